@@ -5,6 +5,9 @@ import numpy as np
 import jaxdd
 
 SPACE = jaxdd.Space(jaxdd.rectangle(4, 4, grading=0.3))
+FLOWS = ("pseudostress", "conservative", "darcy")
+VISCOUS = FLOWS[:2]
+SPACES = {flow: jaxdd.Space(SPACE.mesh, flow=flow) for flow in FLOWS} | {"pseudostress": SPACE}
 WALLS = {"left": 0.5, "right": -0.5}
 
 
@@ -20,3 +23,15 @@ def shuffled(mesh, seed=0):
     number = np.argsort(order)
     cells = rng.permuted(number[mesh.cells][rng.permutation(len(mesh.cells))], axis=1)
     return jaxdd.Mesh(mesh.points[order], cells, {name: number[f] for name, f in mesh.boundaries.items()})
+
+
+def wobbled(mesh, amount=0.25, seed=0):
+    """An unstructured mesh: the inner points moved at random, by a share of the shortest edge near them."""
+    corners = mesh.points[mesh.cells]
+    shortest = np.full(len(mesh.points), np.inf)
+    np.minimum.at(
+        shortest, mesh.cells, np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).min(1)[:, None]
+    )
+    shortest[np.concatenate(list(mesh.boundaries.values())).ravel()] = 0
+    shifts = amount * shortest[:, None] * np.random.default_rng(seed).uniform(-1, 1, mesh.points.shape)
+    return jaxdd.Mesh(mesh.points + shifts, mesh.cells, mesh.boundaries, mesh.regions)

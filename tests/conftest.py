@@ -4,6 +4,8 @@ import os
 import tempfile
 from importlib.metadata import version
 
+import pytest
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("MKL_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,13 +23,36 @@ def pytest_addoption(parser):
     parser.addoption(
         "--linear", choices=("pardiso", "superlu", "device"), help='what linear="auto" stands for'
     )
+    parser.addoption("--share", nargs=2, type=int, metavar=("K", "N"), help="every Nth test, from the Kth")
+
+
+@pytest.hookimpl(trylast=True)  # after the markers have selected
+def pytest_collection_modifyitems(config, items):
+    if share := config.getoption("share"):
+        first, step = share
+        config.hook.pytest_deselected(items=[item for i, item in enumerate(items) if (i - first) % step])
+        items[:] = items[first % step :: step]
 
 
 def pytest_configure(config):
     if chosen := config.getoption("linear"):
-        from jaxdd.solvers.system import System
+        from jaxdd.linear import choice
 
-        of = System.of
-        System.of = staticmethod(
-            lambda space, backend="auto": of(space, chosen if backend == "auto" else backend)
-        )
+        plan = choice.plan
+        choice.plan = lambda name, pattern: plan(chosen if name == "auto" else name, pattern)
+
+
+@pytest.fixture(params=["pseudostress", "conservative", "darcy"])
+def flow(request):
+    return request.param
+
+
+@pytest.fixture(
+    params=[
+        "pseudostress",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("conservative", "darcy")),
+    ]
+)
+def costly_flow(request):
+    """For tests that compile a whole program."""
+    return request.param

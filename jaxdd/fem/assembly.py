@@ -1,37 +1,62 @@
-"""Residual vectors and cell Jacobians of a pointwise form.
+"""Residual vectors and cell Jacobians of forms: over cells, over each cell's facets, and over walls.
 
-A form maps the values and derivatives of the fields at a point, by name, to what multiplies the same
-values and derivatives of the test functions.
+A form maps the values and derivatives of the fields at a point to what multiplies the same values and
+derivatives of the test functions.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxdd.fem.basis import Basis
-from jaxdd.fem.chunks import map_cells
-from jaxdd.fem.dependence import dependence
-from jaxdd.fem.elements import Kind
+from jaxdd._core.arrays import opaque
+from jaxdd._core.dependence import Linearized
+from jaxdd._core.records import Record, static
+from jaxdd.fem.chunks import Gathered, map_cells
+from jaxdd.fem.jets import At, Cells, Local
+from jaxdd.fem.quadrature import Rule, cell_rule, facet_rule
 
-Jets = dict[str, Array]
-Operators = Mapping[str, tuple[str, Kind]]
+# Numbers held at once for a chunk of cells; about the size of a processor's cache.
+_VECTOR_CHUNK, _MATRIX_CHUNK = 2**17, 2**18
+_WALL_CHUNK = 16  # times shorter, since walls have few cells
+# Products of a test and a trial function are tabulated while there are fewer than this.
+_LARGEST_TABLE = 2**20
 
-# Numbers held at once for a chunk of cells; about the size of a processor's last cache.
-_VECTOR_CHUNK, _MATRIX_CHUNK = 2**19, 2**19
+Vectors = dict[str, Float[Array, "component basis cell"]]
+Blocks = dict[tuple[str, str], Float[Array, "cell m i n j"]]
 
 
-class Form(NamedTuple):
-    """`integrand(jets, data)`, where each array of `data` ends in the axes (point, cell), or ones."""
+class Integral(Record):
+    """`form(at, data)` by a rule of `degree`. Each array of `data` ends in the axes (point, cell), or ones.
 
-    integrand: Callable[[Jets, Any], Jets]
-    operators: Operators
+    With `on_facets` it runs over all facets of each cell, or over just its one of `sides`. A form that is not
+    `pointwise` may combine all the points of a cell, and has a costlier Jacobian.
+    """
+
+    form: Callable[[At, Any], Any] = static()
     data: PyTree
+    degree: int = static()
+    on_facets: bool = static(default=False)
+    sides: Int[Array, " cell"] | None = None
+    pointwise: bool = static(default=True)
+
+    def quadrature(self, cells: Cells) -> tuple[At, Rule, Float[Array, "#point cell"]]:
+        """The fields at the points, the rule with one weight for each, and the measure of the domain."""
+        geometry = cells.geometry
+        if not self.on_facets:
+            rule = cell_rule(geometry.dim, self.degree)
+            return cells.at(rule.points), rule, geometry.volumes
+        points, weights = facet_rule(geometry.dim, self.degree)
+        at, areas = cells.at(points), geometry.areas
+        if self.sides is not None:
+            areas *= self.sides == np.arange(len(points))[:, None]
+        return at, Rule(points, np.tile(weights, len(points))), at.by_point(areas)
 
 
 class CellMatrices(NamedTuple):
@@ -43,119 +68,230 @@ class CellMatrices(NamedTuple):
     ss: Float[Array, "cell shared shared"]
 
 
-def assemble_vector(
-    basis: Basis, form: Form, state: Float[Array, " unknown"], tested: tuple[str, ...]
-) -> Float[Array, " unknown"]:
-    """The form at `state`, against the basis functions of the `tested` fields. Other rows are zero."""
+class Recipe(Record):
+    """How a Jacobian is put together.
 
-    @jax.checkpoint
-    def on_cells(basis: Basis, data: PyTree) -> Array:
-        duals, vectors = form.integrand(_jets(basis, form, state), data), []
-        for name in tested:
-            element, kinds = basis[name].element, _kinds(form, name)
-            table = np.concatenate([element.tabulate(kind, basis.rule.points) for kind in kinds.values()])
-            table = (table * basis.rule.weights[:, None]).reshape(-1, element.size)
-            rows = [_pull(basis, name, kind, duals[key]).transpose(1, 2, 0, 3) for key, kind in kinds.items()]
-            vectors.append((table.T @ jnp.concatenate(rows).reshape(len(table), -1)).reshape(-1, basis.cells))
-        return jnp.concatenate(vectors)
-
-    per_cell = len(basis.rule.weights) * 5 * basis.geometry.dim**2
-    values = map_cells(on_cells, (basis, form.data), basis.cells, _VECTOR_CHUNK // per_cell)
-    unknowns = jnp.concatenate(
-        [basis[name].unknowns.swapaxes(0, 1).reshape(-1, basis.cells) for name in tested]
-    )
-    return (
-        jnp.zeros(basis.size).at[unknowns].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-    )
-
-
-def assemble_matrices(
-    basis: Basis, form: Form, state: Float[Array, " unknown"], finish: Callable[[CellMatrices], PyTree]
-) -> PyTree:
-    """`finish` of the cell Jacobians at `state`. It sees one chunk of cells at a time."""
-
-    def on_cells(basis: Basis, data: PyTree) -> PyTree:
-        return finish(_arrange(basis, _field_blocks(basis, form, _jets(basis, form, state), data)))
-
-    per_cell = sum(block.element.size * block.element.components for block in basis.blocks) ** 2
-    return map_cells(on_cells, (basis, form.data), basis.cells, _MATRIX_CHUNK // per_cell, axis=0)
-
-
-def _kinds(form: Form, field: str) -> dict[str, Kind]:
-    return {key: kind for key, (name, kind) in form.operators.items() if name == field}
-
-
-def _jets(basis: Basis, form: Form, state: Array) -> Jets:
-    jets: Jets = {}
-    for name in basis.names:
-        kinds = _kinds(form, name)
-        jets.update(zip(kinds, basis.evaluate_many(state, name, list(kinds.values())), strict=True))
-    return jets
-
-
-def _pull(basis: Basis, name: str, kind: Kind, dual: Array) -> Array:
-    return basis[name].element.pull(kind, basis.geometry, dual) * basis.geometry.volumes
-
-
-def _field_blocks(basis: Basis, form: Form, jets: Jets, data: PyTree) -> dict[tuple[str, str], Array]:
-    """The Jacobian for each pair of fields that interact, with axes (cell, m, i, n, j).
-
-    Most pointwise derivatives are zero, or constant on a cell. The first are skipped and the second need
-    no sum over the points, which leaves one small matrix product for each pair of fields.
+    Attributes:
+        order: The fields, in the order of the rows.
+        omitted: Pairs of the keys of a test and a trial function, whose derivative is left out.
+        finish: What is done with each chunk of matrices.
     """
-    points, weights = basis.rule
-    tables = {key: basis[name].element.tabulate(kind, points) for key, (name, kind) in form.operators.items()}
-    terms: dict[tuple[str, str], list[tuple[Array, np.ndarray]]] = {}
-    for trial, (trial_name, trial_kind) in form.operators.items():
 
-        def derivative(direction: Array, jets: Jets, data: PyTree, trial: str = trial) -> Jets:
-            def vary(value: Array) -> Jets:
-                return form.integrand({**jets, trial: value}, data)
-
-            return jax.jvp(vary, (jets[trial],), (direction,))[1]
-
-        element = basis[trial_name].element
-        shape = element.components, len(tables[trial])
-        units: Any = np.eye(math.prod(shape)).reshape(-1, *shape, 1, 1)
-        directions = jax.vmap(functools.partial(element.push, trial_kind, basis.geometry))(units)
-        directions = jnp.broadcast_to(directions, (len(units), *jets[trial].shape))
-        inputs = jax.tree.leaves((jets, data))
-        varying = {1 + index for index, array in enumerate(inputs) if array.shape[-2:-1] > (1,)}
-        columns, sources = dependence(jax.vmap(derivative, (0, None, None)), directions, jets, data)
-
-        for test, (test_name, test_kind) in form.operators.items():
-            if 0 not in sources[test]:
-                continue
-            column = columns[test]
-            table = np.einsum("q,aqi,bqj->baqij", weights, tables[test], tables[trial])
-            if not sources[test] & varying:
-                column, table = column[..., :1, :], table.sum(2, keepdims=True)
-            pulled = jax.vmap(functools.partial(_pull, basis, test_name, test_kind))(column)
-            pulled = pulled.reshape(*shape, *pulled.shape[1:]).transpose(1, 3, 4, 2, 0, 5)
-            term = pulled.reshape(-1, *pulled.shape[3:]), table.reshape(-1, *table.shape[3:])
-            terms.setdefault((test_name, trial_name), []).append(term)
-
-    return {
-        pair: jnp.einsum(
-            "kmnc,kij->cminj", jnp.concatenate([a for a, _ in parts]), np.concatenate([b for _, b in parts])
-        )
-        for pair, parts in terms.items()
-    }
+    order: tuple[str, ...] = static()
+    omitted: frozenset[tuple[str, str]] = static()
+    finish: Callable[[CellMatrices], PyTree] = static()
 
 
-def _arrange(basis: Basis, blocks: dict[tuple[str, str], Array]) -> CellMatrices:
-    def piece(test: str, trial: str, rows_shared: bool, columns_shared: bool) -> Array:
-        a, b = basis[test].element, basis[trial].element
-        rows = slice(a.shared) if rows_shared else slice(a.shared, None)
-        columns = slice(b.shared) if columns_shared else slice(b.shared, None)
-        zero = jnp.zeros((basis.cells, a.components, a.size, b.components, b.size))
-        block = blocks.get((test, trial), zero)[:, :, rows, :, columns]
-        return block.reshape(basis.cells, math.prod(block.shape[1:3]), math.prod(block.shape[3:]))
+def vectors(cells: Cells, integrals: Sequence[Integral]) -> Vectors:
+    """The sum of the integrals against each basis function of the fields that they test."""
+    return map_cells(_vectors, (cells, tuple(integrals)), cells.count, _vector_chunk(cells, integrals))
 
-    return CellMatrices(
-        *(
-            jnp.block([[piece(test, trial, rows, columns) for trial in basis.names] for test in basis.names])
-            for rows in (False, True)
-            for columns in (False, True)
-        )
+
+def at_points(cells: Cells, integral: Integral) -> PyTree:
+    """Whatever the integral's form returns, in arrays that end in the axes (#point, cell)."""
+    return map_cells(_at_points, (cells, integral), cells.count, _vector_chunk(cells, [integral]))
+
+
+def cell_integrals(cells: Cells, integral: Integral) -> PyTree:
+    """The same, integrated over each cell or its facets."""
+    return map_cells(_cell_integrals, (cells, integral), cells.count, _vector_chunk(cells, [integral]))
+
+
+def blocks(cells: Cells, integrals: Sequence[Integral], recipe: Recipe) -> Blocks:
+    """The Jacobian for each pair of fields that interact."""
+    return map_cells(
+        _blocks, (cells, tuple(integrals), recipe), cells.count, _matrix_chunk(cells, integrals), 0
     )
+
+
+def matrices(
+    cells: Cells, integrals: Sequence[Integral], recipe: Recipe, added: dict[tuple[str, str], Gathered]
+) -> PyTree:
+    """The finished cell Jacobians. `added` holds further blocks, with their cell axis last."""
+    data = cells, tuple(integrals), recipe, added
+    return map_cells(_matrices, data, cells.count, _matrix_chunk(cells, integrals), 0)
+
+
+def _vector_chunk(cells: Cells, integrals: Sequence[Integral]) -> int:
+    dim = cells.geometry.dim
+    return _chunk_length(
+        _VECTOR_CHUNK, len(cell_rule(dim, integrals[0].degree).weights) * 5 * dim**2, integrals
+    )
+
+
+def _matrix_chunk(cells: Cells, integrals: Sequence[Integral]) -> int:
+    size = sum(field.element.size * len(field.solved) for field in cells.fields.values())
+    return _chunk_length(_MATRIX_CHUNK, size**2, integrals)
+
+
+def _chunk_length(budget: int, per_cell: int, integrals: Sequence[Integral]) -> int:
+    share = 1 if integrals[0].sides is None else _WALL_CHUNK
+    return 2 ** max(round(math.log2(budget / per_cell / share)), 1)
+
+
+def _at_points(cells: Cells, integral: Integral) -> PyTree:
+    values = integral.form(integral.quadrature(cells)[0], integral.data)
+    return jax.tree.map(lambda array: jnp.broadcast_to(array, (*array.shape[:-1], cells.count)), values)
+
+
+def _cell_integrals(cells: Cells, integral: Integral) -> PyTree:
+    at, rule, measure = integral.quadrature(cells)
+    return jax.tree.map(
+        lambda array: opaque(array * measure * rule.weights[:, None]).sum(-2),
+        integral.form(at, integral.data),
+    )
+
+
+def _vectors(cells: Cells, integrals: tuple[Integral, ...]) -> Vectors:
+    terms: dict[str, list[tuple[Array, np.ndarray]]] = {}
+    for integral in integrals:
+        at, rule, measure = integral.quadrature(cells)
+        for key, dual in integral.form(at, integral.data).items():
+            _, name, kind = cells.operator(key)
+            element = cells.fields[name].element
+            table = _table(cells, key, rule) * rule.weights[:, None]
+            rows = (element.pull(kind, cells.geometry, dual) * measure).transpose(1, 2, 0, 3)
+            rows = jnp.broadcast_to(rows, (*table.shape[:2], element.components, cells.count))
+            terms.setdefault(name, []).append(
+                (rows.reshape(-1, *rows.shape[2:]), table.reshape(-1, element.size))
+            )
+    return {name: _contract("kmc,kb->mbc", parts) for name, parts in terms.items()}
+
+
+def _table(cells: Cells, key: str, rule: Rule) -> Float[np.ndarray, "row point basis"]:
+    _, name, kind = cells.operator(key)
+    table = cells.fields[name].element.tabulate(kind, rule.points)
+    return table.reshape(len(table), -1, table.shape[-1])
+
+
+def _contract(subscripts: str, parts: list[tuple[Array, np.ndarray]]) -> Array:
+    """The sum of all parts, as one matrix product."""
+    arrays, tables = zip(*parts, strict=True)
+    return jnp.einsum(subscripts, jnp.concatenate(arrays), np.concatenate(tables))
+
+
+class _Term(NamedTuple):
+    """A pointwise derivative between the rows a of a test function and the rows b of a trial function."""
+
+    derivative: Float[Array, "b a #point m n cell"]
+    test: Float[np.ndarray, "a point i"]
+    trial: Float[np.ndarray, "b point j"]
+
+
+def _blocks(cells: Cells, integrals: tuple[Integral, ...], recipe: Recipe) -> Blocks:
+    terms: dict[tuple[str, str], list[_Term]] = {}
+    for integral in (integral for integral in integrals if integral.pointwise):
+        for pair, term in _derivatives(cells, integral, recipe.omitted):
+            terms.setdefault(pair, []).append(term)
+    found = {pair: _integrate(parts) for pair, parts in terms.items()}
+    for integral in (integral for integral in integrals if not integral.pointwise):
+        for pair, block in _whole_blocks(cells, integral, recipe.omitted).items():
+            found[pair] = found.get(pair, 0.0) + block
+    return found
+
+
+def _whole_blocks(cells: Cells, integral: Integral, omitted: frozenset[tuple[str, str]]) -> Blocks:
+    """By one derivative for each unknown of a cell. A field is left out only if all its pairs are omitted."""
+    at, found = integral.quadrature(cells)[0], Blocks()
+    tests = integral.form(at, integral.data)
+    read = [o for o in cells.operators if o.key in at.read and any((t, o.key) not in omitted for t in tests)]
+    for name in dict.fromkeys(operator.field for operator in read):
+        field = cells.fields[name]
+
+        def vary(values: Array, name: str = name) -> Vectors:
+            fields = cells.fields | {name: dataclasses.replace(cells.fields[name], values=values)}
+            return _vectors(dataclasses.replace(cells, fields=fields), (integral,))
+
+        units = _units(field, field.element.size)[..., 0]
+        directions = jnp.broadcast_to(units, (len(units), *field.values.shape))
+        for test, columns in jax.vmap(jax.linearize(vary, field.values)[1])(directions).items():
+            solved = cells.fields[test].solved
+            columns = columns[:, solved.start : solved.stop]
+            found[test, name] = columns.reshape(len(field.solved), -1, *columns.shape[1:]).transpose(
+                4, 2, 3, 0, 1
+            )
+    return found
+
+
+def _derivatives(
+    cells: Cells, integral: Integral, omitted: frozenset[tuple[str, str]]
+) -> list[tuple[tuple[str, str], _Term]]:
+    """Most pointwise derivatives are zero, and are skipped. Many are constant on a cell, and kept once."""
+    at, rule, measure = integral.quadrature(cells)
+    integral.form(at, integral.data)  # to learn what it reads
+    trials, geometry, terms = [o for o in cells.operators if o.key in at.read], cells.geometry, []
+
+    def may_vary(shape: tuple[int, ...]) -> bool:
+        """Within a law, the axis of the points may be anywhere, and merged with others."""
+        axes = shape[:-1] if shape[-2:] == (1, cells.count) else shape
+        return any(length % len(rule.weights) == 0 for length in axes)
+
+    jets = {trial.key: at.read[trial.key] for trial in trials}
+    form = Linearized(lambda jets: integral.form(at.replace(jets), integral.data), jets, may_vary)
+    for trial in trials:
+        field, trial_table = cells.fields[trial.field], _table(cells, trial.key, rule)
+        units = _units(field, len(trial_table))
+        directions = jax.vmap(functools.partial(field.element.push, trial.kind, geometry))(units)
+        directions = jnp.broadcast_to(directions, (len(units), *jets[trial.key].shape))
+
+        for key, (column, varies) in form.along(trial.key, directions).items():
+            if (key, trial.key) in omitted:
+                continue
+            test = cells.operator(key)
+            tested = cells.fields[test.field]
+            points = slice(None if varies or integral.on_facets else 1)
+            column = column[:, tested.solved.start : tested.solved.stop, ..., points, :]
+            pulled = jax.vmap(functools.partial(tested.element.pull, test.kind, geometry))(column) * measure
+            pulled = pulled.reshape(len(field.solved), -1, *pulled.shape[1:]).transpose(1, 3, 4, 2, 0, 5)
+            test_table = _table(cells, key, rule) * rule.weights[:, None]
+            terms.append(((test.field, trial.field), _Term(pulled, test_table, trial_table)))
+    return terms
+
+
+def _units(field: Local, rows: int) -> Any:
+    """One direction for each row of each component that is solved for."""
+    components = field.element.components
+    units = np.eye(components * rows).reshape(components, rows, components, rows, 1, 1)[field.solved]
+    return units.reshape(-1, *units.shape[2:])
+
+
+def _integrate(terms: list[_Term]) -> Float[Array, "cell m i n j"]:
+    products, totals = [], []
+    for derivative, test, trial in terms:
+        if derivative.shape[2] == 1:
+            table = np.tensordot(trial, test, (1, 1)).transpose(0, 2, 3, 1)
+        elif test.size * trial[:, 0].size < _LARGEST_TABLE:
+            table = np.einsum("aqi,bqj->baqij", test, trial)
+        else:
+            half = sum(derivative[b][..., None] * trial[b][:, None, None, None] for b in range(len(trial)))
+            totals.append(jnp.einsum("aqmncj,aqi->cminj", half, test))
+            continue
+        products.append((derivative.reshape(-1, *derivative.shape[3:]), table.reshape(-1, *table.shape[-2:])))
+    return functools.reduce(jnp.add, totals + ([_contract("kmnc,kij->cminj", products)] if products else []))
+
+
+def _matrices(cells: Cells, integrals: tuple[Integral, ...], recipe: Recipe, added: Blocks) -> PyTree:
+    found = _blocks(cells, integrals, recipe)
+    for pair, block in added.items():
+        found[pair] = found.get(pair, 0.0) + jnp.moveaxis(block, -1, 0)
+
+    def piece(test: str, trial: str, rows_shared: bool, columns_shared: bool) -> Any:
+        a, b = cells.fields[test], cells.fields[trial]
+        rows = slice(a.element.shared) if rows_shared else slice(a.element.shared, None)
+        columns = slice(b.element.shared) if columns_shared else slice(b.element.shared, None)
+        zero = np.broadcast_to(
+            0.0, (cells.count, len(a.solved), a.element.size, len(b.solved), b.element.size)
+        )
+        shape = zero[:, :, rows, :, columns].shape
+        shape = cells.count, math.prod(shape[1:3]), math.prod(shape[3:])
+        if (test, trial) not in found or not math.prod(shape):
+            return jnp.zeros(shape)
+        return found[test, trial][:, :, rows, :, columns].reshape(shape)
+
+    def quarter(rows: bool, columns: bool) -> Array:
+        return jnp.block(
+            [[piece(test, trial, rows, columns) for trial in recipe.order] for test in recipe.order]
+        )
+
+    quarters = (quarter(rows, columns) for rows in (False, True) for columns in (False, True))
+    return recipe.finish(CellMatrices(*quarters))

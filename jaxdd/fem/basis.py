@@ -1,25 +1,34 @@
 """The numbering of several finite element fields on one mesh."""
 
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.arrays import scatter, take, xp
+from jaxdd._core.records import Record, static
 from jaxdd.fem.elements import Element, Kind
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import Rule, cell_rule
+from jaxdd.fem.tensors import dot
 from jaxdd.mesh import Mesh
 
+State = Float[Array, " unknown"]
 
-class Block(eqx.Module):
-    """One field's stretch of the state vector: all nodes of its first component, then the next."""
 
-    element: Element = eqx.field(static=True)
-    start: int = eqx.field(static=True)
-    count: int = eqx.field(static=True)
+class Block(Record):
+    """One field's stretch of the state vector: all nodes of its first component, then the next.
+
+    Only the `solved` components have rows and columns in the Jacobian.
+    """
+
+    name: str = static()
+    element: Element = static()
+    start: int = static()
+    count: int = static()
+    solved: range = static()
     nodes: Int[Array, "basis cell"]
 
     @property
@@ -31,31 +40,55 @@ class Block(eqx.Module):
         offsets = self.start + self.count * np.arange(self.element.components, dtype=np.int32)
         return self.nodes + offsets[:, None, None]
 
-    def of(self, state: Float[Array, " unknown"]) -> Float[Array, "component node"]:
+    def of(self, state: State) -> Float[Array, "component node"]:
         return state[self.start : self.stop].reshape(-1, self.count)
 
-    def local(self, state: Float[Array, " unknown"]) -> Float[Array, "component basis cell"]:
-        return jnp.asarray(state).at[self.unknowns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    def local(self, state: State) -> Float[Array, "component basis cell"]:
+        return take(self.of(state), self.nodes)
+
+    def total(self, local: Float[Array, "*m basis cell"]) -> Float[Array, "*m node"]:
+        return scatter(self.count, self.nodes, local)
+
+    def average(self, local: Float[Array, "*m basis cell"]) -> Float[Array, "*m node"]:
+        return self.total(local) / self.total(xp.ones(self.nodes.shape))
 
 
-class Basis(eqx.Module):
-    """Fields on a mesh, with the quadrature that their forms use. All arrays end in a cell axis."""
+def number(mesh: Mesh, elements: Mapping[str, Element]) -> tuple[Block, ...]:
+    """Number the fields. Since neighbours list their common vertices alike, no permutations are needed."""
+    blocks: list[Block] = []
+    for name, element in elements.items():
+        nodes, count = np.empty((element.size, len(mesh.cells)), np.int32), 0
+        for dim, entity_nodes in enumerate(element.entity_nodes):
+            if each := len(entity_nodes[0]):
+                entities, of_cell = mesh.topology.entities(dim)
+                nodes[np.array(entity_nodes)] = count + each * of_cell.T[:, None] + np.arange(each)[:, None]
+                count += each * len(entities)
+        start = blocks[-1].stop if blocks else 0
+        blocks.append(Block(name, element, start, count, range(element.components), nodes))  # type: ignore[arg-type]
+    if blocks[-1].stop > np.iinfo(np.int32).max:
+        raise OverflowError("The space has over 2³¹ unknowns. Use a coarser mesh or a lower order.")
+    return tuple(blocks)
+
+
+def split_unknowns(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell, its own unknowns and those on its boundary, in the order of its matrix."""
+    parts = [np.split(np.asarray(b.unknowns)[b.solved], [b.element.shared], axis=1) for b in blocks]
+    shared, interior = (
+        np.concatenate([part.reshape(-1, part.shape[-1]) for part in side]).T.copy()
+        for side in zip(*parts, strict=True)
+    )
+    return interior, shared
+
+
+class Basis(Record):
+    """Fields on cells, with the quadrature that their forms use. All arrays end in a cell axis."""
 
     blocks: tuple[Block, ...]
     geometry: Geometry
-    names: tuple[str, ...] = eqx.field(static=True)
-    degree: int = eqx.field(static=True)
-
-    @staticmethod
-    def of(mesh: Mesh, elements: dict[str, Element], degree: int) -> "Basis":
-        blocks: list[Block] = []
-        for element in elements.values():
-            nodes, count = number_nodes(mesh, element)
-            blocks.append(Block(element, blocks[-1].stop if blocks else 0, count, nodes))
-        return Basis(tuple(blocks), Geometry.of(mesh), tuple(elements), degree)
+    degree: int = static()
 
     def __getitem__(self, name: str) -> Block:
-        return self.blocks[self.names.index(name)]
+        return next(block for block in self.blocks if block.name == name)
 
     @property
     def size(self) -> int:
@@ -69,48 +102,42 @@ class Basis(eqx.Module):
     def rule(self) -> Rule:
         return cell_rule(self.geometry.dim, self.degree)
 
-    @property
-    def points(self) -> Float[Array, "dim point cell"]:
-        return self.geometry.points(jnp.asarray(self.rule.points.T[:, :, None]))
-
     def restrict(self, cells: Any) -> "Basis":
-        return jax.tree.map(lambda array: array[..., cells], self)
+        return jax.tree.map(lambda array: take(array, cells), self)
+
+    def join(self, fields: Mapping[str, Any], rest: Any = 0.0) -> State:
+        """A state from values that broadcast to (component, node). Fields left out are `rest`."""
+        shapes = {block.name: (block.element.components, block.count) for block in self.blocks}
+        return xp.concatenate([xp.broadcast_to(fields.get(n, rest), s).ravel() for n, s in shapes.items()])
 
     def evaluate(
-        self, state: Float[Array, " unknown"], name: str, kind: Kind = "value", points: Any = None
+        self, state: State, name: str, kind: Kind = "value", points: Any = None
     ) -> Float[Array, "component ... point cell"]:
         """A field at the same reference points in every cell, by default those of the quadrature."""
-        return self.evaluate_many(state, name, [kind], points)[0]
-
-    def evaluate_many(self, state: Array, name: str, kinds: list[Kind], points: Any = None) -> list[Array]:
-        """Several kinds of values of one field, from a single matrix product."""
         element = self[name].element
-        tables = [element.tabulate(kind, self.rule.points if points is None else points) for kind in kinds]
-        table, local = np.concatenate(tables), self[name].local(state).swapaxes(0, 1)
-        rows = table.reshape(-1, element.size) @ local.reshape(element.size, -1)
-        rows = rows.reshape(*table.shape[:2], *local.shape[1:]).transpose(2, 0, 1, 3)
-        stops = np.cumsum([len(part) for part in tables])
-        return [
-            element.push(kind, self.geometry, rows[:, stop - len(part) : stop])
-            for kind, part, stop in zip(kinds, tables, stops, strict=True)
-        ]
+        table = element.tabulate(kind, self.rule.points if points is None else points)
+        return element.push(kind, self.geometry, tabulated(table, self[name].local(state)))
 
-    def split_unknowns(self) -> tuple[Int[np.ndarray, "cell interior"], Int[np.ndarray, "cell shared"]]:
-        """Each cell's own unknowns and those on its boundary, in the order of its matrix."""
-        parts = [np.split(block.unknowns, [block.element.shared], axis=1) for block in self.blocks]
-        shared, interior = (
-            np.concatenate([part.reshape(-1, self.cells) for part in side]).T.copy()
-            for side in zip(*parts, strict=True)
+    def integrate(self, values: Float[Array, "... #point #cell"]) -> Float[Array, "... cell"]:
+        """The integral over each cell of values at the quadrature points."""
+        means = (
+            values[..., 0, :]
+            if values.shape[-2] == 1
+            else xp.einsum("q,...qc->...c", self.rule.weights, values)
         )
-        return interior, shared
+        return means * self.geometry.volumes[0]
+
+    def interpolate(self, name: str, values: Float[Array, "m ... #point #cell"]) -> Float[Array, "m node"]:
+        """A field's nodes from values at its element's `points`. Cells that disagree are averaged."""
+        element, geometry = self[name].element, self.geometry
+        values = xp.broadcast_to(values, (*values.shape[:-2], len(element.points), self.cells))
+        if element.family == "raviart_thomas":
+            values = xp.stack([dot(geometry.inverse, row) * geometry.determinant for row in values])
+        return self[name].average(element.interpolation @ values.reshape(len(values), -1, self.cells))
 
 
-def number_nodes(mesh: Mesh, element: Element) -> tuple[Any, int]:
-    """Number one component's nodes. With ascending vertices, neighbours agree without permutations."""
-    nodes, count = np.empty((element.size, len(mesh.cells)), np.int32), 0
-    for dim, entity_nodes in enumerate(element.reference.entity_dofs):
-        if each := len(entity_nodes[0]):
-            entities, of_cell = mesh.topology.entities(dim)
-            nodes[np.array(entity_nodes)] = count + each * of_cell.T[:, None] + np.arange(each)[:, None]
-            count += each * len(entities)
-    return nodes, count
+def tabulated(table: np.ndarray, local: Float[Array, "m basis cell"]) -> Float[Array, "m row point cell"]:
+    """A field's rows, from a single matrix product."""
+    local = local.swapaxes(0, 1)
+    rows = table.reshape(-1, len(local)) @ local.reshape(len(local), -1)
+    return rows.reshape(len(table), -1, *local.shape[1:]).transpose(2, 0, 1, 3)

@@ -1,82 +1,121 @@
-"""Integrals over the boundary facets, and Scott-Zhang interpolation of boundary values."""
+"""The walls: their geometry, their quadrature, and Scott-Zhang interpolation of values on them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.arrays import scatter, take, xp
+from jaxdd._core.records import Record
 from jaxdd.fem.basis import Basis, Block
-from jaxdd.fem.elements import Element, Kind
-from jaxdd.fem.quadrature import Rule, facet_rule
-from jaxdd.mesh import Mesh
+from jaxdd.fem.quadrature import Rule, barycentric, cell_rule, facet_rule, facet_vertices
+from jaxdd.fem.tensors import inner
+
+_FINER = 3  # degrees beyond the cells' rule, since wall data need not be polynomials
+_CORNER = np.radians(35)  # facets that turn by less than this stand for one smooth wall
 
 
-class Boundary(eqx.Module):
-    """The boundary facets. `basis` holds the cell behind each, and `sides` its local facet number."""
+class Neighbours(NamedTuple):
+    """Pairs of places (vertex, facet), flattened, that are one point of a smooth wall."""
+
+    here: Int[Array, " pair"]
+    there: Int[Array, " pair"]
+
+
+class Boundary(Record):
+    """Some boundary facets. `basis` holds the cell behind each, and `sides` its side of that cell."""
 
     basis: Basis
     cells: Int[Array, " facet"]
     sides: Int[Array, " facet"]
-    normals: Float[Array, "dim 1 facet"]
-    measures: Float[Array, " facet"]
 
     @staticmethod
-    def of(mesh: Mesh, basis: Basis) -> "Boundary":
-        cells, sides = mesh.topology.boundary_cells, mesh.topology.boundary_sides
-        behind = basis.restrict(cells)
-        # The barycentric coordinate of the vertex opposite a facet falls along the outward normal.
-        reference = np.vstack([np.ones(mesh.dim), -np.eye(mesh.dim)])[sides]
-        outward = np.einsum("fr,rif->if", reference, behind.geometry.inverse[:, :, 0])
-        steepness = np.linalg.norm(outward, axis=0)
-        measures = mesh.dim * behind.geometry.volumes[0] * steepness
-        return Boundary(behind, cells, sides, (outward / steepness)[:, None], measures)  # type: ignore[arg-type]
+    def of(basis: Basis, cells: Array, sides: Array) -> "Boundary":
+        return Boundary(basis.restrict(cells), cells, sides)
+
+    def restrict(self, facets: Array) -> "Boundary":
+        return Boundary(self.basis.restrict(facets), take(self.cells, facets), take(self.sides, facets))
+
+    @property
+    def degree(self) -> int:
+        return self.basis.degree + _FINER
 
     @property
     def rule(self) -> Rule:
-        return facet_rule(self.basis.geometry.dim, self.basis.degree + 3)
+        return facet_rule(self.basis.geometry.dim, self.degree)
+
+    @property
+    def areas(self) -> Float[Array, " facet"]:
+        return self.own_side(self.basis.geometry.areas)[0]
 
     @property
     def weights(self) -> Float[Array, "point facet"]:
-        return self.rule.weights[:, None] * self.measures
+        return self.rule.weights[:, None] * self.areas
+
+    @property
+    def normals(self) -> Float[Array, "dim 1 facet"]:
+        return self.own_side(self.basis.geometry.normals)
+
+    @property
+    def reference(self) -> Float[Array, "dim point facet"]:
+        return take(self.rule.points.T, self.sides)
 
     @property
     def points(self) -> Float[Array, "dim point facet"]:
-        return self.basis.geometry.points(jnp.asarray(self.rule.points.T)[..., self.sides])
+        return self.basis.geometry.points(self.reference)
 
-    def functions(self, name: str, kind: Kind = "value") -> Float[Array, "basis ... point facet"]:
-        """One component's basis functions at the quadrature points of each facet."""
-        element = self.basis[name].element
-        table = element.tabulate(kind, self.rule.points).transpose(3, 0, 2, 1)
-        return element.push(kind, self.basis.geometry, jnp.asarray(table)[..., self.sides])
+    def own_side(self, values: Float[Array, "... side facet"]) -> Float[Array, "... 1 facet"]:
+        return (values * (self.sides == np.arange(values.shape[-2])[:, None])).sum(-2, keepdims=True)
 
-    def evaluate(self, state: Array, name: str, kind: Kind = "value") -> Float[Array, "m ... point facet"]:
-        return jnp.einsum("mbf,b...f->m...f", self.basis[name].local(state), self.functions(name, kind))
+    def on_all_sides(self, values: Float[Array, "... #point facet"]) -> Float[Array, "... #point facet"]:
+        """Values at the points of the wall, repeated for the points of an integral over facets."""
+        return values if values.shape[-2] == 1 else xp.concatenate([values] * len(self.rule.points), -2)
 
-    def moments(self, name: str, values: Float[Array, "m point facet"]) -> Float[Array, "m basis facet"]:
-        """The integrals of `values` against a Lagrange field's basis functions."""
-        return jnp.einsum("mqf,bqf->mbf", values * self.weights, self.functions(name))
-
-    def scatter(self, name: str, local: Float[Array, "m basis facet"]) -> Float[Array, " unknown"]:
-        return jnp.zeros(self.basis.size).at[self.basis[name].unknowns].add(local)
+    def evaluate(self, name: str, nodes: Float[Array, "m node"]) -> Float[Array, "m point facet"]:
+        """A Lagrange field, continuous or not, at the points of the wall."""
+        table = self.basis[name].element.tabulate("value", self.rule.points)[0].T
+        return xp.einsum("mbf,bqf->mqf", take(nodes, self.basis[name].nodes), take(table, self.sides))
 
     def interpolate(
         self, name: str, values: Float[Array, "m point facet"], shares: Float[Array, "#m basis facet"]
-    ) -> Float[Array, " unknown"]:
+    ) -> Float[Array, "m node"]:
         """Scott-Zhang values: project on each facet, then average at each node with `shares`."""
         element = self.basis[name].element
-        table = element.tabulate("value", self.rule.points)[0] * on_side(element)[:, None]
+        table = element.tabulate("value", self.rule.points)[0] * element.on_side[:, None]
         root = np.sqrt(self.rule.weights)
-        projection = np.linalg.pinv(table * root[:, None]) * root
-        local = jnp.einsum("fbq,mqf->mbf", jnp.asarray(projection)[self.sides], values)
-        return self.scatter(name, shares * local)
+        projection = take((np.linalg.pinv(table * root[:, None]) * root).T, self.sides)
+        return self.basis[name].total(shares * xp.einsum("qbf,mqf->mbf", projection, values))
+
+    def neighbours(self, vertices: Int[np.ndarray, "vertex facet"]) -> Neighbours:
+        """From the numbers of the vertices of the cell behind each facet. It needs known points."""
+        sides, normals = np.asarray(self.sides), np.asarray(self.normals)[:, 0]
+        numbers = np.take_along_axis(vertices, facet_vertices(len(normals))[sides].T, 0).ravel()
+        incidence = scipy.sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)))
+        here, there = (incidence @ incidence.T).nonzero()
+        smooth = inner(normals[:, here % len(sides)], normals[:, there % len(sides)]) > np.cos(_CORNER)
+        return Neighbours(here[smooth], there[smooth])
+
+    def vertex_normals(self, neighbours: Neighbours) -> Float[Array, "dim vertex facet"]:
+        """The smooth wall's normals. Max's weights make them exact on a circle or a sphere."""
+        corners = self.corners
+        squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(0) + np.eye(len(corners))[..., None]
+        weighted = (self.normals * self.areas / squares.prod(0)).reshape(len(corners), -1)
+        total = scatter(weighted.shape[1], neighbours.here, take(weighted, neighbours.there))
+        return _unit(total.reshape(corners.shape))
+
+    def smooth_normals(self, neighbours: Neighbours) -> Float[Array, "dim point facet"]:
+        weights = barycentric(cell_rule(self.basis.geometry.dim - 1, self.degree).points)
+        return _unit(weights @ self.vertex_normals(neighbours))
+
+    @property
+    def corners(self) -> Float[Array, "dim vertex facet"]:
+        dim = self.basis.geometry.dim
+        return self.basis.geometry.points(take(np.eye(dim + 1, dim, -1)[facet_vertices(dim)].T, self.sides))
 
 
-def on_side(element: Element) -> np.ndarray:
-    """For each local facet, which basis functions do not vanish on it."""
-    closures = element.reference.entity_closure_dofs[element.dim - 1]
-    return np.array([np.isin(np.arange(element.size), closure) for closure in closures])
+def _unit(vectors: Array) -> Array:
+    return vectors * inner(vectors, vectors) ** -0.5
 
 
 def node_shares(block: Block, sides: Any, groups: list[np.ndarray]) -> Float[np.ndarray, "basis facet"]:
@@ -84,7 +123,7 @@ def node_shares(block: Block, sides: Any, groups: list[np.ndarray]) -> Float[np.
     nodes = np.asarray(block.nodes)
     shares, taken = np.zeros(nodes.shape), np.zeros(block.count, bool)
     for facets in groups:
-        owned = on_side(block.element)[sides[facets]].T & ~taken[nodes[:, facets]]
+        owned = block.element.on_side[sides[facets]].T & ~taken[nodes[:, facets]]
         counts = np.bincount(nodes[:, facets][owned], minlength=block.count)
         shares[:, facets] += owned / np.maximum(counts[nodes[:, facets]], 1)
         taken |= counts > 0

@@ -4,15 +4,16 @@ import atexit
 import dataclasses
 import functools
 import itertools
+import operator
 from typing import Any, Literal
 
 import basix
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdd._core.arrays import xp
 from jaxdd.fem.geometry import Geometry
-from jaxdd.fem.quadrature import CELL_TYPES, cell_rule
+from jaxdd.fem.quadrature import CELL_TYPES, barycentric, cell_rule, facet_vertices, on_facets
 from jaxdd.fem.tensors import Tensor, inner, transpose
 
 Kind = Literal["value", "gradient", "divergence"]
@@ -50,15 +51,35 @@ class Element:
     def reference(self) -> Any:
         return _create(self.family, self.degree, self.dim)
 
-    @property
+    @functools.cached_property
+    def entity_nodes(self) -> list[list[list[int]]]:
+        """The basis functions that belong to each vertex, edge, face and to the interior."""
+        return self.reference.entity_dofs
+
+    @functools.cached_property
     def size(self) -> int:
         """The number of basis functions of one component."""
-        return self.reference.dim
+        return sum(len(nodes) for entities in self.entity_nodes for nodes in entities)
 
     @property
     def shared(self) -> int:
         """How many of them belong to the cell's boundary. These come first."""
-        return self.size - self.reference.num_entity_dofs[self.dim][0]
+        return self.size - len(self.entity_nodes[self.dim][0])
+
+    @functools.cached_property
+    def on_side(self) -> np.ndarray:
+        """For each side of the cell, which basis functions belong to it or to its rim."""
+        closures = self.reference.entity_closure_dofs[self.dim - 1]
+        return np.array([np.isin(np.arange(self.size), closure) for closure in closures])
+
+    @property
+    def points(self) -> Float[np.ndarray, "point dim"]:
+        """Where a function is sampled to interpolate it."""
+        return self.reference.points
+
+    @property
+    def interpolation(self) -> Float[np.ndarray, "basis sample"]:
+        return self.reference.interpolation_matrix
 
     def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
         """The basis functions, or their derivatives, in reference coordinates."""
@@ -71,12 +92,16 @@ class Element:
             rows = np.einsum("iqbi->qb", table[1:])[None]
         return rows.reshape(len(rows), *points.shape[:-1], self.size)
 
-    def values(self, point: Float[Array, " dim"]) -> Float[Array, "row basis"]:
-        """`tabulate` for the values at one traced point."""
-        exponents, coefficients = _monomial_form(self)
-        powers = jnp.stack([point**n for n in range(self.degree + 1)])
-        monomials = functools.reduce(jnp.multiply, (powers[exponents[:, i], i] for i in range(self.dim)))
-        return monomials @ coefficients
+    def rows(self, kind: Kind, local: Float[Array, "m basis cell"], points: Any) -> Array:
+        """A field's tabulated rows at reference points of shape (dim, point, #cell), which may be traced."""
+        exponents, coefficients = _monomial_form(self, kind)
+        powers = xp.stack([(2 * points - 0.5) ** n for n in range(self.degree + 1)])
+        monomials = functools.reduce(operator.mul, (powers[exponents[:, i], i] for i in range(self.dim)))
+        if points.shape[-1] == 1:
+            return xp.einsum(
+                "rqb,mbc->mrqc", xp.einsum("nq,rnb->rqb", monomials[..., 0], coefficients), local
+            )
+        return (xp.einsum("rnb,mbc->mrnc", coefficients, local)[..., None, :] * monomials).sum(2)
 
     def push(self, kind: Kind, geometry: Geometry, reference: Float[Array, "m row #point #cell"]) -> Array:
         """Map tabulated rows to the cell. A single row loses its axis."""
@@ -96,10 +121,42 @@ class Element:
         return geometry.inverse if kind == "gradient" else transpose(geometry.jacobian) / geometry.determinant
 
 
+@dataclasses.dataclass(frozen=True)
+class FacetElement(Element):
+    """Polynomials on each facet, with no continuity between facets. Points have the axes (side, point)."""
+
+    @property
+    def reference(self) -> Any:
+        return _create(self.family, self.degree, self.dim - 1)
+
+    @functools.cached_property
+    def entity_nodes(self) -> list[list[list[int]]]:
+        sides = np.arange((self.dim + 1) * self.reference.dim).reshape(self.dim + 1, -1).tolist()
+        return [sides if d == self.dim - 1 else [[]] for d in range(self.dim + 1)]
+
+    @functools.cached_property
+    def on_side(self) -> np.ndarray:
+        return np.eye(self.dim + 1, dtype=bool).repeat(self.reference.dim, 1)
+
+    @property
+    def points(self) -> Float[np.ndarray, "point dim"]:
+        return on_facets(self.reference.points).reshape(-1, self.dim)
+
+    @property
+    def interpolation(self) -> Float[np.ndarray, "basis sample"]:
+        return np.eye(self.size)
+
+    def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
+        own = barycentric(points[0])[:, facet_vertices(self.dim)[0, 1:]]
+        values = self.reference.tabulate(0, np.ascontiguousarray(own))[0, ..., 0]
+        return (np.tile(values, self.dim + 1) * self.on_side[:, None])[None]
+
+
 @functools.cache
-def _monomial_form(element: Element) -> tuple[np.ndarray, np.ndarray]:
+def _monomial_form(element: Element, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
+    """Exponents and coefficients, in coordinates centred on the cell to keep the fit well conditioned."""
     candidates = itertools.product(range(element.degree + 1), repeat=element.dim)
     exponents = np.array([powers for powers in candidates if sum(powers) <= element.degree])
     points = cell_rule(element.dim, 2 * element.degree + 2).points
-    monomials = (points[:, None] ** exponents).prod(-1)
-    return exponents, np.linalg.pinv(monomials) @ element.tabulate("value", points)
+    monomials = ((2 * points[:, None] - 0.5) ** exponents).prod(-1)
+    return exponents, np.linalg.pinv(monomials) @ element.tabulate(kind, points)

@@ -1,17 +1,19 @@
 """The affine maps from the reference simplex to the cells of a mesh."""
 
 import math
+from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxdd.fem.tensors import dot
-from jaxdd.mesh import Mesh
+from jaxdd._core.arrays import take, xp
+from jaxdd._core.records import Record
+from jaxdd.fem.quadrature import facet_vertices
+from jaxdd.fem.tensors import adjugate, dot, inner
 
 
-class Geometry(eqx.Module):
-    """x = origin + jacobian X on each cell, with the cell's vertices in ascending order."""
+class Geometry(Record):
+    """x = origin + jacobian X on each cell. Side i of a cell is the facet opposite its vertex i."""
 
     origin: Float[Array, "dim 1 cell"]
     jacobian: Float[Array, "dim dim 1 cell"]
@@ -19,11 +21,12 @@ class Geometry(eqx.Module):
     determinant: Float[Array, "1 cell"]
 
     @staticmethod
-    def of(mesh: Mesh) -> "Geometry":
-        corners = mesh.points[mesh.topology.cells]
-        jacobian = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
-        parts = corners[:, 0], jacobian, np.linalg.inv(jacobian), np.linalg.det(jacobian)
-        return Geometry(*(np.ascontiguousarray(np.moveaxis(a, 0, -1)[..., None, :]) for a in parts))  # type: ignore[arg-type]
+    def of(points: Float[Array, "point dim"], vertices: Int[Array, "vertex cell"]) -> "Geometry":
+        corners = take(points.T, vertices)[:, :, None]
+        jacobian = corners[:, 1:] - corners[:, :1]
+        cofactors = adjugate(jacobian)
+        determinant = inner(cofactors[0], jacobian[:, 0])
+        return Geometry(corners[:, 0], jacobian, cofactors / determinant, determinant)
 
     @property
     def dim(self) -> int:
@@ -33,5 +36,39 @@ class Geometry(eqx.Module):
     def volumes(self) -> Float[Array, "1 cell"]:
         return abs(self.determinant) / math.factorial(self.dim)
 
-    def points(self, reference: Float[Array, "dim point #cell"]) -> Float[Array, "dim point cell"]:
+    @property
+    def heights(self) -> Float[Array, "side cell"]:
+        """The distance from each facet to the opposite vertex."""
+        return inner(self._outward, self._outward) ** -0.5
+
+    @property
+    def normals(self) -> Float[Array, "dim side cell"]:
+        return self._outward * self.heights
+
+    @property
+    def areas(self) -> Float[Array, "side cell"]:
+        return self.dim * self.volumes / self.heights
+
+    @property
+    def tangents(self) -> Float[Array, "dim-1 dim side cell"]:
+        """An orthonormal basis of each facet, on which the two cells beside it agree."""
+        corners = np.eye(self.dim + 1, self.dim, -1)[facet_vertices(self.dim)]
+        tangents: list[Array] = []
+        for reference in (corners[:, 1:] - corners[:, :1]).transpose(1, 2, 0):
+            edge = dot(self.jacobian, reference[..., None])
+            edge = edge - sum(inner(edge, earlier) * earlier for earlier in tangents)
+            tangents.append(edge * inner(edge, edge) ** -0.5)
+        return xp.stack(tangents)
+
+    def points(self, reference: Any) -> Float[Array, "dim point cell"]:
+        """Where reference points of shape (dim, point, #cell) lie."""
         return self.origin + dot(self.jacobian, reference)
+
+    def reference(self, points: Float[Array, "dim point cell"]) -> Float[Array, "dim point cell"]:
+        return dot(self.inverse, points - self.origin)
+
+    @property
+    def _outward(self) -> Float[Array, "dim side cell"]:
+        """Minus the gradients of the barycentric coordinates."""
+        rows = self.inverse[:, :, 0].swapaxes(0, 1)
+        return xp.concatenate([rows.sum(1, keepdims=True), -rows], 1)

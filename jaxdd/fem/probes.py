@@ -1,33 +1,46 @@
-"""Finding the cell that holds a point."""
+"""Finding the cell that holds a point. One locator, on the host, serves known and traced points alike."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.spatial import KDTree
 
+from jaxdd._core.arrays import xp
+from jaxdd._core.host import HostFunction
 from jaxdd.fem.geometry import Geometry
 
 OUTSIDE = -1
-# In barycentric coordinates: a point given on a wall to single precision is inside.
-_SLACK = 1e-5
-_NEIGHBOURS, _PAIRS = 12, 2**21
-
-
-def _depth(origin: Array, inverse: Array, point: Array) -> Array:
-    """The least barycentric coordinate; arrays have their vector indices first. NumPy or JAX."""
-    reference = (inverse * (point - origin)[None]).sum(1)
-    least, last = reference.min(0), 1 - reference.sum(0)
-    return (least + last - abs(least - last)) / 2
+SLACK = 1e-5  # in barycentric coordinates: a point given on a wall to single precision is inside
+_INSIDE = -1e-12  # deep enough to end the search
+_NEIGHBOURS, _PAIRS = (
+    12,
+    2**21,
+)  # cells tried next to the nearest, and pairs of a point and a cell held at once
+_NEAREST = 768  # cells among which to find one close to a point outside
+_REMEMBERED = 4  # locators of the meshes that compiled code has asked about
 
 
 class Locator:
-    """Cell numbers for points, or `OUTSIDE`."""
+    """Cell numbers for points, or `OUTSIDE`.
 
-    def __init__(self, geometry: Geometry):
-        self._origin, self._inverse = geometry.origin, geometry.inverse
-        centroids = geometry.origin + geometry.jacobian.sum(1) / (geometry.dim + 1)
-        self._tree = KDTree(centroids[:, 0].T)
+    `bulges` tells how far a curved wall may lie beyond each side of each cell, as a share of its height.
+    """
+
+    def __init__(self, points: np.ndarray, vertices: np.ndarray, bulges: Float[np.ndarray, "side cell"]):
+        from scipy.spatial import KDTree  # slow to import
+
+        corners = points[vertices.T]
+        self._origins, self._bulges = corners[:, 0], bulges.T
+        edges = corners[:, 1:] - corners[:, :1]
+        self._inverses = np.linalg.inv(np.where(np.linalg.det(edges)[:, None, None] == 0, np.nan, edges))
+        # Distances count in typical cells, which may be far longer than high.
+        self._units = np.maximum(np.median(np.ptp(corners, axis=1), axis=0), np.finfo(float).tiny ** 0.25)
+        self._tree = KDTree(corners.mean(1) / self._units)
 
     def __call__(
         self, points: Float[np.ndarray, "point dim"], nearest: bool = False
@@ -37,27 +50,75 @@ class Locator:
         With `nearest`, a point outside the mesh gets a cell close to it.
         """
         cells, depths = np.zeros(len(points), int), np.full(len(points), -np.inf)
-        pending, count = np.flatnonzero(np.isfinite(points).all(1)), _NEIGHBOURS
-        while len(pending):
-            count = min(count, self._tree.n)
-            for batch in np.array_split(pending, -(-len(pending) * count // _PAIRS)):
-                near = self._tree.query(points[batch], count)[1].reshape(len(batch), count)
-                origin, inverse = self._origin[:, 0, near], self._inverse[:, :, 0, near]
-                depth = _depth(origin, inverse, points[batch].T[..., None])  # type: ignore[arg-type]
+        pending = np.flatnonzero(np.isfinite(points).all(1))
+        for count, enough in self._rounds(nearest):
+            for batch in np.array_split(pending, len(pending) * count // _PAIRS + 1):
+                near = self._tree.query(points[batch] / self._units, count)[1].reshape(len(batch), count)
+                depth = self._depth(near, points[batch, None])
                 cells[batch], depths[batch] = near[np.arange(len(batch)), depth.argmax(1)], depth.max(1)
-            if count == self._tree.n or (nearest and count > 8 * _NEIGHBOURS):
+            if not len(pending := pending[depths[pending] < enough]):
                 break
-            pending, count = pending[depths[pending] < -1e-12], 8 * count
-        return np.where(nearest | (depths >= -_SLACK), cells, OUTSIDE)
+        return np.where(nearest | (depths >= -SLACK), cells, OUTSIDE)
+
+    def touching(self, point: Float[np.ndarray, " dim"]) -> Int[np.ndarray, " cell"]:
+        """All the cells that hold a point: several if it lies on a facet, and none if it is outside."""
+        return np.flatnonzero(self._depth(np.arange(self._tree.n), point) >= -SLACK)
+
+    def _rounds(self, nearest: bool) -> Iterator[tuple[int, float]]:
+        """How many cells to try, and the depth that ends the search. Most points lie in the first."""
+        yield 1, SLACK
+        count, most = _NEIGHBOURS, min(self._tree.n, _NEAREST) if nearest else self._tree.n
+        while count < most:
+            yield count, _INSIDE
+            count *= 8
+        yield most, _INSIDE
+
+    def _depth(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The least barycentric coordinate. It is not negative between a facet and its curved wall."""
+        reference = np.einsum("...i,...ir->...r", points - self._origins[cells], self._inverses[cells])
+        coordinates = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], -1)
+        return np.nan_to_num(
+            np.minimum(coordinates + self._bulges[cells], abs(coordinates)).min(-1), nan=-np.inf
+        )
 
 
-@jax.jit
-def locate_traced(geometry: Geometry, points: Float[Array, "point dim"]) -> Int[Array, " point"]:
-    """The same for points known only at run time, by trying every cell."""
+def locate(
+    points: Any, vertices: Any, bulges: Any, probes: Float[Array, "probe dim"]
+) -> Int[Array, " probe"]:
+    """`Locator(points, vertices, bulges)(probes)`, for arguments that may be traced."""
+    like = jax.ShapeDtypeStruct(probes.shape[:1], np.int64)
+    return _locate(like, points, vertices, bulges, probes, vmap_method="expand_dims")
 
-    def locate(point: Array) -> Array:
-        depth = _depth(geometry.origin[:, 0], geometry.inverse[:, :, 0], point[:, None])
-        return jnp.where(depth.max() >= -_SLACK, depth.argmax(), OUTSIDE)
 
-    batch = max(1, _PAIRS // geometry.determinant.size)
-    return jax.lax.map(locate, jax.lax.stop_gradient(points), batch_size=batch)
+def within(geometry: Geometry, points: Float[Array, "dim 1 cell"]) -> Float[Array, "dim 1 cell"]:
+    """Reference coordinates. A point beyond its cell, on a curved wall, is brought back to the facet."""
+    reference = geometry.reference(points)
+    coordinates = xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+    kept = xp.where(coordinates < -SLACK, 0.0, coordinates)
+    return kept[1:] / kept.sum(0)
+
+
+_locators: OrderedDict[bytes, Locator] = OrderedDict()
+_lock = threading.Lock()
+
+
+@HostFunction
+def _locate(points: np.ndarray, vertices: np.ndarray, bulges: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    batch = np.broadcast_shapes(points.shape[:-2], probes.shape[:-2])
+    vertices, bulges = (array.reshape(-1, *array.shape[-2:])[0] for array in (vertices, bulges))
+    if points.size == np.prod(points.shape[-2:]):  # all members share one mesh
+        locator = _remembered(points.reshape(points.shape[-2:]), vertices, bulges)
+        return locator(probes.reshape(-1, probes.shape[-1])).reshape(probes.shape[:-1])
+    meshes, probes = (np.broadcast_to(array, (*batch, *array.shape[-2:])) for array in (points, probes))
+    found = [_remembered(meshes[index], vertices, bulges)(probes[index]) for index in np.ndindex(batch)]
+    return np.reshape(found, probes.shape[:-1])
+
+
+def _remembered(points: np.ndarray, vertices: np.ndarray, bulges: np.ndarray) -> Locator:
+    key = hashlib.sha256(points.tobytes() + vertices.tobytes()).digest()
+    with _lock:
+        if key not in _locators:
+            _locators[key] = Locator(np.nan_to_num(points), vertices, bulges.copy())
+            while len(_locators) > _REMEMBERED:
+                _locators.popitem(last=False)
+        return _locators[key]

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import basix
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+_HIGHEST_SYMMETRIC = 15  # of Xiao and Gimbutas's rules for tetrahedra
 
 
 class Rule(NamedTuple):
@@ -21,7 +22,7 @@ class Rule(NamedTuple):
 def cell_rule(dim: int, degree: int) -> Rule:
     """A rule with positive weights and interior points, exact up to `degree`."""
     kind = basix.QuadratureType.default
-    if dim == 3 and degree != 6:
+    if dim == 3 and degree != 6 and degree <= _HIGHEST_SYMMETRIC:
         # Basix's other low-degree rules have negative weights or depend on the order of the vertices.
         kind, degree = basix.QuadratureType.xiao_gimbutas, max(degree, 5)
     points, weights = map(np.asarray, basix.make_quadrature(CELL_TYPES[dim], degree, kind))
@@ -32,5 +33,25 @@ def cell_rule(dim: int, degree: int) -> Rule:
 def facet_rule(dim: int, degree: int) -> Rule:
     """One rule laid on each facet of the reference cell, in the cell's coordinates."""
     points, weights = cell_rule(dim - 1, degree)
-    corners = np.asarray(basix.geometry(CELL_TYPES[dim]))[basix.topology(CELL_TYPES[dim])[dim - 1]]
-    return Rule(corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1]), weights)
+    return Rule(on_facets(points), weights)
+
+
+def facet_vertices(dim: int) -> Int[np.ndarray, "side vertex"]:
+    return np.array(basix.topology(CELL_TYPES[dim])[dim - 1])
+
+
+def on_facets(points: Float[np.ndarray, "point dim-1"]) -> Float[np.ndarray, "side point dim"]:
+    """Points of the reference facet, laid on each facet of the reference cell."""
+    dim = points.shape[1] + 1
+    return barycentric(points) @ np.eye(dim + 1, dim, -1)[facet_vertices(dim)]
+
+
+def barycentric(points: Float[np.ndarray, "*point dim"]) -> Float[np.ndarray, "*point dim+1"]:
+    return np.concatenate([1 - points.sum(-1, keepdims=True), points], -1)
+
+
+@functools.cache
+def linear_extension(dim: int, degree: int) -> Float[np.ndarray, "facet_point point"]:
+    """From the points of the cell's rule to those of the facets', exactly for linear functions."""
+    inside, outside = cell_rule(dim, degree).points, facet_rule(dim, degree).points
+    return barycentric(outside.reshape(-1, dim)) @ np.linalg.pinv(barycentric(inside))

@@ -5,19 +5,22 @@ a long elementwise loop. The sums are unrolled, because XLA is slow on products 
 """
 
 import functools
+import operator
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import xp
 
 Scalar = Float[Array, "#point #cell"]
 Vector = Float[Array, "i #point #cell"]
 Tensor = Float[Array, "i j #point #cell"]
 
 
-def inner(a: Array, b: Array) -> Array:
+def inner(a: Any, b: Any) -> Array:
     """Contract the first index of each."""
-    return functools.reduce(jnp.add, (a[i] * b[i] for i in range(len(a))))
+    return functools.reduce(operator.add, (a[i] * b[i] for i in range(len(a))))
 
 
 def dot(a: Tensor, v: Vector) -> Vector:
@@ -33,7 +36,7 @@ def transpose(a: Tensor) -> Tensor:
 
 
 def trace(a: Tensor) -> Scalar:
-    return functools.reduce(jnp.add, (a[i, i] for i in range(len(a))))
+    return functools.reduce(operator.add, (a[i, i] for i in range(len(a))))
 
 
 def sym(a: Tensor) -> Tensor:
@@ -45,7 +48,35 @@ def skew(a: Tensor) -> Tensor:
 
 
 def dev(a: Tensor) -> Tensor:
-    return a - trace(a) / len(a) * np.eye(len(a))[:, :, None, None]
+    return a - trace(a) / len(a) * identity(len(a))
+
+
+def identity(dim: int) -> Any:
+    return np.eye(dim)[:, :, None, None]
+
+
+def stack(parts: Any) -> Array:
+    return xp.stack(xp.broadcast_arrays(*parts))
+
+
+def magnitude(u: Vector) -> Scalar:
+    """|u|, with the derivative zero at rest."""
+    square = inner(u, u)
+    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
+
+
+def adjugate(a: Tensor) -> Tensor:
+    """The inverse times the determinant."""
+    if len(a) == 2:
+        return xp.stack([a[1, 1], -a[0, 1], -a[1, 0], a[0, 0]]).reshape(a.shape)
+    turns = (1, 2), (2, 0), (0, 1)
+    return xp.stack([a[k, i] * a[m, j] - a[k, j] * a[m, i] for i, j in turns for k, m in turns]).reshape(
+        a.shape
+    )
+
+
+def determinant(a: Tensor) -> Scalar:
+    return inner(adjugate(a)[0], a[:, 0])
 
 
 def times(coefficient: Array, v: Vector) -> Vector:
@@ -64,10 +95,10 @@ def deviatoric_basis(dim: int) -> Float[np.ndarray, "component dim dim"]:
 
 def from_components(components: Vector, dim: int) -> Tensor:
     """The symmetric trace-free tensor with these components in `deviatoric_basis`."""
-    return inner(components, jnp.asarray(deviatoric_basis(dim))[..., None, None])
+    return inner(components, deviatoric_basis(dim)[..., None, None])
 
 
 def against_components(a: Tensor) -> Vector:
     """The products of `a` with each tensor of `deviatoric_basis`."""
     basis = deviatoric_basis(len(a)).reshape(-1, len(a) ** 2).T
-    return inner(a.reshape(-1, *a.shape[2:]), jnp.asarray(basis)[..., None, None])
+    return inner(a.reshape(-1, *a.shape[2:]), basis[..., None, None])

@@ -6,6 +6,7 @@ from jaxdd.inverse.fit import Fit
 from jaxdd.inverse.identification import identify
 from jaxdd.inverse.marquardt import LevenbergMarquardt
 from jaxdd.inverse.observations import Observations, fluxes, sensors
+from jaxdd.inverse.posterior import log_posterior
 from jaxdd.inverse.priors import H1, LogNormal, Normal, TotalVariation
 from jaxdd.inverse.reading import read_observations
 from jaxdd.inverse.unknowns import Unknown
@@ -23,6 +24,7 @@ __all__ = [
     "Unknown",
     "fluxes",
     "identify",
+    "log_posterior",
     "read_observations",
     "sensors",
 ]

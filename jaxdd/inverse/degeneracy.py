@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
-from jaxdd.inverse.uncertainty import WEAK, Uncertainty, spectrum
+from jaxdd.inverse.uncertainty import WEAK, Uncertainty, digits, spectrum
 
 
 class Combination(NamedTuple):
@@ -34,7 +34,9 @@ class Degeneracy:
     def __str__(self) -> str:
         if not self.seen:
             return f"The data do not determine {_listed(self.labels)}."
-        seen = [f"{c.formula} = {c.value:.5g} ± {c.standard_error:.2g}" for c in self.seen]
+        seen = [
+            f"{c.formula} = {digits(c.value, c.standard_error)} ± {c.standard_error:.2g}" for c in self.seen
+        ]
         return f"The data do not determine {_listed(self.labels)} separately, only {_listed(seen)}."
 
 
@@ -99,7 +101,9 @@ def _combination(uncertainty: Uncertainty, members: np.ndarray, gradient: np.nda
         value = float(np.prod(bases**powers))
         return Combination(" ".join(terms).removeprefix("* "), value, error(value * powers / values))
 
-    forms = [(as_sum, gradient), *([(as_product, gradient * values)] if values.all() else [])]
+    # A product of temperatures would depend on the zero of their scale.
+    has_product = values.all() and not uncertainty.parameters.is_level[members].any()
+    forms = [(as_sum, gradient), *([(as_product, gradient * values)] if has_product else [])]
     candidates = []
     for form, numbers in forms:
         numbers = numbers / numbers[np.flatnonzero(numbers)[0]]

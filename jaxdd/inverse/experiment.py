@@ -1,6 +1,7 @@
 """An experiment: a model that depends on the unknowns, and what was measured."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -9,17 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._tracing import trace
-from jaxdd.inverse.forward import Forward, Outcome
-from jaxdd.inverse.observations import FLUXES, Observations
+from jaxdd._core.tracing import trace
+from jaxdd.inverse.forward import Forward, Outcome, Start
+from jaxdd.inverse.observations import FLUXES, Observations, as_times, describe
 from jaxdd.inverse.probes import Clock, Probes
 from jaxdd.inverse.unknowns import Parameters
-from jaxdd.physics.model import Model
-from jaxdd.physics.setup import Setup
-from jaxdd.physics.space import Space
-from jaxdd.results.solution import Solution
-from jaxdd.results.states import from_fields, no_solution, require_single, same_space
+from jaxdd.model.model import Model
+from jaxdd.results.solution import Solution, require_single
+from jaxdd.results.states import from_fields, no_solution
+from jaxdd.schemes.setup import Setup
+from jaxdd.schemes.space import Space
 from jaxdd.solvers.options import FixedPoint, Newton
+from jaxdd.solvers.transient import started_scalars
 
 Values = Mapping[str, PyTree]
 Fields = Solution | Mapping[str, Any]
@@ -30,16 +32,18 @@ class Experiment:
     """One steady state or one run in time, and its readings.
 
     Attributes:
-        space: The mesh and the order on which it is solved.
+        space: Where it is solved. For an unknown shape, a function of the unknowns that returns
+            `space.moved(points)`.
         model: A function from the dict of unknowns to a `Model`, or to a function of time that returns one.
         observations: The readings. If they have times, `initial` and `dt` are needed.
         initial: As for `simulate`, or a function of the unknowns that returns such a state.
-        dt, scheme: As for `simulate`. Readings between two steps are interpolated linearly.
+        dt, scheme: As for `simulate`; a duration becomes seconds. Readings between two steps are
+            interpolated linearly.
         solver: As for `solve`.
         guess: Where the first steady solve starts. It chooses among several steady states.
     """
 
-    space: Space
+    space: Space | Callable[[Values], Space]
     model: Callable[[Values], Model | Callable[[Array], Model]]
     observations: Observations
     _: dataclasses.KW_ONLY
@@ -51,7 +55,7 @@ class Experiment:
 
     def __post_init__(self) -> None:
         table = self.observations
-        if not isinstance(self.space, Space):
+        if not isinstance(self.space, Space) and not callable(self.space):
             raise TypeError(f"Expected a jaxdd.Space, not {type(self.space).__name__}.")
         if not callable(self.model):
             raise TypeError(
@@ -62,17 +66,19 @@ class Experiment:
         if (self.initial is None) != (self.dt is None):
             raise ValueError("An experiment in time needs both initial= and dt=, and a steady one neither.")
         if self.dt is None and (bad := ~np.isnan(table.times)).any():
-            raise ValueError(f"{table._describe(bad)} has a time, so the experiment needs initial= and dt=.")
+            raise ValueError(f"{describe(table, bad)} has a time, so the experiment needs initial= and dt=.")
         if self.dt is not None:
             if (bad := np.isnan(table.times)).any():
                 raise ValueError(
-                    f"{table._describe(bad)} has no time. Give a steady state its own experiment."
+                    f"{describe(table, bad)} has no time. Give a steady state its own experiment."
                 )
+            object.__setattr__(self, "dt", float(as_times("dt", self.dt)))
             if not 0 < self.dt < np.inf:
                 raise ValueError(f"dt must be positive and finite, not {self.dt}.")
             if self.guess is not None:
                 raise ValueError("guess= is for steady experiments. One in time starts from initial=.")
-        Probes.of(self.space, table)
+        if isinstance(self.space, Space):
+            Probes.of(self.space, table)
 
     def replace(self, **changes: Any) -> "Experiment":
         """A copy with some attributes changed."""
@@ -80,7 +86,8 @@ class Experiment:
 
     def predict(self, values: Values) -> Float[Array, " row"]:
         """What the model gives for each row of the observations, at these values of the unknowns."""
-        readings, _ = self._forward(values)(values, self._first_guess(), throw=True)
+        forward = _forward(self, values)
+        readings, _ = forward(values, first_guess(self, forward.space(values)), throw=True)
         return readings[: len(self.observations)]
 
     def synthesize(self, values: Values, *, noise: float, seed: int | np.random.Generator) -> Observations:
@@ -97,70 +104,87 @@ class Experiment:
             deviations[kinds == kind] = noise * np.sqrt(np.nanmean(exact[kinds == kind] ** 2))
         if (bad := deviations == 0).any():
             raise ValueError(
-                f"{table._describe(bad)} is zero like all of its kind, so it has no relative noise."
+                f"{describe(table, bad)} is zero like all of its kind, so it has no relative noise."
             )
         errors = deviations * np.random.default_rng(seed).standard_normal(len(table))
         return table.replace(values=exact + errors, noise=deviations)
 
-    def _forward(self, values: Values) -> Forward:
-        probes, clock = Probes.of(self.space, self.observations), None
-        if self.dt is not None:
-            given = self.initial(values) if callable(self.initial) else self.initial
-            start = float(given.time) if isinstance(given, Solution) else 0.0
-            clock = Clock.of(self.observations, start, self.dt)
-        initial = None if self.dt is None else self._initial
-        return Forward(self.space, self.solver, self.scheme, self._model, initial, probes, clock)
 
-    def _traced(self, parameters: Parameters) -> Forward:
-        """`_forward` as a function of one vector, and as a pytree of arrays alone."""
-
-        def model(vector: Array, time: Array) -> Model:
-            given = self._model(parameters.unflatten(vector), time)
-            Setup.of(self.space, given, steady=self.dt is None)
-            return _without_closures(given, self.space)
-
-        def initial(vector: Array) -> Solution:
-            return self._initial(parameters.unflatten(vector))
-
-        try:
-            traced = trace(model, parameters.start, np.zeros(()))
-            first = None if self.dt is None else trace(initial, parameters.start)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "An experiment could not be traced. Treat the unknowns with jax.numpy, not numpy, math or "
-                "float, and with jax.numpy.where in place of `if`."
-            ) from error
-        forward = self._forward(parameters.unflatten(parameters.start))
-        return dataclasses.replace(forward, model=traced, initial=first)
-
-    def _model(self, values: Values, time: Array) -> Model:
-        model = self.model(values)
-        if callable(model) and self.dt is None:
-            raise TypeError("model returned a function of time, so the experiment needs initial= and dt=.")
-        return model(time) if callable(model) else model
-
-    def _initial(self, values: Values) -> Solution:
-        given = self.initial(values) if callable(self.initial) else self.initial
-        return given if isinstance(given, Solution) else from_fields(self.space, given, "initial")
-
-    def _first_guess(self) -> Outcome:
-        guess = no_solution(self.space) if self.guess is None else self.guess
-        if not isinstance(guess, Solution):
-            guess = from_fields(self.space, guess, "guess")
-        require_single(guess, "guess")
-        guess = guess if same_space(guess.space, self.space) else guess.transfer(self.space)
-        return Outcome(jnp.asarray(guess.status), jnp.asarray(guess._state))
+def _forward(experiment: Experiment, values: Values) -> Forward:
+    """The map to the readings, for these values alone."""
+    space, start, clock = _space(experiment, values), None, None
+    if experiment.dt is not None:
+        given = _initial(experiment, values)
+        start, clock = _start(space, given), Clock.of(experiment.observations, given, experiment.dt)
+    return Forward(
+        solver=experiment.solver,
+        scheme=experiment.scheme,
+        space=lambda _: space,
+        setup=functools.partial(_setup, experiment, space, start),
+        initial=None if start is None else lambda _: start,
+        probes=Probes.of(space, experiment.observations),
+        clock=clock,
+    )
 
 
-def _without_closures(model: Model, space: Space) -> Model:
-    """The same model, with each function replaced by its program and the numbers that it has captured."""
+def traced_forward(experiment: Experiment, parameters: Parameters) -> Forward:
+    """The map to the readings as a function of one vector, and as a pytree of arrays alone."""
 
-    def lift(name: str) -> Any:
-        size = 2 if name in ("viscosity", "buoyancy") else space.mesh.dim
+    def space(vector: Array) -> Space:
+        return _space(experiment, parameters.unflatten(vector))
 
-        def one(value: Any) -> Any:
-            return trace(lambda x: jnp.asarray(value(x), float), np.zeros(size)) if callable(value) else value
+    def initial(vector: Array) -> Start:
+        return _start(space(vector), _initial(experiment, parameters.unflatten(vector)))
 
-        return jax.tree.map(one, getattr(model, name), is_leaf=callable)
+    def setup(start: Start | None, vector: Array, time: Array) -> Setup:
+        return _setup(experiment, space(vector), start, parameters.unflatten(vector), time)
 
-    return model.replace(**{field.name: lift(field.name) for field in dataclasses.fields(model)})
+    try:
+        first = None if experiment.dt is None else trace(initial, parameters.start)
+        programs: dict[str, Any] = {
+            "space": trace(space, parameters.start),
+            "initial": first,
+            "setup": trace(functools.partial(setup, first and first.shapes), parameters.start, np.zeros(())),  # type: ignore[arg-type]
+        }
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "An experiment could not be traced. Treat the unknowns with jax.numpy, not numpy, math or "
+            "float, and with jax.numpy.where in place of `if`."
+        ) from error
+    return dataclasses.replace(_forward(experiment, parameters.unflatten(parameters.start)), **programs)
+
+
+def first_guess(experiment: Experiment, space: Space) -> Outcome:
+    guess = no_solution(space.unmoved) if experiment.guess is None else experiment.guess
+    if not isinstance(guess, Solution):
+        guess = from_fields(space, guess, "guess")
+    require_single(guess, "guess")
+    guess = guess if space.matches(guess.space) else guess.transfer(space)
+    return Outcome(jnp.asarray(guess.status), jnp.asarray(guess.values.state))
+
+
+def _space(experiment: Experiment, values: Values) -> Space:
+    space = experiment.space(values) if callable(experiment.space) else experiment.space
+    if not isinstance(space, Space):
+        raise TypeError(
+            f"The function for the space returned a {type(space).__name__}. Return space.moved(points)."
+        )
+    return space
+
+
+def _setup(experiment: Experiment, space: Space, start: Start | None, values: Values, time: Array) -> Setup:
+    model = experiment.model(values)
+    if callable(model) and start is None:
+        raise TypeError("model returned a function of time, so the experiment needs initial= and dt=.")
+    return Setup.of(
+        space, model(time) if callable(model) else model, None if start is None else start.started
+    )
+
+
+def _initial(experiment: Experiment, values: Values) -> Any:
+    return experiment.initial(values) if callable(experiment.initial) else experiment.initial
+
+
+def _start(space: Space, given: Fields) -> Start:
+    solution = given if isinstance(given, Solution) else from_fields(space, given, "initial")
+    return Start(solution, started_scalars(given))

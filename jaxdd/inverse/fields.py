@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxdd.inverse.observations import as_times
 from jaxdd.mesh import Mesh
 
 # How far outside a cell, relative to its diameter, a point still belongs to it. Two meshes of one curved
@@ -35,18 +36,11 @@ class FieldSpace:
                 domain.boundary_facets(boundary)
             simplices = domain.cells if boundary is None else domain.boundaries[boundary]
             used, numbers = np.unique(simplices, return_inverse=True)
-            self.points, self._cells = domain.points[used], numbers.reshape(simplices.shape)
+            self.points, cells = domain.points[used], numbers.reshape(simplices.shape)
         else:
             self.points = _ticks(domain, boundary)
-            self._cells = np.arange(len(self.points) - 1)[:, None] + np.arange(2)
-        self._corners = self.points.reshape(len(self.points), -1)[self._cells]
-        edges = self._corners[:, 1:] - self._corners[:, :1]
-        self._measures = np.sqrt(np.linalg.det(edges @ edges.mT)) / math.factorial(edges.shape[1])
-        inverse = np.linalg.pinv(edges)
-        # The gradients of the barycentric coordinates, of shape (cell, dim, corner).
-        self._slopes = np.concatenate([-inverse.sum(2, keepdims=True), inverse], 2)
-        self._reach = _REACH * np.linalg.norm(np.ptp(self._corners, axis=1), axis=1)
-        self._low, self._width, self._bins = _sort_into_bins(self._corners, self._reach)
+            cells = np.arange(len(self.points) - 1)[:, None] + np.arange(2)
+        self.simplices = Simplices(self.points.reshape(len(self.points), -1), cells)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -63,17 +57,31 @@ class FieldSpace:
                     f"This function takes one point of shape {self.points.shape[1:]}, not {jnp.shape(x)}. "
                     "Use jax.vmap for several."
                 )
-            cell, weights, near = self._locate(jnp.asarray(x, float).ravel())
-            value = jnp.tensordot(weights, nodal[jnp.asarray(self._cells)[cell]], 1)
+            cell, weights, near = self.simplices.locate(jnp.asarray(x, float).ravel())
+            value = jnp.tensordot(weights, nodal[jnp.asarray(self.simplices.cells)[cell]], 1)
             return jnp.where(near, value, jnp.nan)
 
         return at
 
-    def _locate(self, x: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
+
+class Simplices:
+    """The geometry of a `FieldSpace`, whose cells may have fewer dimensions than their points."""
+
+    def __init__(self, points: Float[np.ndarray, "node dim"], cells: Int[np.ndarray, "cell corner"]):
+        self.cells, self._corners = cells, points[cells]
+        edges = self._corners[:, 1:] - self._corners[:, :1]
+        self.measures = np.sqrt(np.linalg.det(edges @ edges.mT)) / math.factorial(edges.shape[1])
+        inverse = np.linalg.pinv(edges)
+        # The gradients of the barycentric coordinates, of shape (cell, dim, corner).
+        self.slopes = np.concatenate([-inverse.sum(2, keepdims=True), inverse], 2)
+        self._reach = _REACH * np.linalg.norm(np.ptp(self._corners, axis=1), axis=1)
+        self._low, self._width, self._bins = _sort_into_bins(self._corners, self._reach)
+
+    def locate(self, x: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
         """The closest cell, the barycentric coordinates there, and whether it is within reach."""
         index = jnp.clip((x - self._low) // self._width, 0, np.array(self._bins.shape[:-1]) - 1).astype(int)
         cells = jnp.asarray(self._bins)[tuple(index)]
-        corners, slopes = jnp.asarray(self._corners)[cells], jnp.asarray(self._slopes)[cells]
+        corners, slopes = jnp.asarray(self._corners)[cells], jnp.asarray(self.slopes)[cells]
         weights = ((x - corners[:, 0])[..., None] * slopes).sum(1).at[:, 0].add(1.0)
         weights = jnp.where(weights < -1e-12, 0.0, weights)
         weights /= weights.sum(1, keepdims=True)
@@ -81,17 +89,19 @@ class FieldSpace:
         best = squares.argmin()
         return cells[best], weights[best], squares[best] <= jnp.asarray(self._reach)[cells[best]] ** 2
 
-    def _gradient(self) -> scipy.sparse.csr_array:
+    def gradient(self) -> scipy.sparse.csr_array:
         """The matrix from nodal values to each cell's gradient."""
-        count, dim, _ = self._slopes.shape
+        count, dim, _ = self.slopes.shape
         rows, columns = np.broadcast_arrays(
-            np.arange(count * dim).reshape(count, dim, 1), self._cells[:, None]
+            np.arange(count * dim).reshape(count, dim, 1), self.cells[:, None]
         )
-        return scipy.sparse.csr_array((self._slopes.ravel(), (rows.ravel(), columns.ravel())))
+        return scipy.sparse.csr_array((self.slopes.ravel(), (rows.ravel(), columns.ravel())))
 
 
 def _ticks(domain: ArrayLike, boundary: str | None) -> np.ndarray:
     ticks = np.asarray(domain)
+    if ticks.dtype.kind in "mM" or (ticks.dtype.kind == "O" and ticks.ndim == 1):
+        ticks = as_times("The ticks", domain)
     if ticks.dtype.kind not in "fiu" or boundary is not None:
         raise TypeError("FieldSpace takes a jaxdd.Mesh, such as space.mesh, or ticks without a boundary.")
     if ticks.ndim != 1 or len(ticks) < 2 or not np.isfinite(ticks).all() or (ticks[1:] <= ticks[:-1]).any():

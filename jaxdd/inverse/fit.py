@@ -12,7 +12,11 @@ from scipy.special import chdtrc
 
 from jaxdd.inverse.degeneracy import Degeneracy, degeneracies
 from jaxdd.inverse.objective import DENSE, Failure, Objective, Point
-from jaxdd.inverse.uncertainty import Uncertainty
+from jaxdd.inverse.uncertainty import Uncertainty, digits
+from jaxdd.inverse.unknowns import FEW
+
+# The errors of this many unknowns take a fraction of a second.
+_QUICK = 500
 
 
 class Step(NamedTuple):
@@ -86,7 +90,18 @@ class Fit:
         return self.report()
 
     def __repr__(self) -> str:
-        return f"Fit({list(self.values)}, converged={self.converged}, misfit={self.misfit:.3g})"
+        parameters, values = self._parameters, self._point.values
+        # Showing a fit starts no solve, and no long factorisation.
+        known = "_uncertainty" in vars(self) or (self._point.jacobian is not None and len(values) <= _QUICK)
+        errors = self._uncertainty.errors if known else np.full(len(values), np.nan)
+        shown = []
+        for name, part in parameters.parts.items():
+            if len(field := values[part]) > FEW:
+                shown.append(f"{name}: {len(field):,} values from {field.min():.3g} to {field.max():.3g}")
+                continue
+            for label, value, error in zip(self.labels[part], values[part], errors[part], strict=True):
+                shown.append(f"{label}={digits(value, error)}" + f" ± {error:.2g}" * known)
+        return f"Fit({', '.join(shown)}, converged={self.converged}, misfit={self.misfit:.3g})"
 
     @functools.cached_property
     def _uncertainty(self) -> Uncertainty:
@@ -111,11 +126,11 @@ class Fit:
         if uncertainty.few.any():
             yield line("unknown", "truth", "estimate", "standard error")
         for i in np.flatnonzero(uncertainty.few):
-            true = "" if np.isnan(known[i]) else f"{known[i]:.5g}"
+            true = "" if np.isnan(known[i]) else digits(known[i], errors[i])
             note = "  not determined by the data" * (self.labels[i] in hidden)
             if not note and parameters.distances(values)[i] < 2 * errors[i]:
                 note = "  at or near its bound: the error holds on one side only"
-            yield line(self.labels[i], true, f"{values[i]:.5g}", f"{errors[i]:.2g}") + note
+            yield line(self.labels[i], true, digits(values[i], errors[i]), f"{errors[i]:.2g}") + note
         for name in uncertainty.many:
             part = parameters.parts[name]
             yield (
@@ -123,7 +138,7 @@ class Fit:
                 f"{values[part].max():.3g}, with standard errors from {errors[part].min():.2g} to "
                 f"{errors[part].max():.2g}. The data determine {uncertainty.resolution[part].sum():.1f} "
                 "combinations of them"
-                + ("." if parameters.unknowns[name]._priors else ", and there is no prior for any others.")
+                + ("." if parameters.entries[name].priors else ", and there is no prior for any others.")
             )
 
     def _remarks(self) -> Iterator[str]:

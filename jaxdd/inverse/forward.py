@@ -4,7 +4,6 @@ An experiment enters these programs as a pytree of arrays. So all experiments of
 whatever their numbers, and so do later calls of `identify`.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,11 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.records import Record, static
+from jaxdd._core.status import either
+from jaxdd.fem.basis import State
 from jaxdd.inverse.probes import Clock, Probes
-from jaxdd.physics.model import Model
-from jaxdd.physics.space import Space, State
 from jaxdd.results.solution import Solution
-from jaxdd.results.states import no_solution
+from jaxdd.results.states import with_state
+from jaxdd.schemes.space import Space
+from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import FixedPoint, Newton
 from jaxdd.solvers.steady import solve
 from jaxdd.solvers.transient import simulate
@@ -31,30 +33,48 @@ class Outcome(NamedTuple):
     state: State
 
 
-class Forward(eqx.Module):
-    """One experiment. `model` takes the unknowns and a time, and `initial` the unknowns."""
+class Start(Record):
+    """An initial state, and which scalars it gives values to."""
 
-    space: Space = eqx.field(static=True)
+    solution: Solution
+    started: tuple[bool, ...] = static()
+
+
+class Forward(eqx.Module):
+    """One experiment, as functions of the unknowns. `setup` also takes a time, and returns a `Setup`."""
+
     solver: Newton | FixedPoint = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
-    model: Callable[[Any, Array], Model]
-    initial: Callable[[Any], Solution] | None
+    space: Callable[[Any], Space]
+    setup: Callable[[Any, Array], Any]
+    initial: Callable[[Any], Start] | None
     probes: Probes
     clock: Clock | None
 
     def __call__(
         self, values: Any, guess: Outcome, throw: bool = False
     ) -> tuple[Float[Array, " row"], Outcome]:
+        space = self.space(values)
+        if space is space.unmoved:
+            return self._read(space, self.probes, values, guess, throw)
+        probes, astray = self.probes.located(space)
+        readings, outcome = self._read(space, probes, values, guess, throw)
+        readings = checked(readings, astray, throw=throw, on_host=True)
+        return readings, outcome._replace(status=either(outcome.status, astray))
+
+    def _read(
+        self, space: Space, probes: Probes, values: Any, guess: Outcome, throw: bool
+    ) -> tuple[Array, Outcome]:
         options: dict[str, Any] = {"solver": self.solver, "throw": throw}
         if self.initial is None or self.clock is None:
-            start = dataclasses.replace(no_solution(self.space), status=guess.status, _state=guess.state)
-            solution = solve(self.space, self.model(values, jnp.zeros(())), guess=start, **options)
-            return self.probes(solution)[self.probes.channels], Outcome(solution.status, solution._state)
-        first, model = self.initial(values), functools.partial(self.model, values)
+            start = with_state(space, guess.state, guess.status)
+            solution = solve(space, self.setup(values, jnp.zeros(())), guess=start, **options)
+            return probes(solution)[probes.channels], Outcome(solution.status, solution.values.state)
+        first, setup = self.initial(values).solution, functools.partial(self.setup, values)
         options |= {"dt": self.clock.dt, "steps": self.clock.steps, "scheme": self.scheme}
-        run = simulate(self.space, model, first, observe=self.probes, **options)
-        series = jnp.concatenate([self.probes(first, fluxes=False)[None], run.observed])
-        return self.clock.interpolate(series, self.probes.channels), Outcome(run.final.status, guess.state)
+        run = simulate(space, setup, first, observe=probes, **options)
+        series = jnp.concatenate([probes(first, fluxes=False)[None], run.observed])
+        return self.clock.interpolate(series, probes.channels), Outcome(run.final.status, guess.state)
 
 
 @functools.partial(jax.jit, static_argnames="reverse")

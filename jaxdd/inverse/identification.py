@@ -1,23 +1,23 @@
 """The one call that fits unknowns to experiments."""
 
 import contextlib
+import dataclasses
 import signal
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import tqdm
 from jaxtyping import PyTree
 
-from jaxdd.inverse import descent, marquardt
+from jaxdd._core.faults import flagged
+from jaxdd._core.processes import progress_bar
+from jaxdd.inverse import descent, marquardt, sizes
 from jaxdd.inverse.experiment import Experiment
 from jaxdd.inverse.fit import Fit, Step
 from jaxdd.inverse.marquardt import LevenbergMarquardt
-from jaxdd.inverse.objective import Failure, Objective, Point
+from jaxdd.inverse.objective import Objective, Point
 from jaxdd.inverse.unknowns import Parameters, Unknown
-from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.options import require_count
 
 _CONVERGED = "The search converged."
@@ -42,7 +42,8 @@ def identify(
     """Minimise ½ Σ ((prediction − reading) / noise)² plus the priors' penalties.
 
     Each steady solve starts from the last accepted one, and a step whose solve fails is shortened. After
-    Ctrl-C, or any other end without convergence, it warns and returns the best point so far.
+    Ctrl-C, or any other end without convergence, it warns and returns the best point so far. There is at
+    most one `AccuracyWarning` of the solves, which is about the point returned.
 
     Args:
         unknowns: By name. Each experiment's model gets a dict of their values.
@@ -59,9 +60,6 @@ def identify(
         ConvergenceError: An experiment cannot be solved at the start.
     """
     parameters, max_steps = Parameters(unknowns, start), require_count("max_steps", max_steps, 0)
-    listed = list(experiments) if isinstance(experiments, Sequence) else [experiments]
-    if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
-        raise TypeError("experiments must be an Experiment, or a list of one or more.")
     if not 0 < tolerance < float("inf"):
         raise ValueError(f"tolerance is a positive number of standard errors, not {tolerance}.")
     gauss_newton = isinstance(optimizer, LevenbergMarquardt)
@@ -69,15 +67,15 @@ def identify(
         raise TypeError(
             f"optimizer must be LevenbergMarquardt() or such as optax.lbfgs(), not {optimizer!r}."
         )
-    objective = Objective(listed, parameters)
+    objective = Objective(experiments, parameters)
     driver: Any = marquardt if gauss_newton else descent
     history: list[Step] = []
 
     def record(point: Point) -> Step:
         return Step(point.objective, point.misfit, parameters.unflatten(point.values.copy()))
 
-    def search(bar: tqdm.tqdm) -> tuple[Point | None, str]:
-        first = _first_point(objective, "jacobian" if gauss_newton else descent.derivative_for(parameters))
+    def search(bar: Any) -> tuple[Point | None, str]:
+        first = _first_point(objective, gauss_newton)
         for point, converged in driver.iterate(objective, first, optimizer, tolerance):
             history.append(record(point))
             bar.set_postfix_str(
@@ -96,7 +94,7 @@ def identify(
         )
 
     layout = "{desc}: step {n} [{elapsed}{postfix}]"
-    with tqdm.tqdm(desc="identify", bar_format=layout, file=sys.stderr, disable=not progress) as bar:
+    with progress_bar(desc="identify", bar_format=layout, hidden=not progress) as bar:
         try:
             with _deferred_interrupt(objective):
                 minimum, message = search(bar)
@@ -110,15 +108,18 @@ def identify(
         history.append(record(final))
     if minimum is None:
         warnings.warn(message, stacklevel=2)
-    return Fit(objective, final, history, minimum is not None, message)
+    return flagged(Fit(objective, final, history, minimum is not None, message), final.faults)
 
 
-def _first_point(objective: Objective, derivative: Any) -> Point:
+def _first_point(objective: Objective, gauss_newton: bool) -> Point:
     parameters = objective.parameters
-    try:
-        return objective.at(parameters.free(parameters.start), None, derivative)
-    except Failure as failure:
-        raise (ValueError if failure.invalid else ConvergenceError)(f"At the start, {failure}") from None
+    first = objective.first("jacobian" if gauss_newton else descent.derivative_for(parameters))
+    sizes.measure(objective, first)
+    # The rate that a user gives to Optax refers to the declared scales, so those stay.
+    if gauss_newton:
+        parameters.scale = parameters.change
+    objective.best = dataclasses.replace(first, free=parameters.free(parameters.start))
+    return objective.best
 
 
 @contextlib.contextmanager

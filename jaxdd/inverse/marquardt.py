@@ -69,10 +69,13 @@ class Linearized:
 
     def remaining(self) -> tuple[float, float]:
         """The way left to the minimum: in standard errors, and as the largest change of a free variable."""
-        hessian = self._hessian(self._point.penalty, self._parameters.slopes(self._point.free))
+        parameters = self._parameters
+        units = np.where(parameters.bounded, 1.0, parameters.change / parameters.scale)
+        hessian = self._hessian(self._point.penalty, parameters.slopes(self._point.free))
+        hessian, gradient = hessian * np.outer(units, units), self._gradient * units
         # The ridge keeps the search from following a valley that the data do not tell apart, without end.
-        step = _solve(hessian, np.minimum(1.0, 1e-4 * hessian.diagonal()), self._gradient)
-        return float(np.sqrt(abs(step @ self._gradient))), float(abs(step).max())
+        step = _solve(hessian, np.minimum(1.0, 1e-4 * hessian.diagonal()), gradient)
+        return float(np.sqrt(abs(step @ gradient))), float(abs(step).max())
 
     def is_minimum(self, tolerance: float) -> bool:
         point = self._point

@@ -1,18 +1,21 @@
 """Half the squared misfit of all experiments plus the priors, with warm starts."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxdd.inverse.experiment import Experiment
+from jaxdd._core.faults import Fault, gathered
+from jaxdd._core.memory import require_memory
+from jaxdd._core.status import Status
+from jaxdd.inverse.experiment import Experiment, first_guess, traced_forward
 from jaxdd.inverse.forward import Outcome, with_gradient, with_jacobian
 from jaxdd.inverse.priors import Penalty
 from jaxdd.inverse.unknowns import Parameters, Vector
-from jaxdd.mesh.memory import require_memory
-from jaxdd.physics import status
+from jaxdd.solvers.failure import ConvergenceError
 
 Derivative = Literal["gradient", "jacobian"] | None
 # With more unknowns than this, their dense Hessian is formed only on request.
@@ -29,7 +32,10 @@ class Failure(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """The objective at one point. Residuals are in units of the noise; derivatives are by the `values`."""
+    """The objective at one point. Residuals are in units of the noise; derivatives are by the `values`.
+
+    `faults` holds the accuracy warnings of its solves, which were not given.
+    """
 
     free: Vector
     values: Vector
@@ -39,6 +45,7 @@ class Point:
     penalty: Penalty
     gradient: Vector | None
     jacobian: Float[np.ndarray, "reading entry"] | None
+    faults: dict[Fault, float] = dataclasses.field(default_factory=dict)
 
     @property
     def objective(self) -> float:
@@ -49,17 +56,20 @@ class Point:
         return float(np.sqrt(np.mean(self.residuals**2)))
 
 
-class _Term:
+class Term:
     """One experiment's part."""
 
     def __init__(self, experiment: Experiment, parameters: Parameters, name: str):
-        table, self.name = experiment.observations, name
+        table = experiment.observations
+        self.table, self.name = table, name
         self.rows, self.length = np.flatnonzero(~np.isnan(table.values)), len(table)
         if not len(self.rows):
             raise ValueError(
                 f"All readings of {name} are missing. Give its observations values, or leave it out."
             )
-        self.forward, self.first_guess = experiment._traced(parameters), experiment._first_guess()
+        self.forward = traced_forward(experiment, parameters)
+        space = self.forward.space(parameters.start)
+        self.first_guess = first_guess(experiment, space)
         self.data, self.weights = np.zeros((2, len(self.forward.probes.channels)))
         self.data[self.rows], self.weights[self.rows] = table.values[self.rows], 1 / table.noise[self.rows]
 
@@ -67,7 +77,7 @@ class _Term:
         wanted = self.rows if self.reverse else np.arange(len(parameters))
         room = len(self.data) if self.reverse else len(wanted)
         # Wide enough to make up for the factorisation, and narrow enough for memory.
-        widest = 2 ** int(np.clip(np.log2(2e6 / experiment.space.unknowns), 2, 6))
+        widest = 2 ** int(np.clip(np.log2(2e6 / space.unknowns), 2, 6))
         self.seeds = np.resize(wanted, (slots := -(-room // widest), -(-room // slots)))
         self.chunks = -(-len(wanted) // self.seeds.shape[1])
 
@@ -83,7 +93,7 @@ class _Term:
                 self.forward, values, guess, self.seeds, chunks, self.reverse
             )
         if code := int(outcome.status):
-            raise Failure(f"{self.name} cannot be solved. {status.MESSAGES[code]}", code >= status.INVALID)
+            raise Failure(f"{self.name} cannot be solved. {Status(code).advice}", Status(code).blames_input)
         predictions, slopes = (
             np.asarray(readings)[: self.length],
             np.asarray(result) if derivative else np.zeros(0),
@@ -101,19 +111,39 @@ class _Term:
         return predictions, outcome, residuals, slopes
 
 
+@contextlib.contextmanager
+def _unwarned() -> Iterator[dict[Fault, float]]:
+    """Yields a dict that gets the block's faults at its end, in place of a warning."""
+    kept: dict[Fault, float] = {}
+    with gathered() as faults:
+        yield kept
+        kept |= faults
+        faults.clear()
+
+
 class Objective:
     """Evaluates points, and keeps the `best` one, the count of `failures` and the cause of the last."""
 
-    def __init__(self, experiments: Sequence[Experiment], parameters: Parameters):
+    def __init__(self, experiments: Experiment | Sequence[Experiment], parameters: Parameters):
+        experiments = list(experiments) if isinstance(experiments, Sequence) else [experiments]
+        if not experiments or not all(isinstance(experiment, Experiment) for experiment in experiments):
+            raise TypeError("experiments must be an Experiment, or a list of one or more.")
         self.parameters = parameters
-        self._terms = [
-            _Term(
+        self.terms = [
+            Term(
                 experiment, parameters, f"experiments[{index}]" if len(experiments) > 1 else "the experiment"
             )
             for index, experiment in enumerate(experiments)
         ]
         self.best: Point | None = None
         self.failures, self.last_failure, self.interrupted = 0, "", False
+
+    def first(self, derivative: Derivative) -> Point:
+        """The point at the start, where a failure is the user's to mend."""
+        try:
+            return self.at(self.parameters.free(self.parameters.start), None, derivative)
+        except Failure as failure:
+            raise (ValueError if failure.invalid else ConvergenceError)(f"At the start, {failure}") from None
 
     def at(self, free: Vector, near: Point | None, derivative: Derivative = None) -> Point:
         """The point at `free`, solved from the solutions at `near`."""
@@ -122,15 +152,16 @@ class Objective:
             raise Failure("the unknowns are not finite.")
         if derivative == "jacobian":
             require_memory(
-                32.0 * count * (count + sum(len(term.rows) for term in self._terms)),
+                32.0 * count * (count + sum(len(term.rows) for term in self.terms)),
                 f"The Gauss-Newton Hessian of {count:,} unknowns",
                 "Use a coarser FieldSpace, or optimizer=optax.lbfgs() and no standard errors.",
             )
         parts = []
-        for index, term in enumerate(self._terms):
-            if self.interrupted:
-                raise KeyboardInterrupt
-            parts.append(term(values, near.outcomes[index] if near else term.first_guess, derivative))
+        with _unwarned() as faults:
+            for index, term in enumerate(self.terms):
+                if self.interrupted:
+                    raise KeyboardInterrupt
+                parts.append(term(values, near.outcomes[index] if near else term.first_guess, derivative))
         predictions, outcomes, pieces, slopes = map(list, zip(*parts, strict=True))
         residuals, penalty = np.concatenate(pieces), self.parameters.penalty(values)
         gradient = jacobian = None
@@ -139,7 +170,7 @@ class Objective:
             gradient = residuals @ jacobian + penalty.gradient
         elif derivative:
             gradient = sum(slopes) + penalty.gradient
-        point = Point(free, values, predictions, outcomes, residuals, penalty, gradient, jacobian)
+        point = Point(free, values, predictions, outcomes, residuals, penalty, gradient, jacobian, faults)
         if not np.isfinite(point.objective):
             raise Failure("the objective is not finite.")
         if self.best is None or point.objective < self.best.objective or free is self.best.free:

@@ -1,7 +1,9 @@
 """Readings of sensors and wall fluxes, as one table."""
 
 import dataclasses
+import datetime
 import itertools
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -45,10 +47,10 @@ class Observations:
 
     def __post_init__(self) -> None:
         if (bad := np.isinf(self.values)).any():
-            raise ValueError(f"{self._describe(bad)} is infinite. Mark a missing reading with NaN.")
+            raise ValueError(f"{describe(self, bad)} is infinite. Mark a missing reading with NaN.")
         if (bad := ~np.isnan(self.values) & ~((self.noise > 0) & (self.noise < np.inf))).any():
             raise ValueError(
-                f"{self._describe(bad)} has the noise {self.noise[bad][0]}. Give noise=, the standard "
+                f"{describe(self, bad)} has the noise {self.noise[bad][0]}. Give noise=, the standard "
                 "deviation of each reading's error in its own units. It must be positive and finite."
             )
 
@@ -78,13 +80,51 @@ class Observations:
         listed = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         return f"Observations({listed or 'none'}; {np.isnan(self.values).sum()} missing)"
 
-    def _describe(self, mask: np.ndarray) -> str:
-        """The first of some rows, in words."""
-        row = mask.argmax()
-        point = tuple(x for x in self.points[row].tolist() if not np.isnan(x))
-        where = f"through {str(self.boundaries[row])!r}" if self.boundaries[row] else f"at {point}"
-        when = "" if np.isnan(self.times[row]) else f" at t = {self.times[row]:g}"
-        return f"The reading of {self.quantities[row]} {where}{when}"
+
+def describe(table: Observations, mask: np.ndarray) -> str:
+    """The first of some rows, in words."""
+    row = mask.argmax()
+    point = tuple(x for x in table.points[row].tolist() if not np.isnan(x))
+    where = f"through {str(table.boundaries[row])!r}" if table.boundaries[row] else f"at {point}"
+    when = "" if np.isnan(table.times[row]) else f" at t = {table.times[row]:.10g}"
+    return f"The reading of {table.quantities[row]} {where}{when}"
+
+
+def plain(name: str) -> str:
+    """A name as it is compared: whatever its case, its spacing and the form of its accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def as_times(name: str, times: Any) -> np.ndarray:
+    """Numbers as they are, and durations in seconds. A cast would count in whatever unit they are stored."""
+    array = np.asarray(times)
+    if array.dtype.kind == "O" and array.size:
+        return np.reshape([_as_time(name, entry) for entry in array.flat], array.shape)
+    if array.dtype.kind == "M":
+        raise _dated(name)
+    if array.dtype.kind != "m":
+        return _floats(times)
+    mixed = isinstance(times, list | tuple) and not all(isinstance(each, np.timedelta64) for each in times)
+    if mixed or np.datetime_data(array.dtype)[0] in ("Y", "M", "generic"):
+        raise ValueError(f"{name} must be all numbers, or all durations in a fixed unit such as days.")
+    return np.where(np.ma.getmask(times), np.nan, array / np.timedelta64(1, "s"))
+
+
+def _as_time(name: str, entry: Any) -> float:
+    if isinstance(entry, datetime.date | datetime.time | np.datetime64):
+        raise _dated(name)
+    if isinstance(entry, np.timedelta64):
+        return float(as_times(name, entry))
+    return entry.total_seconds() if isinstance(entry, datetime.timedelta) else float(entry)
+
+
+def _dated(name: str) -> TypeError:
+    return TypeError(f"{name} cannot be dates. Subtract the start of the experiment, which leaves durations.")
+
+
+def _floats(values: Any) -> np.ndarray:
+    """A copy, with NaN for what is masked."""
+    return np.ma.array(values, float, copy=True).filled(np.nan)
 
 
 def sensors(
@@ -103,9 +143,9 @@ def sensors(
         values: Shaped as the field returns them, after an axis for `times` if there are any. NaN or a mask
             marks a missing reading. Leave them out to plan an experiment.
         noise: The standard deviation of the errors, broadcast against `values`.
-        times: When the sensors were read. Leave them out for a steady state.
+        times: When the sensors were read; durations become seconds. Leave them out for a steady state.
     """
-    points = np.array(points, float, ndmin=2)
+    points = np.atleast_2d(_floats(points))
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not np.isfinite(points).all():
         raise ValueError(f"points must be finite and of shape (m, 2) or (m, 3); the shape is {points.shape}.")
     count, dim = points.shape
@@ -149,7 +189,7 @@ def _table(
 ) -> Observations:
     instants, layout = np.array(np.nan), "as the solution returns them"
     if times is not None:
-        instants, layout = np.array(times, float), f"{layout}, after an axis for the times"
+        instants, layout = as_times("times", times), f"{layout}, after an axis for the times"
         if instants.ndim > 1 or not np.isfinite(instants).all():
             raise ValueError("times must be a list of finite numbers.")
     shape = (*instants.shape, *shape)
@@ -164,14 +204,14 @@ def _table(
 
 
 def _values(values: ArrayLike, shape: tuple[int, ...], layout: str) -> np.ndarray:
-    array: np.ndarray = np.ma.array(values, float, copy=True).filled(np.nan)
+    array = _floats(values)
     if array.shape != shape and not array.size == np.prod(shape) == 1:
         raise ValueError(f"values have shape {array.shape}, but must have shape {shape}: {layout}.")
     return array.ravel()
 
 
 def _noise(noise: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(noise, float)
+    array = _floats(noise)
     try:
         return np.broadcast_to(array, shape).flatten()
     except ValueError:

@@ -1,11 +1,12 @@
 """What is known of an unknown beforehand, as a penalty that is added to half the squared misfit."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jaxdd.inverse.fields import FieldSpace
@@ -20,16 +21,22 @@ class Penalty(NamedTuple):
 
 
 class Prior(abc.ABC):
-    @abc.abstractmethod
-    def _penalty(self, values: np.ndarray) -> Penalty: ...
+    """Users make and call a prior. Its methods are for the package."""
 
     @abc.abstractmethod
-    def _check(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def log_density(self, values: Array) -> Array:
+        """Up to a constant, as a JAX function."""
+
+    @abc.abstractmethod
+    def penalty(self, values: np.ndarray) -> Penalty: ...
+
+    @abc.abstractmethod
+    def check(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Raise if this prior does not suit an unknown whose bounds, in its own shape, are these."""
 
     def __call__(self, values: ArrayLike) -> float:
         """The penalty of these values."""
-        return float(self._penalty(np.asarray(values, float)).value)
+        return float(self.penalty(np.asarray(values, float)).value)
 
 
 class Normal(Prior):
@@ -40,10 +47,13 @@ class Normal(Prior):
         if not np.isfinite(self._mean).all():
             raise ValueError(f"The mean of a prior must be finite, not {self._mean}.")
 
-    def _penalty(self, values: np.ndarray) -> Penalty:
+    def penalty(self, values: np.ndarray) -> Penalty:
         return _of_squares((values - self._mean) / self._deviation, 1 / self._deviation)
 
-    def _check(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def log_density(self, values: Array) -> Array:
+        return -jnp.sum(((values - self._mean) / self._deviation) ** 2) / 2
+
+    def check(self, lower: np.ndarray, upper: np.ndarray) -> None:
         _require_fit(lower.shape, self._mean, self._deviation)
 
 
@@ -57,10 +67,15 @@ class LogNormal(Prior):
         self._median, self._deviation = np.array(median, float), np.log(_above(1, "factor", factor))
         _above(0, "the size of the median", abs(self._median))
 
-    def _penalty(self, values: np.ndarray) -> Penalty:
+    def penalty(self, values: np.ndarray) -> Penalty:
         return _of_squares(np.log(values / self._median) / self._deviation, 1 / (values * self._deviation))
 
-    def _check(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def log_density(self, values: Array) -> Array:
+        # The penalty is that of the logarithms, and a density of the values has their slope as a factor.
+        logarithms = jnp.log(values / self._median)
+        return -jnp.sum((logarithms / self._deviation) ** 2 / 2 + logarithms)
+
+    def check(self, lower: np.ndarray, upper: np.ndarray) -> None:
         _require_fit(lower.shape, self._median, self._deviation)
         if not np.where(self._median > 0, lower >= 0, upper <= 0).all():
             raise ValueError("LogNormal needs lower=0 for a positive median, or upper=0 for a negative one.")
@@ -74,15 +89,15 @@ class _OfGradient(Prior):
             raise TypeError(
                 f"Expected a FieldSpace, not {type(field).__name__}. Make one with FieldSpace(mesh)."
             )
-        self._field, self._gradient = field, field._gradient()
-        self._weights = float(_above(0, "weight", weight)) * field._measures[:, None]
+        self._field, self._gradient = field, field.simplices.gradient()
+        self._weights = float(_above(0, "weight", weight)) * field.simplices.measures[:, None]
 
     @abc.abstractmethod
-    def _density(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _density(self, squares: Any) -> tuple[Any, Any]:
         """The integrand, and twice its derivative with respect to |∇m|²."""
 
-    def _penalty(self, values: np.ndarray) -> Penalty:
-        self._check(values, values)
+    def penalty(self, values: np.ndarray) -> Penalty:
+        self.check(values, values)
         columns, cells = values.size // len(values), len(self._weights)
         operator = scipy.sparse.kron(self._gradient, scipy.sparse.eye_array(columns), format="csr")
         slopes = (operator @ values.ravel()).reshape(cells, -1)
@@ -91,7 +106,13 @@ class _OfGradient(Prior):
         root = scipy.sparse.diags_array(np.sqrt(weights)) @ operator
         return Penalty((self._weights * density).sum(), operator.T @ (weights * slopes.ravel()), root)
 
-    def _check(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def log_density(self, values: Array) -> Array:
+        simplices = self._field.simplices
+        slopes = jnp.einsum("cdk,ck...->cd...", simplices.slopes, values[simplices.cells])
+        density, _ = self._density((slopes.reshape(len(slopes), -1) ** 2).sum(1, keepdims=True))
+        return -jnp.sum(self._weights * density)
+
+    def check(self, lower: np.ndarray, upper: np.ndarray) -> None:
         if lower.shape[:1] != (len(self._field),):
             raise ValueError(
                 f"{type(self).__name__} needs one value for each of the {len(self._field)} nodes of its "
@@ -102,8 +123,8 @@ class _OfGradient(Prior):
 class H1(_OfGradient):
     """Smoothness. The penalty is ½ weight ∫ |∇m|²."""
 
-    def _density(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return squares / 2, np.ones_like(squares)
+    def _density(self, squares: Any) -> tuple[Any, Any]:
+        return squares / 2, 1.0
 
 
 class TotalVariation(_OfGradient):
@@ -116,8 +137,8 @@ class TotalVariation(_OfGradient):
         super().__init__(field, weight)
         self._beta = float(_above(0, "smoothing", smoothing)) / np.ptp(field.points, axis=0).max()
 
-    def _density(self, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        length = np.sqrt(squares + self._beta**2)
+    def _density(self, squares: Any) -> tuple[Any, Any]:
+        length = (squares + self._beta**2) ** 0.5
         return squares / (length + self._beta), 1 / length
 
 

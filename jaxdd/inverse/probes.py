@@ -1,16 +1,26 @@
 """From solutions to the readings of a table of observations."""
 
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.status import Status, first_fault
+from jaxdd._core.tracing import is_traced
 from jaxdd.fem.probes import OUTSIDE
-from jaxdd.inverse.observations import FLUXES, RANKS, Observations, components
-from jaxdd.inverse.reading import plain
+from jaxdd.inverse.observations import FLUXES, RANKS, Observations, components, describe, plain
 from jaxdd.mesh import Mesh
-from jaxdd.physics.space import Space
 from jaxdd.results.solution import Solution
+from jaxdd.schemes.space import Space
+
+# Only a solve gives these. A state that was interpolated from a dict has zeros in their place.
+_DERIVED = ("pressure", "stress", "strain")
+# A reading within this share of a step from one is taken there.
+_ON_A_STEP = 1e-6
 
 
 def padded(array: np.ndarray) -> np.ndarray:
@@ -28,37 +38,46 @@ class Probes(eqx.Module):
 
     @staticmethod
     def of(space: Space, table: Observations) -> "Probes":
-        dim, places, used = space.mesh.dim, {}, 0
+        mesh = space.unmoved.mesh
+        dim, places, used = mesh.dim, {}, 0
         channels = np.full(len(table), -1)
         is_flux = np.isin(table.quantities, FLUXES)
         # A table for a 2D mesh may carry a column of zeros for z.
         third = table.points[:, 2]
         if (bad := ~is_flux & (np.isnan(third) if dim == 3 else np.nan_to_num(third) != 0)).any():
-            raise ValueError(f"{table._describe(bad)} needs {dim} coordinates on this mesh.")
+            raise ValueError(f"{describe(table, bad)} needs {dim} coordinates on this mesh.")
         for field in sorted(RANKS):
             names = components(field, dim)
             if not (rows := np.isin(table.quantities, names)).any():
                 continue
             points, which = np.unique(table.points[rows, :dim], axis=0, return_inverse=True)
-            cells, outside = space._locate(points), rows.copy()
+            found, outside = space.locate(points), rows.copy()
+            cells = np.zeros(len(points), int) if is_traced(found) else np.asarray(found)  # see `located`
             outside[rows] = cells[which.ravel()] == OUTSIDE
             if outside.any():
-                raise ValueError(f"{table._describe(outside)} lies outside the mesh. Check its units.")
+                raise ValueError(f"{describe(table, outside)} lies outside the mesh. Check its units.")
             channels[rows] = (
                 used + which.ravel() * len(names) + [names.index(q) for q in table.quantities[rows]]
             )
             places[field] = padded(cells), padded(points)
             used += len(places[field][0]) * len(names)
-        named = [_wall(space.mesh, str(name)) for name in table.boundaries[is_flux]]
+        named = [_wall(mesh, str(name)) for name in table.boundaries[is_flux]]
         walls, which = np.unique(named, return_inverse=True)
         channels[is_flux] = used + 2 * which + (table.quantities[is_flux] == FLUXES[1])
         if (bad := channels < 0).any():
-            raise ValueError(f"{table._describe(bad)} has no counterpart on a {dim}D mesh.")
+            raise ValueError(f"{describe(table, bad)} has no counterpart on a {dim}D mesh.")
         return Probes(places, tuple(walls.tolist()), padded(channels))
+
+    def located(self, space: Space) -> tuple["Probes", Int[Array, ""]]:
+        """The same places in a space that has moved, and the status that tells if one is now outside."""
+        cells = {name: space.locate(points) for name, (_, points) in self.places.items()}
+        places: Any = {name: (jnp.maximum(cells[name], 0), self.places[name][1]) for name in cells}
+        status = first_fault([(Status.OUTSIDE_MESH, found == OUTSIDE) for found in cells.values()])
+        return Probes(places, self.walls, self.channels), status
 
     def __call__(self, solution: Solution, *, fluxes: bool = True) -> Float[Array, " channel"]:
         values = [
-            getattr(solution, name)._in_cells(*self.places[name]).ravel() for name in sorted(self.places)
+            getattr(solution, name).in_cells(*self.places[name]).ravel() for name in sorted(self.places)
         ]
         return jnp.concatenate(
             values + [solution.flux(name) if fluxes else jnp.zeros(2) for name in self.walls]
@@ -83,19 +102,38 @@ class Clock(eqx.Module):
     steps: int = eqx.field(static=True)
 
     @staticmethod
-    def of(table: Observations, start: float, dt: float) -> "Clock":
+    def of(table: Observations, initial: Solution | Mapping[str, Any] | None, dt: float) -> "Clock":
+        solved = isinstance(initial, Solution)
+        start = float(initial.time) if isinstance(initial, Solution) else 0.0
         position = (table.times - start) / dt
-        position = np.where(abs(position - position.round()) < 1e-6, position.round(), position)
+        # A time far from zero is known only to its rounding, which may exceed a millionth of a step.
+        slack = _ON_A_STEP + 4 * np.spacing(abs(table.times)) / dt
+        position = np.where(abs(position - position.round()) < slack, position.round(), position)
         if (bad := position < 0).any():
-            raise ValueError(f"{table._describe(bad)} comes before the initial state, at t = {start:g}.")
-        if (bad := (position < 1) & np.isin(table.quantities, FLUXES) & ~np.isnan(table.values)).any():
-            raise ValueError(
-                f"{table._describe(bad)} comes before the end of the first step, and the initial state "
-                "has no fluxes. Leave it out, or use a smaller dt."
+            raise ValueError(f"{describe(table, bad)} comes before the initial state, at t = {start:g}.")
+
+        def early(*fields: str) -> np.ndarray:
+            return (position < 1) & np.isin(table.quantities, [n for f in fields for n in components(f, 3)])
+
+        read = ~np.isnan(table.values)
+        fluxes = (position < 1) & np.isin(table.quantities, FLUXES)
+        derived = early(*(() if solved else _DERIVED))
+        for lacking, bad in (("fluxes", fluxes & read), ("such field", derived & (read | ~read.any()))):
+            if bad.any():
+                raise ValueError(
+                    f"{describe(table, bad)} comes before the end of the first step, and the initial state "
+                    f"has no {lacking}. Leave it out, as with table[table.times >= {start + dt:.15g}], "
+                    "or use a smaller dt."
+                )
+        at_rest = isinstance(initial, Mapping) and "velocity" not in initial
+        if at_rest and (bad := early("velocity") & (position > 0)).any():
+            warnings.warn(
+                f"{describe(table, bad)} lies within the first step, and is interpolated from rest. "
+                "In a porous medium the flow may set in far sooner. Leave it out, or use a smaller dt.",
+                stacklevel=2,
             )
         after = np.maximum(np.ceil(position), 1).astype(int)
-        early = (position < 1) & np.isin(table.quantities, FLUXES)
-        share = np.where(early, np.nan, after - position)
+        share = np.where(fluxes | derived, np.nan, after - position)
         return Clock(np.asarray(dt, float), padded(after), padded(share), int(after.max()))
 
     def interpolate(

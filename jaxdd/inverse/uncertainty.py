@@ -7,12 +7,10 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxdd.inverse.objective import Point
-from jaxdd.inverse.unknowns import Parameters, Vector
+from jaxdd.inverse.unknowns import FEW, Parameters, Vector
 
 # A direction is undetermined if its standard error is over half the size of its unknowns.
 WEAK = 2.0
-# An unknown with more entries is a field or a network, whose entries are of no interest one by one.
-FEW = 12
 # Singular values below this fraction of the largest are the solver's own error.
 _NULL = 1e-8
 _INVOLVED = 1e-5
@@ -25,6 +23,12 @@ def spectrum(matrix: np.ndarray) -> tuple[Vector, Float[np.ndarray, "direction e
         np.linalg.qr(matrix, mode="r") if rows > columns else np.pad(matrix, [(0, columns - rows), (0, 0)])
     )
     return scipy.linalg.svd(square)[1:]
+
+
+def digits(value: float, error: float) -> str:
+    """With five digits, or as many as it takes to show the error beside a value such as 293.15 K."""
+    needed = np.log10(abs(value) / error) + 2 if value and 0 < error < np.inf else 0
+    return f"{value:.{int(np.clip(needed, 5, 15))}g}"
 
 
 class Uncertainty:
@@ -88,9 +92,10 @@ class Uncertainty:
 
 
 def _sizes(parameters: Parameters, values: Vector, influence: Vector) -> Vector:
-    """What an error is measured against: the value itself, unless that may well be zero."""
+    """What an error is measured against: the value itself, unless zero has no meaning or may well be it."""
     distances = np.where(parameters.bounded, parameters.distances(values), 1.0)
     on_bound = (distances < 0.01 * parameters.distances(parameters.declared)) & (distances * influence < 0.05)
     signed = (parameters.lower >= 0) | (parameters.upper <= 0)
     sizes = np.where(signed & ~on_bound, abs(values), np.maximum(abs(values), parameters.scale))
-    return np.minimum(sizes, (parameters.upper - parameters.lower) / 2)
+    moved = np.maximum(parameters.change, abs(values - parameters.declared))
+    return np.minimum(np.where(parameters.absolute, moved, sizes), (parameters.upper - parameters.lower) / 2)

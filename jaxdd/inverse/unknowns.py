@@ -2,19 +2,23 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from jaxdd.inverse.priors import Penalty, Prior
 
 Vector = Float[np.ndarray, " entry"]
+# An unknown with more entries is a field or a network, whose entries are of no interest one by one.
+FEW = 12
 
 
 class Unknown:
@@ -24,8 +28,9 @@ class Unknown:
         start: The first guess, strictly between the bounds.
         lower, upper: Bounds, broadcast against an array. `lower=0` keeps a value positive.
         prior: `Normal`, `LogNormal`, `H1` or `TotalVariation`, or a list of them.
-        scale: The size of a large change. By default it is the largest entry of `start`, or 1 if that is
-            zero or `start` is a module. Give it where the start is zero and the units are far from 1.
+        scale: The size of a large change. By default it is the largest entry of `start`, and 1 for a
+            module. For a start of zero, and for a scalar's value on a wall, in a well or at the beginning,
+            it is found from the experiments. Give it where zero has no meaning, as for a position or a date.
     """
 
     def __init__(
@@ -37,69 +42,87 @@ class Unknown:
         prior: Prior | Sequence[Prior] | None = None,
         scale: ArrayLike | None = None,
     ):
+        self.entries = Entries(start, lower, upper, prior, scale)
+
+
+class Entries:
+    """An unknown as the package sees it: flat vectors, and the way back to its structure."""
+
+    def __init__(
+        self,
+        start: PyTree,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        prior: Prior | Sequence[Prior] | None,
+        scale: ArrayLike | None,
+    ):
         arrays, self._rest = eqx.partition(_with_arrays(start), eqx.is_inexact_array)
         paths, self._structure = jax.tree_util.tree_flatten_with_path(arrays)
-        self._leaves = [(jax.tree_util.keystr(path), leaf.shape) for path, leaf in paths]
+        self.leaves = [(jax.tree_util.keystr(path), leaf.shape) for path, leaf in paths]
         if not sum(leaf.size for _, leaf in paths):
             raise TypeError(f"An Unknown starts from a number, an array or an Equinox module, not {start!r}.")
-        self._start = self._flatten(start)
-        self._shape = arrays.shape if eqx.is_array(arrays) else self._start.shape
+        self.start = self.flatten(start)
+        self.shape = arrays.shape if eqx.is_array(arrays) else self.start.shape
+        self.has_scale = scale is not None
+        # The weights of a network are of order one.
+        self.has_own_scale = self.has_scale or isinstance(start, eqx.Module)
         if scale is None:
-            scale = 1.0 if isinstance(start, eqx.Module) else np.nan_to_num(abs(self._start).max()) or 1.0
-        self._lower, self._upper, self._scale = (
+            scale = 1.0 if isinstance(start, eqx.Module) else np.nan_to_num(abs(self.start).max()) or 1.0
+        self.lower, self.upper, self.scale = (
             self._spread(name, value)
             for name, value in (("lower", lower), ("upper", upper), ("scale", scale))
         )
-        self._require_inside(self._start)
-        if not ((self._scale > 0) & (self._scale < np.inf)).all():
+        self.require_inside(self.start)
+        if not ((self.scale > 0) & (self.scale < np.inf)).all():
             raise ValueError(f"scale must be positive and finite, not {scale}.")
-        self._priors = [] if prior is None else list(prior) if isinstance(prior, Sequence) else [prior]
-        for one in self._priors:
+        self.priors = [] if prior is None else list(prior) if isinstance(prior, Sequence) else [prior]
+        for one in self.priors:
             if not isinstance(one, Prior):
                 raise TypeError(f"prior must be Normal, LogNormal, H1 or TotalVariation, not {one!r}.")
-            one._check(self._lower.reshape(self._shape), self._upper.reshape(self._shape))
+            one.check(self.lower.reshape(self.shape), self.upper.reshape(self.shape))
 
     def _spread(self, name: str, value: ArrayLike) -> Vector:
         array = np.asarray(value, float)
         try:
-            return np.broadcast_to(array, self._shape).flatten()
+            return np.broadcast_to(array, self.shape).flatten()
         except ValueError:
             raise ValueError(
-                f"{name} has shape {array.shape}, but the start has shape {self._shape}."
+                f"{name} has shape {array.shape}, but the start has shape {self.shape}."
             ) from None
 
-    def _require_inside(self, values: Vector) -> None:
-        if (outside := ~((self._lower < values) & (values < self._upper))).any():
+    def require_inside(self, values: Vector) -> None:
+        if (outside := ~((self.lower < values) & (values < self.upper))).any():
             at = outside.argmax()
             raise ValueError(
                 f"The start {values[at]:g} must be finite and lie strictly between its bounds, "
-                f"{self._lower[at]:g} and {self._upper[at]:g}."
+                f"{self.lower[at]:g} and {self.upper[at]:g}."
             )
 
-    def _flatten(self, value: PyTree) -> Vector:
-        leaves = jax.tree.leaves(eqx.filter(_with_arrays(value), eqx.is_inexact_array))
-        found, expected = [leaf.shape for leaf in leaves], [shape for _, shape in self._leaves]
+    def flatten(self, value: PyTree, xp: ModuleType = np) -> Any:
+        """One vector. With `jax.numpy` as `xp`, the value may be traced."""
+        leaves = jax.tree.leaves(eqx.filter(_with_arrays(value, xp), eqx.is_inexact_array))
+        found, expected = [leaf.shape for leaf in leaves], [shape for _, shape in self.leaves]
         if found != expected:
             raise ValueError(f"A value has the shapes {found}, but its Unknown has the shapes {expected}.")
-        return np.concatenate([np.asarray(leaf, float).ravel() for leaf in leaves])
+        return xp.concatenate([xp.asarray(leaf, float).ravel() for leaf in leaves])
 
-    def _unflatten(self, vector: Any) -> PyTree:
-        parts = _slices([int(np.prod(shape)) for _, shape in self._leaves])
+    def unflatten(self, vector: Any) -> PyTree:
+        parts = _slices([int(np.prod(shape)) for _, shape in self.leaves])
         leaves = [
-            vector[part].reshape(shape)[()] for part, (_, shape) in zip(parts, self._leaves, strict=True)
+            vector[part].reshape(shape)[()] for part, (_, shape) in zip(parts, self.leaves, strict=True)
         ]
         return eqx.combine(jax.tree.unflatten(self._structure, leaves), self._rest)
 
 
-def _with_arrays(value: PyTree) -> PyTree:
+def _with_arrays(value: PyTree, xp: ModuleType = np) -> PyTree:
     if isinstance(value, Mapping):
-        return {name: _with_arrays(entry) for name, entry in value.items()}
+        return {name: _with_arrays(entry, xp) for name, entry in value.items()}
     if isinstance(value, eqx.Module | str) or value is None:
         return value
     try:
-        return np.array(value, float)
+        return xp.array(value, float)
     except (TypeError, ValueError):  # such as a list of layers
-        return [_with_arrays(entry) for entry in value] if isinstance(value, list | tuple) else value
+        return [_with_arrays(entry, xp) for entry in value] if isinstance(value, list | tuple) else value
 
 
 def _slices(sizes: list[int]) -> list[slice]:
@@ -110,6 +133,13 @@ class Parameters:
     """All unknowns as one vector of `values`, each a function of one `free` variable.
 
     That function is an exponential beside one bound, a logistic curve between two, and otherwise linear.
+
+    Attributes:
+        scale: The slope of the linear functions.
+        change: The size of a large change, which `sizes.measure` may correct.
+        absolute: Where a value is no measure of its own size, so that errors are held against `change`.
+        is_level: Where it sets a scalar's value on a wall or at the beginning.
+        is_blank: Where the whole unknown starts from zero.
     """
 
     def __init__(self, unknowns: Mapping[str, Unknown], start: Mapping[str, PyTree] | None = None):
@@ -120,20 +150,24 @@ class Parameters:
                 raise TypeError(
                     f"unknowns[{name!r}] must be an Unknown under a name. Wrap it: Unknown(start)."
                 )
-        self.unknowns = dict(unknowns)
-        members = list(unknowns.values())
-        self.parts = dict(zip(unknowns, _slices([len(u._start) for u in members]), strict=True))
+        self.entries = {name: unknown.entries for name, unknown in unknowns.items()}
+        members = list(self.entries.values())
+        self.parts = dict(zip(unknowns, _slices([len(u.start) for u in members]), strict=True))
         self.declared, self.lower, self.upper, self.scale = (
             np.concatenate([getattr(u, name) for u in members])
-            for name in ("_start", "_lower", "_upper", "_scale")
+            for name in ("start", "lower", "upper", "scale")
         )
+        stated = np.concatenate([np.full(len(u.start), u.has_scale) for u in members])
+        self.change, self.absolute = self.scale.copy(), stated & (self.lower != 0) & (self.upper != 0)
+        self.is_level = np.zeros(len(stated), bool)
+        self.is_blank = np.concatenate([np.full(len(u.start), not u.start.any()) for u in members])
         self.start = self.flatten(start or {}, self.declared)
         for name, part in self.parts.items():
-            unknowns[name]._require_inside(self.start[part])
+            self.entries[name].require_inside(self.start[part])
         self.labels = [
             name + path + (str(list(index)) if index else "")
-            for name, unknown in unknowns.items()
-            for path, shape in unknown._leaves
+            for name, entries in self.entries.items()
+            for path, shape in entries.leaves
             for index in np.ndindex(shape)
         ]
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -149,11 +183,11 @@ class Parameters:
             raise ValueError(f"{strange} are not among the unknowns {list(self.parts)}.")
         vector = default.copy()
         for name, value in values.items():
-            vector[self.parts[name]] = self.unknowns[name]._flatten(value)
+            vector[self.parts[name]] = self.entries[name].flatten(value)
         return vector
 
     def unflatten(self, vector: Any) -> dict[str, PyTree]:
-        return {name: self.unknowns[name]._unflatten(vector[part]) for name, part in self.parts.items()}
+        return {name: self.entries[name].unflatten(vector[part]) for name, part in self.parts.items()}
 
     def distances(self, values: Vector) -> Vector:
         """From the nearest bound."""
@@ -183,15 +217,23 @@ class Parameters:
         """The sum of the priors, of all unknowns or of some."""
         total, gradient, roots = 0.0, np.zeros(len(self)), [scipy.sparse.csr_array((0, len(self)))]
         for name in self.parts if names is None else names:
-            unknown, part = self.unknowns[name], self.parts[name]
-            for prior in unknown._priors:
-                penalty = prior._penalty(values[part].reshape(unknown._shape))
+            entries, part = self.entries[name], self.parts[name]
+            for prior in entries.priors:
+                penalty = prior.penalty(values[part].reshape(entries.shape))
                 total += penalty.value
                 gradient[part] += penalty.gradient
                 roots.append(
                     penalty.root @ scipy.sparse.eye_array(part.stop - part.start, len(self), k=part.start)
                 )
         return Penalty(total, gradient, scipy.sparse.vstack(roots, format="csr"))
+
+    def log_prior(self, values: Array) -> Array:
+        densities = (
+            prior.log_density(values[self.parts[name]].reshape(entries.shape))
+            for name, entries in self.entries.items()
+            for prior in entries.priors
+        )
+        return sum(densities, jnp.zeros(()))
 
     def _select(self, between: Any, beside: Any, unbounded: Any) -> Vector:
         return np.where(self._between, between, np.where(self.bounded, beside, unbounded))

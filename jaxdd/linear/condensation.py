@@ -1,20 +1,23 @@
 """Static condensation: solving a matrix given cell by cell through its shared unknowns alone."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdd._core.arrays import eager, scatter, take, xp
+from jaxdd._core.records import Record
 from jaxdd.fem.assembly import CellMatrices
+from jaxdd.fem.basis import Block, split_unknowns
+from jaxdd.linear import choice
 from jaxdd.linear.dense import invert
-from jaxdd.linear.refinement import refine as refined
+from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
+from jaxdd.linear.portions import Portion
 
 
-class Eliminated(NamedTuple):
+class Eliminated(Record):
     """Cell matrices [[A, B], [C, D]] after the elimination of their interior unknowns."""
 
     inverse: Float[Array, "cell interior interior"]  # A⁻¹
@@ -24,13 +27,21 @@ class Eliminated(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """A factorised matrix. `cells.schur` has had its rows and columns scaled to a unit diagonal."""
+    """A matrix that is ready to solve with. `cells.schur` has been scaled to a unit diagonal."""
 
     cells: Eliminated
     fixed: Bool[Array, " size"]
     rows: Float[Array, " size"]
     columns: Float[Array, " size"]
-    sparse: PyTree
+    prepared: PyTree
+
+    @property
+    def matrix(self) -> Matrix:
+        return Matrix(self.cells.schur, self.columns)
+
+    def discard(self) -> None:
+        """Free the cells' matrices, although the frames of loops in Python still refer to this factor."""
+        vars(self.cells).clear()
 
 
 def eliminate(cells: CellMatrices) -> Eliminated:
@@ -42,46 +53,78 @@ def eliminate(cells: CellMatrices) -> Eliminated:
     return Eliminated(right[..., :size], extension, left[..., size:].mT, cells.ss - cells.si @ extension)
 
 
-class Condensed(eqx.Module):
-    """The direct solver for one numbering. The skeleton is the set of unknowns that cells share.
+class Condensed(Record):
+    """The linear solver for one numbering. The skeleton is the set of unknowns that cells share.
 
-    `order` finds each unknown in the skeleton followed by the interiors. `share` is one over the number of
-    cells that have an unknown. `backend` is a sparse solver for a sum of cell matrices, with
-    `factorise(matrices)` and `solve(factor, matrices, rhs, transpose)`.
+    Attributes:
+        outside: The unknowns that are in no cell's matrix. Theirs is the identity.
+        order: Finds each unknown in the skeleton, followed by the interiors and those outside.
+        share: One over the number of cells that have an unknown.
+        portion: The cells of this process. `interior`, `shared` and the cell matrices are theirs alone.
     """
 
-    interior: UInt32[Array, "cell interior"]
-    shared: UInt32[Array, "cell shared"]
-    skeleton: UInt32[Array, " size"]
-    order: UInt32[Array, " unknown"]
+    interior: Int[Array, "cell interior"]
+    shared: Int[Array, "cell shared"]
+    skeleton: Int[Array, " size"]
+    outside: Int[Array, " outside"]
+    order: Int[Array, " unknown"]
     share: Float[Array, " size"]
-    backend: Any
+    solver: LinearSolver
+    portion: Portion
 
     @staticmethod
-    def number(interior: np.ndarray, shared: np.ndarray) -> "Condensed":
-        """The numbering alone; `backend` is still to be set."""
-        used = np.zeros(max(interior.max(), shared.max()) + 1, bool)
-        used[shared] = True
-        position, skeleton = np.cumsum(used) - 1, np.flatnonzero(used)
-        order = np.argsort(np.r_[skeleton, interior.ravel()])
-        indices: list[Any] = [a.astype(np.uint32) for a in (interior, position[shared], skeleton, order)]
-        return Condensed(*indices, 1 / np.bincount(indices[1].ravel()), None)  # type: ignore[call-arg]
+    def plan(name: str, blocks: tuple[Block, ...], groups: list[int], centroids: np.ndarray) -> "Condensed":
+        """For the solver of that name. `groups` has one entry for each block; see `Pattern`."""
+        interior, shared = split_unknowns(blocks)
+        used, inside = np.zeros((2, blocks[-1].stop), bool)
+        used[shared] = inside[interior] = True
+        skeleton, outside, shared = (
+            np.flatnonzero(used),
+            np.flatnonzero(~used & ~inside),
+            (np.cumsum(used) - 1)[shared],
+        )
+        order = np.empty(len(used), int)
+        order[np.r_[skeleton, interior.ravel(), outside]] = np.arange(len(used))
+
+        sizes, of_component = zip(
+            *((b.element.shared, g) for b, g in zip(blocks, groups, strict=True) for _ in b.solved),
+            strict=True,
+        )
+        labels = np.repeat(np.arange(len(sizes)), sizes), np.repeat(of_component, sizes)
+        solver = choice.plan(name, Pattern(shared := shared.astype(np.int32), centroids, *labels))
+        portion = solver.portion()
+        indices: list[Any] = [
+            array.astype(np.int32, copy=False)
+            for array in (portion.rows(interior), portion.rows(shared), skeleton, outside, order)
+        ]
+        return Condensed(*indices, 1 / np.bincount(shared.ravel()), solver, portion)  # type: ignore[call-arg]
 
     def scale(self, cells: Eliminated, fixed: Bool[Array, " unknown"]) -> Factor:
-        """All but the sparse factorisation, with rows of the identity for the `fixed` unknowns."""
-        fixed, identity = fixed[self.skeleton], np.eye(self.shared.shape[1])
-        diagonal = abs(self._sum(jnp.diagonal(cells.schur, axis1=1, axis2=2)))
+        """All but the solver's preparation, with rows of the identity for the `fixed` unknowns."""
+        fixed, local = take(fixed, self.skeleton), np.arange(self.shared.shape[1])
+        diagonal = abs(self._sum(xp.diagonal(cells.schur, axis1=1, axis2=2)))
         # A unit diagonal makes the pivoting independent of the units of the unknowns.
-        columns = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1.0))
-        kept, share, scaling = jnp.stack([jnp.where(fixed, 0.0, columns), fixed * self.share, columns])[
-            :, self.shared
-        ]
-        schur = kept[..., None] * cells.schur * scaling[:, None] + share[..., None] * identity
-        rows = jnp.where(fixed, 1 / columns, columns)
-        return Factor(cells._replace(schur=schur), fixed, rows, columns, None)
+        columns = xp.where(diagonal > 0, diagonal, 1.0) ** -0.5
+        kept, share, scaling = take(
+            xp.stack([xp.where(fixed, 0.0, columns), fixed * self.share, columns]), self.shared
+        )
+        schur: Any = cells.schur
+        if eager():  # in place, since these are the largest arrays of a solve
+            schur *= kept[..., None]
+            schur *= scaling[:, None]
+            schur[:, local, local] += share
+        else:
+            schur = kept[..., None] * schur * scaling[:, None] + share[..., None] * np.eye(len(local))
+        return Factor(
+            dataclasses.replace(cells, schur=schur),
+            fixed,
+            xp.where(fixed, 1 / columns, columns),
+            columns,
+            None,
+        )
 
-    def factorise(self, scaled: Factor) -> Factor:
-        return scaled._replace(sparse=self.backend.factorise(scaled.cells.schur))
+    def prepare(self, scaled: Factor) -> Factor:
+        return scaled._replace(prepared=self.solver.prepare(scaled.matrix))
 
     def solve(
         self,
@@ -89,42 +132,32 @@ class Condensed(eqx.Module):
         rhs: Float[Array, "rhs unknown"],
         *,
         transpose: bool = False,
-        refine: bool = False,
+        accurately: bool = False,
+        roughly: bool = False,
     ) -> Float[Array, "rhs unknown"]:
-        """Solve for each row of `rhs`. With `refine`, a result is accurate to rounding error, or NaN."""
-        schur = factor.cells.schur
+        """Solve for each row of `rhs`. `LinearSolver` has the options; `accurately` needs no `prepare`."""
 
         def sparse(b: Array) -> Array:
-            return self.backend.solve(factor.sparse, schur, b, transpose)
+            if accurately:
+                return self.solver.solve_accurately(factor.prepared, factor.matrix, b, transpose)
+            return self.solver.solve(factor.prepared, factor.matrix, b, transpose, roughly)
 
-        def product(x: Array) -> Array:
-            return self._sum(_apply(schur, x[:, self.shared], transpose))
-
-        return self.solve_with(
-            lambda b: refined(product, sparse, b) if refine else sparse(b), factor, rhs, transpose
-        )
-
-    def solve_with(
-        self, sparse: Callable[[Array], Array], factor: Factor, rhs: Array, transpose: bool
-    ) -> Array:
-        """The same, where `sparse` solves the scaled system of the skeleton."""
-        cells = factor.cells
-        inner, outer = rhs[:, self.interior], rhs[:, self.skeleton]
+        cells, inner, outer = factor.cells, take(rhs, self.interior), take(rhs, self.skeleton)
         if transpose:
             outer -= self._sum(_apply(cells.extension, inner, True))
             outer = factor.rows * sparse(factor.columns * outer)
-            free = jnp.where(factor.fixed, 0.0, outer)[:, self.shared]
+            free = take(xp.where(factor.fixed, 0.0, outer), self.shared)
             inner = _apply(cells.inverse, inner, True) - _apply(cells.coupling, free, True)
         else:
-            outer -= jnp.where(factor.fixed, 0.0, self._sum(_apply(cells.coupling, inner)))
+            outer -= xp.where(factor.fixed, 0.0, self._sum(_apply(cells.coupling, inner)))
             outer = factor.columns * sparse(factor.rows * outer)
-            inner = _apply(cells.inverse, inner) - _apply(cells.extension, outer[:, self.shared])
-        return jnp.concatenate([outer, inner.reshape(len(rhs), -1)], 1)[:, self.order]
+            inner = _apply(cells.inverse, inner) - _apply(cells.extension, take(outer, self.shared))
+        inner = self.portion.joined(inner).reshape(len(rhs), -1)
+        return take(xp.concatenate([outer, inner, take(rhs, self.outside)], 1), self.order)
 
     def _sum(self, local: Float[Array, "*rhs cell shared"]) -> Float[Array, "*rhs size"]:
-        total = jnp.zeros((*local.shape[:-2], len(self.skeleton)))
-        return total.at[..., self.shared].add(local, mode="promise_in_bounds")
+        return self.portion.total(scatter(len(self.skeleton), self.shared, local))
 
 
 def _apply(matrices: Array, vectors: Float[Array, "rhs cell n"], transpose: bool = False) -> Array:
-    return jnp.einsum("cji,rcj->rci" if transpose else "cij,rcj->rci", matrices, vectors)
+    return xp.einsum("cji,rcj->rci" if transpose else "cij,rcj->rci", matrices, vectors)

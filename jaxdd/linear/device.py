@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdd._core.arrays import eager, to_numpy
 from jaxdd.linear.dissection import dissect
 from jaxdd.linear.fronts import Fronts, build_fronts
+from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
+from jaxdd.linear.refinement import refine
 
 
 class Blocks(NamedTuple):
@@ -27,7 +30,7 @@ class Blocks(NamedTuple):
 Factor = tuple[Blocks, ...]
 
 
-class DeviceSolver(eqx.Module):
+class DeviceSolver(LinearSolver):
     """Factorises and solves with a sum of cell matrices, on whichever device JAX computes on.
 
     Pivots are sought only among the unknowns that one front eliminates, so the matrix of the interior of
@@ -35,26 +38,69 @@ class DeviceSolver(eqx.Module):
     """
 
     levels: tuple[Fronts, ...]
+    unknowns: Int[Array, "cells local"]
+    families: Bool[Array, "family size"]
     size: int = eqx.field(static=True)
-    cells: int = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    on_host: ClassVar[bool] = False
 
-    @staticmethod
-    def plan(
-        cell_unknowns: Int[np.ndarray, "cells local"], centroids: Float[np.ndarray, "cells dim"]
-    ) -> "DeviceSolver":
+    @classmethod
+    def plan(cls, pattern: Pattern) -> Self:
         """Choose the order of elimination for cells whose unknowns are numbered from zero without gaps."""
-        cell_unknowns = np.asarray(cell_unknowns, dtype=np.int64)
+        cell_unknowns, centroids = np.asarray(pattern.unknowns, np.int64), np.asarray(pattern.centroids)
         if cell_unknowns.min() < 0 or not np.bincount(cell_unknowns.ravel()).all():
             raise ValueError("The cells' unknowns must be numbered from zero without gaps.")
         with jax.ensure_compile_time_eval():  # a plan made while tracing may outlive the trace
-            levels = build_fronts(cell_unknowns, dissect(cell_unknowns, np.asarray(centroids)))
-        return DeviceSolver(levels, int(cell_unknowns.max()) + 1, len(cell_unknowns))
+            levels = build_fronts(cell_unknowns, dissect(cell_unknowns, centroids))
+            unknowns = jnp.asarray(cell_unknowns.astype(np.int32))
+            families = jnp.asarray(pattern.spread(pattern.families) == np.unique(pattern.families)[:, None])
+        return cls(levels, unknowns, families, int(cell_unknowns.max()) + 1, centroids.shape[1])
 
-    @eqx.filter_jit
+    @property
+    def refresh_cost(self) -> float:
+        return 6 + self.size**0.5 / 60 if self.dim == 2 else 6 + self.size ** (2 / 3) / 25
+
+    def prepare(self, matrix: Matrix) -> Factor:
+        return _for_caller(self.factorise(matrix.cells))
+
+    def solve(
+        self,
+        prepared: Factor,
+        matrix: Matrix,
+        rhs: Float[Array, "rhs size"],
+        transpose: bool,
+        roughly: bool = False,
+    ) -> Array:
+        return _for_caller(self._substitute_rows(prepared, rhs, transpose))
+
+    def solve_accurately(
+        self, prepared: Factor | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
+    ) -> Array:
+        factor = self.factorise(matrix.cells) if prepared is None else prepared
+        return _for_caller(self._refine(factor, matrix.cells, rhs, transpose))
+
+    @partial(jax.jit, static_argnums=3)
+    def _substitute_rows(self, factor: Factor, rhs: Float[Array, "rhs size"], transpose: bool) -> Array:
+        return jax.vmap(lambda row: self.substitute(factor, row, transpose))(rhs)
+
+    @partial(jax.jit, static_argnums=4)
+    def _refine(self, factor: Factor, matrices: Array, rhs: Array, transpose: bool) -> Array:
+        def product(matrices: Array, x: Array) -> Array:
+            local = jnp.einsum("cji,rcj->rci" if transpose else "cij,rcj->rci", matrices, x[:, self.unknowns])
+            return jnp.zeros_like(x).at[:, self.unknowns].add(local, **IN_BOUNDS)
+
+        def inverse(rows: Array) -> Array:
+            return self._substitute_rows(factor, rows, transpose)
+
+        return refine(
+            partial(product, matrices), partial(product, abs(matrices)), inverse, self.families, rhs
+        )
+
+    @jax.jit
     def factorise(self, matrices: Float[Array, "cells local local"]) -> Factor:
         """The block LU factors of the sum of the cell matrices."""
         local = self.levels[0].places.shape[-1]
-        _require_shape("cell matrices", matrices, (self.cells, local, local))
+        _require_shape("cell matrices", matrices, (len(self.unknowns), local, local))
         # The barrier stops XLA from expanding constant tables to the size of the fronts as it compiles.
         levels = lax.optimization_barrier(self.levels)
         factor, remainders = [], matrices
@@ -68,8 +114,8 @@ class DeviceSolver(eqx.Module):
             factor.append(blocks)
         return tuple(factor)
 
-    @eqx.filter_jit
-    def solve(
+    @partial(jax.jit, static_argnums=3)
+    def substitute(
         self, factor: Factor, rhs: Float[Array, " size"], transpose: bool = False
     ) -> Float[Array, " size"]:
         """Solve with the factorised matrix, or with its transpose."""
@@ -89,6 +135,10 @@ class DeviceSolver(eqx.Module):
                 own = times(blocks.inverse, own)
             x = x.at[fronts.own].set(own, **IN_BOUNDS)
         return x[:-1]
+
+
+def _for_caller(tree: PyTree) -> PyTree:
+    return to_numpy(tree) if eager() else tree
 
 
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:

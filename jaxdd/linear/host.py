@@ -1,178 +1,231 @@
-"""Sparse direct solvers that live on the host, behind a pure interface.
+"""Solvers that live on the host, behind a pure interface.
 
-A factor in compiled code is only a ticket. The host keeps recent factorisations by ticket and makes a
-missing one again from the matrix, so threads and replays cannot get a wrong one.
+What `prepare` returns is only a ticket. The host keeps recent factorisations by ticket and makes a
+missing one again from the matrix, so threads, replays and a program that outlives its solver cannot
+get a wrong one.
 """
 
+import abc
 import collections
+import enum
+import functools
 import hashlib
 import itertools
 import threading
-from typing import Any
+import weakref
+import zlib
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Int, UInt64
 
-from jaxdd._host import HostFunction
-from jaxdd.linear.krylov import gmres
-from jaxdd.linear.pardiso import Pardiso
-from jaxdd.linear.refinement import refine
-from jaxdd.linear.superlu import SuperLU
+from jaxdd._core.host import HostFunction
+from jaxdd._core.memory import SMALLER
+from jaxdd.linear.blocks import Partition, Rows
+from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
+from jaxdd.linear.parts import MOST_ENTRIES
 
-_LIBRARIES = {"pardiso": Pardiso, "superlu": SuperLU}
 # Patterns beyond the latest are forgotten when there are more than this, or more entries in all.
 _PATTERNS, _ENTRIES = 8, 5 * 10**7
-_FACTORS = 4
-_TOLERANCE = 1e-11
+# So many callers can take turns with one pattern before their factorisations are made again.
+_ENGINES = 4
 
 
-class HostSolver(eqx.Module):
-    """PARDISO or SuperLU. `identity` holds the library's number and a digest of the pattern."""
+class Accuracy(enum.IntEnum):
+    """What `LinearSolver.solve` gives with `roughly` and without, and what `solve_accurately` gives."""
 
-    unknowns: Int[Array, "cell shared"]
-    identity: Int[Array, " 3"]
+    ROUGH, FULL, CHECKED = range(3)
 
-    @staticmethod
-    def plan(library: str, unknowns: np.ndarray) -> "HostSolver":
-        digest = hashlib.sha256(np.ascontiguousarray(unknowns).data)
-        digest.update(str(unknowns.shape).encode())
-        words = np.frombuffer(digest.digest(), np.int64)[:2]
-        return HostSolver(unknowns, np.r_[list(_LIBRARIES).index(library), words])  # type: ignore[arg-type]
 
-    def factorise(self, matrices: Float[Array, "cell shared shared"]) -> UInt64[Array, ""]:
-        return _factorise(jax.ShapeDtypeStruct((), jnp.uint64), self.identity, self.unknowns, matrices)
+class Layout:
+    """A pattern, and the two ways to assemble its matrices."""
 
-    def solve(self, factor: Array, matrices: Array, rhs: Float[Array, "rhs size"], transpose: bool) -> Array:
-        return _solve(rhs, self.identity, self.unknowns, matrices, factor, rhs, transpose)
+    def __init__(self, pattern: Pattern):
+        self.pattern = Pattern(*map(np.array, pattern))
 
-    def solve_nearby(
-        self, matrices: Array, rhs: Float[Array, "rhs size"], transpose: bool, budget: float
+    @functools.cached_property
+    def whole(self) -> Partition:
+        return Partition(self.pattern, np.zeros_like(self.pattern.groups))
+
+    @functools.cached_property
+    def apart(self) -> Partition:
+        return Partition(self.pattern, self.pattern.families)
+
+
+class Engine(abc.ABC):
+    """The state behind a ticket. It must not keep the arrays of a `Matrix`, which may be XLA's."""
+
+    @abc.abstractmethod
+    def update(self, matrix: Matrix) -> None:
+        """Prepare to solve with a new matrix, reusing whatever serves."""
+
+    @abc.abstractmethod
+    def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
+        """Solve with the latest matrix, which is passed again, or give NaN."""
+
+    @abc.abstractmethod
+    def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
+        """Solve accurately with another matrix and stay as before, or give None if that does not pay."""
+
+
+class HostSolver(LinearSolver):
+    """A solver whose work is done by an `Engine` on the host. `identity` names its class and pattern."""
+
+    pattern: Pattern
+    identity: Int[np.ndarray, " 3"]
+    cost: float = eqx.field(static=True)
+    on_host: ClassVar[bool] = True
+
+    @classmethod
+    @abc.abstractmethod
+    def engine(cls, layout: Layout) -> Engine:
+        """A new engine."""
+
+    @classmethod
+    @abc.abstractmethod
+    def refresh_cost_of(cls, pattern: Pattern) -> float:
+        """See `LinearSolver.refresh_cost`."""
+
+    @property
+    def refresh_cost(self) -> float:
+        return self.cost
+
+    @classmethod
+    def plan(cls, pattern: Pattern) -> Self:
+        unknowns, centroids, components, groups = pattern
+        if unknowns.max() > MOST_ENTRIES:
+            raise MemoryError(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
+        pattern = Pattern(
+            np.ascontiguousarray(unknowns, np.int32),
+            np.asarray(centroids, float),
+            np.asarray(components, np.int32),
+            np.asarray(groups, np.int32),
+        )
+        digest = hashlib.sha256(pattern.unknowns.data)
+        digest.update(pattern.components.tobytes() + pattern.groups.tobytes())
+        kind = zlib.crc32(cls.__qualname__.encode())
+        identity = np.r_[kind, np.frombuffer(digest.digest(), np.int64)[:2]]
+        solver = cls(pattern, identity, cls.refresh_cost_of(pattern))
+        with _lock:
+            _kinds[kind] = cls
+            _owners[identity.tobytes()] += 1
+        weakref.finalize(solver, _disown, identity.tobytes()).atexit = False
+        return solver
+
+    def prepare(self, matrix: Matrix) -> UInt64[Array, ""]:
+        return _factorise(jax.ShapeDtypeStruct((), np.uint64), self.identity, *matrix, *self.pattern)
+
+    def solve(
+        self,
+        prepared: Array,
+        matrix: Matrix,
+        rhs: Float[Array, "rhs size"],
+        transpose: bool,
+        roughly: bool = False,
     ) -> Array:
-        """Solve to near rounding error, or give NaN, without a ticket.
+        accuracy = Accuracy.ROUGH if roughly else Accuracy.FULL
+        return _solve(rhs, prepared, rhs, transpose, accuracy.value, self.identity, *matrix, *self.pattern)
 
-        The latest factorisation serves as a preconditioner if `budget` solves with it will do. It does
-        for an adjoint, which follows the Newton iteration or the adjoint of a neighbouring time step.
+    def solve_accurately(
+        self, prepared: Array | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
+    ) -> Array:
+        """Without a ticket, the latest factorisation serves as a preconditioner if that is cheaper.
+
+        It is for an adjoint, which follows the Newton iteration or the adjoint of a neighbouring time step.
         """
-        return _solve_nearby(rhs, self.identity, self.unknowns, matrices, rhs, transpose, float(budget))
-
-
-class _Pattern:
-    """A sparsity pattern and its factorisations, the latest last."""
-
-    def __init__(self, library: Any, unknowns: np.ndarray):
-        self.library, self.lock, self.factors = library, threading.Lock(), list[tuple[int, Any]]()
-        (cells, local), unknowns = unknowns.shape, unknowns.astype(np.int32)
-        starts = np.arange(0, unknowns.size + 1, local)
-        incidence = scipy.sparse.csr_array((np.ones(unknowns.size, bool), unknowns.flatten(), starts))
-        pattern = scipy.sparse.csr_array(incidence.T.tocsr() @ incidence)
-        pattern.sort_indices()
-        self.indptr, self.indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
-        positions = scipy.sparse.csr_array(
-            (np.arange(pattern.nnz, dtype=np.int32), self.indices, self.indptr)
-        )
-        self.targets = np.concatenate(
-            [
-                positions[np.repeat(chunk, local, axis=1).ravel(), np.tile(chunk, local).ravel()].astype(
-                    np.intp
-                )
-                for chunk in np.array_split(unknowns, min(cells, 8))
-            ]
+        ticket = np.uint64(0) if prepared is None else prepared
+        return _solve(
+            rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, self.identity, *matrix, *self.pattern
         )
 
-    def assemble(self, matrices: np.ndarray) -> np.ndarray:
-        return np.bincount(self.targets, matrices.ravel(), len(self.indices))
 
-    def factorise(self, key: int, values: np.ndarray, keep_others: bool) -> None:
-        """Reuse the oldest solver, and with it its analysis, unless callers are taking turns."""
-        grow = not self.factors or (keep_others and len(self.factors) < _FACTORS)
-        solver = self.library(self.indptr, self.indices) if grow else self.factors.pop(0)[1]
-        solver.factorise(values)
-        self.factors.append((key, solver))
+class _Workspace:
+    """The engines of one pattern by ticket, the latest last."""
+
+    def __init__(self, kind: type[HostSolver], pattern: Pattern):
+        self.entries = pattern.unknowns.size * pattern.unknowns.shape[1]
+        self._kind, self._layout, self._lock = kind, Layout(pattern), threading.Lock()
+        self._engines: dict[int, Engine] = {}
+
+    def prepare(self, matrix: Matrix) -> int:
+        with self._lock:
+            self._update(ticket := next(_tickets), matrix, keep_others=False)
+        return ticket
+
+    def solve(self, ticket: int, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
+        with self._lock:
+            if not ticket:
+                for latest in list(self._engines.values())[-1:]:
+                    if (solution := latest.solve_nearby(matrix, rhs, transpose)) is not None:
+                        return solution
+                self._update(ticket := next(_tickets), matrix, keep_others=False)
+            elif ticket not in self._engines:
+                self._update(ticket, matrix, keep_others=True)
+            # An engine that Ctrl-C leaves half changed must not be used again.
+            engine = self._engines.pop(ticket)
+            solution = engine.solve(matrix, rhs, transpose, accuracy)
+            self._engines[ticket] = engine
+            return solution
+
+    def _update(self, ticket: int, matrix: Matrix, keep_others: bool) -> None:
+        """Reuse the oldest engine, and with it its analysis, unless callers are taking turns."""
+        grow = not self._engines or (keep_others and len(self._engines) < _ENGINES)
+        engine = self._kind.engine(self._layout) if grow else self._engines.pop(next(iter(self._engines)))
+        engine.update(matrix)
+        self._engines[ticket] = engine
 
 
-_patterns: collections.OrderedDict[bytes, _Pattern] = collections.OrderedDict()
-_lock, _tickets = threading.Lock(), itertools.count(1)
+_workspaces: collections.OrderedDict[bytes, _Workspace] = collections.OrderedDict()
+_owners: collections.Counter[bytes] = collections.Counter()
+_kinds: dict[int, type[HostSolver]] = {}
+_lock, _tickets = threading.RLock(), itertools.count(1)
 
 
-def _pattern(identity: np.ndarray, unknowns: np.ndarray) -> _Pattern:
+def _disown(key: bytes) -> None:
+    with _lock:
+        _owners[key] -= 1
+        if not _owners[key]:
+            del _owners[key]
+            _workspaces.pop(key, None)
+
+
+def _workspace(identity: np.ndarray, pattern: Pattern) -> _Workspace:
     with _lock:
         key = identity.tobytes()
-        if key not in _patterns:
-            while len(_patterns) >= _PATTERNS or (
-                _patterns
-                and unknowns.size * unknowns.shape[1] + sum(len(p.targets) for p in _patterns.values())
-                > _ENTRIES
+        if (workspace := _workspaces.pop(key, None)) is None:
+            entries = pattern.unknowns.size * pattern.unknowns.shape[1]
+            while len(_workspaces) >= _PATTERNS or (
+                _workspaces and entries + sum(w.entries for w in list(_workspaces.values())) > _ENTRIES
             ):
-                _patterns.popitem(last=False)
-            _patterns[key] = _Pattern(list(_LIBRARIES.values())[identity[0]], unknowns)
-        _patterns.move_to_end(key)
-        return _patterns[key]
+                _workspaces.popitem(last=False)
+            workspace = _Workspace(_kinds[int(identity[0])], pattern)
+        _workspaces[key] = workspace
+        return workspace
 
 
 @HostFunction
-def _factorise(identity: np.ndarray, unknowns: np.ndarray, matrices: np.ndarray) -> np.uint64:
-    pattern, key = _pattern(identity, unknowns), next(_tickets)
-    values = pattern.assemble(matrices)
-    with pattern.lock:
-        pattern.factorise(key, values, keep_others=False)
-    return np.uint64(key)
+def _factorise(identity: np.ndarray, cells: Array, scaling: Array, *pattern: np.ndarray) -> np.uint64:
+    with np.errstate(all="ignore"):
+        return np.uint64(_workspace(identity, Pattern(*pattern)).prepare(Matrix(cells, scaling)))
 
 
 @HostFunction
 def _solve(
-    identity: np.ndarray,
-    unknowns: np.ndarray,
-    matrices: np.ndarray,
-    key: np.ndarray,
-    rhs: np.ndarray,
+    ticket: np.ndarray,
+    rhs: Rows,
     transpose: np.ndarray,
-) -> np.ndarray:
-    pattern = _pattern(identity, unknowns)
-    with pattern.lock:
-        known = [factor_key for factor_key, _ in pattern.factors]
-        if int(key) in known:
-            pattern.factors.append(pattern.factors.pop(known.index(int(key))))
-        else:
-            pattern.factorise(int(key), pattern.assemble(matrices), keep_others=True)
-        return pattern.factors[-1][1].solve(np.ascontiguousarray(rhs), bool(transpose))
-
-
-@HostFunction
-def _solve_nearby(
+    accuracy: np.ndarray,
     identity: np.ndarray,
-    unknowns: np.ndarray,
-    matrices: np.ndarray,
-    rhs: np.ndarray,
-    transpose: np.ndarray,
-    budget: np.ndarray,
-) -> np.ndarray:
-    pattern = _pattern(identity, unknowns)
-    values = pattern.assemble(matrices)
-    matrix = scipy.sparse.csr_array((values, pattern.indices, pattern.indptr))
-    matrix = matrix.T if transpose else matrix
-
-    def inverse(rows: np.ndarray) -> np.ndarray:
-        return pattern.factors[-1][1].solve(np.ascontiguousarray(rows), bool(transpose))
-
-    if not rhs.any():
+    cells: Array,
+    scaling: Array,
+    *pattern: np.ndarray,
+) -> Rows:
+    if not ticket and not rhs.any():
         return rhs
-    with pattern.lock:
-        solutions, each = [], min(int(budget / len(rhs)), 60)
-        for row in rhs if pattern.factors and each >= 4 else ():
-            if (solution := gmres(matrix.dot, lambda b: inverse(b[None])[0], row, _TOLERANCE, each)) is None:
-                break
-            solutions.append(solution)
-        if len(solutions) == len(rhs):
-            return np.stack(solutions)
-        pattern.factorise(next(_tickets), values, keep_others=False)
-        return refine(lambda rows: (matrix @ rows.T).T, inverse, rhs, np, _while_loop)
-
-
-def _while_loop(condition: Any, body: Any, carry: Any) -> Any:
-    while condition(carry):
-        carry = body(carry)
-    return carry
+    with np.errstate(all="ignore"):
+        workspace = _workspace(identity, Pattern(*pattern))
+        return workspace.solve(
+            int(ticket), Matrix(cells, scaling), rhs, bool(transpose), Accuracy(int(accuracy))
+        )

@@ -1,46 +1,132 @@
-"""GMRES on the host, for a matrix close to one that has been factorised."""
+"""GMRES on the host, with each family of unknowns accurate relative to its own size.
 
-from collections.abc import Callable
+It is preconditioned from the left, so that a tolerance bounds the error and not the residual, and it avoids
+BLAS, whose idle threads would compete with the sparse solver's. SciPy's does none of this.
+"""
+
+import dataclasses
 
 import numpy as np
 
-Operator = Callable[[np.ndarray], np.ndarray]
+from jaxdd.linear.blocks import Blocks, Operator, Rows, Vector
+from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING
+
+ACCURATE = 1e-11  # the tolerance of tangents and adjoints
+# The rate of convergence is not judged on fewer iterations.
+_PATIENCE = 4
 
 
-def gmres(
-    matrix: Operator, inverse: Operator, rhs: np.ndarray, tolerance: float, budget: int
-) -> np.ndarray | None:
-    """The solution, or None as soon as it is clear that `budget` iterations will not do.
+@dataclasses.dataclass
+class Gmres:
+    """Solves with one matrix, and counts the `applications` of its approximate `inverse`.
 
-    It is preconditioned from the left, so that `tolerance` bounds the error and not the residual, and
-    it avoids BLAS, whose idle threads would compete with the sparse solver's. SciPy's does neither.
+    Attributes:
+        budget: The most applications for one right-hand side.
+        noise: A restart follows when the error has fallen by this factor, because `inverse` is linear only
+            to its own rounding error.
+        restart: The most vectors to keep.
     """
-    first = inverse(rhs)
-    size = _norm(first)
-    if not 0 < size < np.inf:
-        return first if size == 0 and not rhs.any() else None
-    basis, hessenberg = np.empty((budget + 1, len(rhs))), np.zeros((budget + 1, budget))
-    basis[0] = first / size
-    for count in range(1, budget + 1):
-        vector = inverse(matrix(basis[count - 1]))
-        for _ in range(2):
-            products = np.einsum("ki,i->k", basis[:count], vector)
-            vector -= np.einsum("k,ki->i", products, basis[:count])
-            hessenberg[:count, count - 1] += products
-        hessenberg[count, count - 1] = length = _norm(vector)
-        if not np.isfinite(length):
-            return None
-        small, target = hessenberg[: count + 1, :count], np.eye(count + 1)[0]
-        weights, _, _, singular = np.linalg.lstsq(small, target)
-        error = _norm(small @ weights - target)
-        if singular[0] > 1e3 * singular[-1] or (count >= 3 and error ** (budget / count) > tolerance**0.5):
-            return None
-        if error <= tolerance:
-            solution = np.einsum("k,ki->i", size * weights, basis[:count])
-            defect = _norm(rhs - matrix(solution))
-            return solution if defect <= 10 * tolerance * (_norm(solution) + _norm(rhs)) else None
-        basis[count] = vector / length
-    return None
+
+    matrix: Blocks
+    inverse: Operator
+    budget: float
+    noise: float
+    restart: int = 60
+    applications: int = 0
+
+    def solve_rows(self, rhs: Rows, tolerance: float) -> Rows | None:
+        solution = np.empty_like(rhs)
+        for b, x in zip(rhs, solution, strict=True):
+            if self.budget < _PATIENCE or (found := self.solve(b, tolerance)) is None:
+                return None
+            x[:] = found
+        return solution
+
+    def solve(self, rhs: Vector, tolerance: float) -> Vector | None:
+        """The solution, or None as soon as it is clear that the budget will not do."""
+        self._start, self._least_gain = self.applications, 1.0
+        x, defect, last = np.zeros_like(rhs), rhs, np.inf
+        if not rhs.any():
+            return x
+        while True:
+            correction = self._apply(defect)
+            if x.any():
+                sizes = self.matrix.sizes(x, rhs)
+                error, backward = self._error(correction, sizes), max(self.matrix.norms(defect) / sizes)
+                if max(error, backward) <= tolerance:
+                    return x
+                if not max(error, backward) < 0.8 * last:
+                    return x if backward <= 10 * ROUNDING and error <= LEAST_ACCURACY else None
+                last = max(error, backward)
+                # An inverse that misses some errors shows in the residual alone.
+                goal = tolerance * min(1.0, error / max(backward, tolerance))
+            else:
+                goal = tolerance
+            improved, reached = self._cycle(x, correction, rhs, goal)
+            if improved is None or (reached and tolerance > max(ACCURATE, self.noise)):
+                return improved
+            x, defect = improved, rhs - self.matrix @ improved
+
+    def _apply(self, vector: Vector) -> Vector:
+        self.applications += 1
+        return self.inverse(vector)
+
+    def _error(self, correction: Vector, sizes: np.ndarray) -> float:
+        return max(self.matrix.norms(correction) / sizes) / self._least_gain
+
+    def _cycle(
+        self, x: Vector, correction: Vector, rhs: Vector, tolerance: float
+    ) -> tuple[Vector | None, bool]:
+        """A better `x`, and whether it meets the tolerance by the recurrence's own account."""
+        image = self._apply(self.matrix @ correction)
+        # A family that the correction has yet to reach shows its size in the image.
+        sizes = self.matrix.sizes(abs(x) + abs(correction) + abs(image), rhs)
+        scale = np.where(np.isinf(sizes), 1.0, sizes)[self.matrix.partition.families]
+        first = _norm(correction / scale)
+        if not 0 < first < np.inf:
+            return None, False
+        basis, hessenberg = np.empty((self.restart + 1, len(x))), np.zeros((self.restart + 1, self.restart))
+        basis[0], vector, target = correction / (first * scale), image / (first * scale), tolerance
+        for count in range(1, self.restart + 1):
+            hessenberg[: count + 1, count - 1] = _orthonormalise(basis[:count], vector)
+            basis[count], small = vector, hessenberg[: count + 1, :count]
+            if not np.isfinite(small).all():
+                break
+            start = first * np.eye(count + 1)[0]
+            weights, _, _, gains = np.linalg.lstsq(small, start)
+            left = start - small @ weights
+            self._least_gain, residual = min(self._least_gain, max(gains[-1], 1e-16)), _norm(left)
+            spent = residual <= max(self.noise, ROUNDING) * first or count == self.restart
+            if spent or residual <= target * self._least_gain:
+                improved = x + scale * _combine(weights, basis)
+                error = self._error(scale * _combine(left, basis), self.matrix.sizes(improved, rhs))
+                if spent or error <= tolerance:
+                    return improved, error <= tolerance
+                target = residual / self._least_gain * tolerance / error
+            remaining = self.budget - (self.applications - self._start)
+            # Convergence may well speed up, so half of the digits will do.
+            hopeless = (residual / first) ** (2 * remaining / count) > target / residual
+            if remaining < 1 or (count >= _PATIENCE and hopeless):
+                break
+            vector = self._apply(self.matrix @ (scale * vector)) / scale
+        return None, False
+
+
+def _orthonormalise(basis: np.ndarray, vector: Vector) -> np.ndarray:
+    """Change `vector` in place, and give its coefficients on the basis and on the new vector."""
+    coefficients, length = np.zeros(len(basis)), _norm(vector)
+    for _ in range(2):
+        products = np.einsum("ki,i->k", basis, vector)
+        vector -= _combine(products, basis)
+        coefficients, before, length = coefficients + products, length, _norm(vector)
+        if length > 0.1 * before:  # little has cancelled
+            break
+    vector /= length or 1.0
+    return np.append(coefficients, length)
+
+
+def _combine(weights: np.ndarray, basis: np.ndarray) -> Vector:
+    return np.einsum("k,ki->i", weights, basis[: len(weights)])
 
 
 def _norm(vector: np.ndarray) -> float:

@@ -1,34 +1,80 @@
 """SciPy's SuperLU, which is there on every platform."""
 
+import atexit
 import functools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse.linalg
 
+from jaxdd._core.memory import SMALLER
+from jaxdd.linear.blocks import Rows
+from jaxdd.linear.direct import DirectSolver
+from jaxdd.linear.factors import Factorisation
 
-@functools.cache
-def _owner() -> ThreadPoolExecutor:
-    """SciPy tracks SuperLU's memory by thread, and leaks a factor that another thread frees."""
-    return ThreadPoolExecutor(1, thread_name_prefix="jaxdd-superlu")
+
+class _Owner:
+    """One thread for all factors: SciPy tracks their memory by thread, and leaks one that another frees.
+
+    An executor would not do, since a finaliser can run while it holds its locks. A SimpleQueue is reentrant.
+    """
+
+    def __init__(self) -> None:
+        self.jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._lock, self._closed = threading.Lock(), False
+        self._thread = threading.Thread(target=self._work, name="jaxdd-superlu", daemon=True)
+        self._thread.start()
+        atexit.register(self._close)
+
+    def run(self, job: Callable[[], None]) -> None:
+        outcome: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+        def report() -> None:
+            try:
+                job()
+            except BaseException as error:
+                outcome.put(error)
+            else:
+                outcome.put(None)
+
+        with self._lock:
+            report() if self._closed else self.jobs.put(report)
+        if (error := outcome.get()) is not None:
+            raise error
+
+    def _work(self) -> None:
+        while job := self.jobs.get():
+            job()
+            del job  # it refers to its factor
+
+    def _close(self) -> None:
+        """If the interpreter ended the thread, SciPy would raise an error that changes the exit status."""
+        with self._lock:
+            self._closed = True
+            self.jobs.put(None)
+        self._thread.join()
 
 
-class SuperLU:
-    """Factorisations of matrices with one pattern. A singular matrix gives NaN solutions."""
+_owner = functools.cache(_Owner)
 
-    def __init__(self, indptr: np.ndarray, indices: np.ndarray):
-        self._pattern = indices, indptr
+
+class SuperLU(Factorisation):
+    """It has no analysis to keep, and no use for symmetry."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
+        self._pattern, self._dtype = (matrix.indices, matrix.indptr), dtype
         self._holder: list[Any] = []
+        self._owner = _owner()
 
     def factorise(self, values: np.ndarray) -> None:
-        _owner().submit(self._replace, values).result()
+        self._owner.run(functools.partial(self._replace, values))
 
     def _replace(self, values: np.ndarray) -> None:
         self._holder.clear()
-        if not np.isfinite(values).all():
-            return
-        matrix = scipy.sparse.csr_array((values, *self._pattern)).tocsc()
+        matrix = scipy.sparse.csr_array((values.astype(self._dtype), *self._pattern)).tocsc()
         try:
             # The diagonal is a good pivot, and leaving it would spoil the ordering.
             options = {
@@ -37,17 +83,25 @@ class SuperLU:
                 "options": {"SymmetricMode": True},
             }
             self._holder.append(scipy.sparse.linalg.splu(matrix, **options))
-        except RuntimeError as error:
+        except (RuntimeError, SystemError) as error:
+            # A count of bytes that overflows comes back as an invalid argument.
+            if "alloc" in str(error).lower() or isinstance(error, SystemError):
+                raise MemoryError(f"SuperLU ran out of memory. {SMALLER}") from error
             if "singular" not in str(error):
                 raise
 
-    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    def substitute(self, rhs: Rows, transpose: bool) -> Rows:
         if not self._holder:
             return np.full_like(rhs, np.nan)
-        return self._holder[0].solve(rhs.T, "T" if transpose else "N").T
+        return self._holder[0].solve(rhs.T.astype(self._dtype), "T" if transpose else "N").T
 
-    def __del__(self, owner: Any = _owner) -> None:
-        try:
-            owner().submit(self._holder.clear)
-        except RuntimeError:  # the interpreter is shutting down
-            self._holder.clear()
+    def __del__(self) -> None:
+        if hasattr(self, "_owner"):
+            self._owner.jobs.put(self._holder.clear)
+
+
+class SuperLUSolver(DirectSolver):
+    """`linear="superlu"`."""
+
+    library: ClassVar[type[Factorisation]] = SuperLU
+    slowness: ClassVar[float] = 4.0

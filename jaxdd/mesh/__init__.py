@@ -1,7 +1,16 @@
-"""Meshes of triangles and tetrahedra: generators, readers and refinement, in NumPy alone."""
+"""Meshes of triangles and tetrahedra: generators, periodic walls and refinement, in NumPy alone."""
+
+from collections.abc import Callable
 
 from jaxdd.mesh.generators import annulus, box, l_shape, rectangle
 from jaxdd.mesh.mesh import Mesh
-from jaxdd.mesh.reading import read_mesh
 
 __all__ = ["Mesh", "annulus", "box", "l_shape", "read_mesh", "rectangle"]
+
+
+def __getattr__(name: str) -> Callable[..., Mesh]:
+    if name != "read_mesh":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from jaxdd.io.meshes.reading import read_mesh
+
+    return read_mesh

@@ -1,12 +1,14 @@
 """Turn a user's arrays into a mesh's arrays, or say what is wrong with them."""
 
+from collections.abc import Iterable, Mapping
 from math import factorial
+from types import MappingProxyType
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from jaxdd.mesh._arrays import row_keys
+from jaxdd.mesh._arrays import frozen, row_keys
 from jaxdd.mesh.topology import Topology
 
 # A cell is flat if its determinant is this small beside the terms that cancel to form it.
@@ -88,6 +90,36 @@ def as_cells(cells: ArrayLike, points: Float[np.ndarray, "points dim"]) -> Int[n
     return array
 
 
+def as_pairs(joined: Iterable[tuple[str, str]]) -> tuple[tuple[str, str], ...]:
+    """Pairs of names, as tuples."""
+    pairs = list(joined)
+    if any(np.shape(pair) != (2,) for pair in pairs):
+        raise ValueError(f'joined must list pairs of names, as [("left", "right")] does, but is {joined!r}.')
+    return tuple((str(a), str(b)) for a, b in pairs)
+
+
+def as_data(arrays: Mapping[str, ArrayLike], count: int, kind: str) -> Mapping[str, np.ndarray]:
+    """Read-only copies of named arrays of numbers, with a row for each cell or point."""
+    copies = {}
+    for name, values in arrays.items():
+        what = f"{kind}_data[{name!r}]"
+        if not isinstance(name, str):
+            raise ValueError(f"Names must be strings, but the mesh is given {what}.")
+        require_concrete(**{what: values})
+        copies[name] = array = frozen(np.array(values))
+        if array.dtype.kind not in "biuf" or array.shape[:1] != (count,):
+            raise ValueError(
+                f"{what} must hold real numbers, in a row for each of the {count} {kind}s, but has type "
+                f"{array.dtype} and shape {array.shape}."
+            )
+    return MappingProxyType(copies)
+
+
+def extent(points: Float[np.ndarray, "n dim"]) -> str:
+    """The points' bounding box, for a message."""
+    return " x ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)
+
+
 def signed_volumes(
     points: Float[np.ndarray, "points dim"], cells: Int[np.ndarray, "cells dim+1"]
 ) -> Float[np.ndarray, " cells"]:
@@ -110,13 +142,17 @@ def signed_volumes(
     return determinant / factorial(dim)
 
 
-def require_unfolded(topology: Topology, sorted_volumes: Float[np.ndarray, " cells"]) -> None:
-    """Two cells that share a facet must lie on opposite sides of it."""
+def folded_cells(topology: Topology, ordered_volumes: Float[np.ndarray, " cells"]) -> Int[np.ndarray, "n 2"]:
+    """The pairs of cells that lie on the same side of the facet between them."""
     interior = topology.facet_cells[:, 1] >= 0
     cells, sides = topology.facet_cells[interior], topology.facet_sides[interior]
-    above = (sorted_volumes > 0)[cells] ^ (sides % 2 == 1)
-    folded = cells[above[:, 0] == above[:, 1]]
-    if len(folded):
+    above = (ordered_volumes > 0)[cells] ^ (sides % 2 == 1)
+    return cells[above[:, 0] == above[:, 1]]
+
+
+def require_unfolded(topology: Topology, ordered_volumes: Float[np.ndarray, " cells"]) -> None:
+    """Two cells that share a facet must lie on opposite sides of it."""
+    if len(folded := folded_cells(topology, ordered_volumes)):
         raise ValueError(
             f"The mesh folds over itself at {len(folded)} facet(s): cells {folded[0].tolist()}, for one, "
             "overlap. Move the points less, or mesh again."

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdd._core.memory import require_mesh_memory
 from jaxdd.mesh.checks import require_concrete
-from jaxdd.mesh.memory import require_mesh_memory
 from jaxdd.mesh.mesh import Mesh
 
 Diagonal = Literal["left", "right", "alternating", "crossed"]

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jaxdd.mesh import checks
+from jaxdd._core.memory import require_mesh_memory
+from jaxdd.mesh import checks, names, seams
 from jaxdd.mesh._arrays import frozen
+from jaxdd.mesh.subdivision import Subdivision
 from jaxdd.mesh.topology import Topology
 
 if TYPE_CHECKING:
@@ -32,8 +34,12 @@ class Mesh:
             walls may be left unnamed.
         regions: Name → cell indices, or a mask over the cells.
         interfaces: Name → the vertex indices of interior facets.
+        joined: Pairs of walls to join, as by `periodic`. Each is a name in `boundaries` or `interfaces`, so
+            a periodic mesh is rebuilt from its own attributes of these names.
+        cell_data, point_data: Name → numbers, with a row for each cell or point. Refinement carries them.
 
     Attributes:
+        periods: The translation from the first wall of each joined pair to the second.
         volumes: The area or volume of each cell.
         topology: The numbering of edges and faces, and the cells' neighbours.
     """
@@ -43,6 +49,10 @@ class Mesh:
     boundaries: Mapping[str, Int[np.ndarray, "_ dim"]]
     regions: Mapping[str, Int[np.ndarray, " _"]]
     interfaces: Mapping[str, Int[np.ndarray, "_ dim"]]
+    joined: tuple[tuple[str, str], ...]
+    cell_data: Mapping[str, Shaped[np.ndarray, "cells ..."]]
+    point_data: Mapping[str, Shaped[np.ndarray, "points ..."]]
+    periods: Float[np.ndarray, "joined dim"]
     volumes: Float[np.ndarray, " cells"]
     topology: Topology
 
@@ -53,19 +63,52 @@ class Mesh:
         boundaries: Mapping[str, ArrayLike] | None = None,
         regions: Mapping[str, ArrayLike] | None = None,
         interfaces: Mapping[str, ArrayLike] | None = None,
+        *,
+        joined: Iterable[tuple[str, str]] = (),
+        cell_data: Mapping[str, ArrayLike] | None = None,
+        point_data: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         points = frozen(checks.as_points(points))
         cells = frozen(checks.as_cells(cells, points))
         volumes = checks.signed_volumes(points, np.sort(cells, axis=1))
-        topology = Topology(cells)
+        topology, periods = Topology(cells, len(points)), np.zeros((0, points.shape[1]))
         checks.require_unfolded(topology, volumes)
-        vars(self).update(points=points, cells=cells, volumes=frozen(np.abs(volumes)), topology=topology)
-        self._set_names(boundaries or {}, regions or {}, interfaces or {})
+        boundaries, interfaces, joined = boundaries or {}, interfaces or {}, checks.as_pairs(joined)
+        if joined:
+            topology, periods = seams.join(points, topology, joined, boundaries, interfaces)
+            boundaries, interfaces = names.after_joining(topology, boundaries, interfaces)
+        vars(self).update(
+            names.checked(topology, boundaries, regions or {}, interfaces)._asdict(),
+            points=points,
+            cells=cells,
+            joined=joined,
+            cell_data=checks.as_data(cell_data or {}, len(cells), "cell"),
+            point_data=checks.as_data(point_data or {}, len(points), "point"),
+            periods=frozen(periods),
+            volumes=frozen(np.abs(volumes)),
+            topology=topology,
+        )
 
     @property
     def dim(self) -> int:
         """2 or 3."""
         return self.points.shape[1]
+
+    @cached_property
+    def centroids(self) -> Float[np.ndarray, "cells dim"]:
+        """The mean of each cell's corners."""
+        return frozen(self.points[self.cells].mean(axis=1))
+
+    def periodic(self, a: str, b: str) -> "Mesh":
+        """A mesh in which the boundaries `a` and `b`, one a translate of the other, are joined.
+
+        The two walls must be meshed alike. They become interfaces, which take no conditions, and other
+        boundaries lose the facets that they shared with them. Calls can be chained.
+        """
+        for name in (a, b):
+            self.boundary_facets(name)
+        build, arguments = self.__reduce__()
+        return build(*arguments, joined=(*self.joined, (a, b)))
 
     def mark(self, /, **tests: PointTest) -> "Mesh":
         """A mesh in which the boundary facets whose midpoints pass each test bear its name.
@@ -73,35 +116,36 @@ class Mesh:
         A test takes one point, as in `mesh.mark(hot=lambda x: x[0] < 1e-9 and x[1] < 0.5)`. Other names
         are kept, and a name that exists already is replaced.
         """
+        for name in tests:
+            self._require_unjoined(name)
         facets = self.topology.facets[self.topology.boundary]
         midpoints = self.points[facets].mean(axis=1)
         marked = {
             name: facets[_passing(name, test, midpoints, "boundary facet's midpoint")]
             for name, test in tests.items()
         }
-        return self._renamed({**self.boundaries, **marked}, self.regions, self.interfaces)
+        return renamed(self, {**self.boundaries, **marked}, self.regions, self.interfaces)
 
     def mark_regions(self, /, **tests: PointTest) -> "Mesh":
         """A mesh in which the cells whose centroids pass each test bear its name. See `mark`."""
-        centroids = self.points[self.cells].mean(axis=1)
-        marked = {name: _passing(name, test, centroids, "cell's centroid") for name, test in tests.items()}
-        return self._renamed(self.boundaries, {**self.regions, **marked}, self.interfaces)
+        marked = {
+            name: _passing(name, test, self.centroids, "cell's centroid") for name, test in tests.items()
+        }
+        return renamed(self, self.boundaries, {**self.regions, **marked}, self.interfaces)
 
     def refine(self, marked: ArrayLike | None = None) -> "Mesh":
-        """A conforming mesh, with the same names, in which every edge of the marked cells is halved.
+        """A conforming mesh, with the same names and data, in which every edge of the marked cells is halved.
 
         Args:
             marked: Cell indices, or a mask over the cells. Their neighbours are bisected as far as conformity
                 needs. By default every cell is cut into 4 triangles or 8 tetrahedra.
         """
-        from jaxdd.mesh.refinement import refine
-
         return refine(self, marked)[0]
 
     @staticmethod
     def from_meshio(mesh: "meshio.Mesh", *, merge_points: bool | None = None) -> "Mesh":
         """Convert a meshio mesh, taking names from its sets and tags. It is cleaned up as by `read_mesh`."""
-        from jaxdd.mesh.formats import build, via_meshio
+        from jaxdd.io.meshes import build, via_meshio
 
         return build.build(via_meshio.to_raw(mesh), merge_points)
 
@@ -110,32 +154,35 @@ class Mesh:
 
         Each name is a cell set. Few formats store those, so it is also a mask `jaxdd:name` in the cell data.
         """
-        from jaxdd.mesh.formats import via_meshio
+        from jaxdd.io.meshes import via_meshio
 
         return via_meshio.to_meshio(self)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the mesh with its names, on matplotlib axes if given, and return the figure."""
-        from jaxdd.results.mesh_plot import plot_mesh
+        from jaxdd.io.mesh_plot import plot_mesh
 
         return plot_mesh(self, ax)
 
     def boundary_facets(self, name: str) -> Int[np.ndarray, " n"]:
         """A boundary's facets, as indices into `topology.boundary_cells` and `topology.boundary_sides`."""
+        self._require_unjoined(name)
         if name not in self.boundaries:
             problem = (
                 f"{name!r} is an interior interface, not a boundary."
                 if name in self.interfaces
                 else f"The mesh has no boundary named {name!r}."
             )
-            raise ValueError(f"{problem} {_known('boundaries', self.boundaries)} Name one with mesh.mark.")
+            raise ValueError(
+                f"{problem} {names.known('boundaries', self.boundaries)} Name one with mesh.mark."
+            )
         return np.searchsorted(self.topology.boundary, self.topology.find_facets(self.boundaries[name]))
 
     def region_cells(self, name: str) -> Int[np.ndarray, " n"]:
         """The indices of a region's cells."""
         if name not in self.regions:
             raise ValueError(
-                f"The mesh has no region named {name!r}. {_known('regions', self.regions)} "
+                f"The mesh has no region named {name!r}. {names.known('regions', self.regions)} "
                 "Name one with mesh.mark_regions."
             )
         return self.regions[name]
@@ -152,70 +199,63 @@ class Mesh:
             "boundaries": sizes(self.boundaries) + ([f"{unnamed:,} unnamed facets"] if unnamed else []),
             "regions": sizes(self.regions),
             "interfaces": sizes(self.interfaces),
+            "periodic": [f"{a!r} with {b!r}" for a, b in self.joined],
+            "cell data": list(map(repr, self.cell_data)),
+            "point data": list(map(repr, self.point_data)),
         }
         return (
             f"Mesh of {len(self.cells):,} {'triangles' if self.dim == 2 else 'tetrahedra'} "
-            f"in {_extent(self.points[self.cells.ravel()])}"
+            f"in {checks.extent(self.points[self.cells.ravel()])}"
             + (f", in {parts} disconnected parts" if parts > 1 else "")
             + "".join(f"\n  {kind}: {', '.join(items)}" for kind, items in lines.items() if items)
         )
 
-    def __reduce__(self) -> tuple[type, tuple]:
-        names = dict(self.boundaries), dict(self.regions), dict(self.interfaces)
-        return Mesh, (self.points, self.cells, *names)
+    def __reduce__(self) -> tuple[Callable[..., "Mesh"], tuple]:
+        groups = dict(self.boundaries), dict(self.regions), dict(self.interfaces)
+        build = partial(
+            Mesh, joined=self.joined, cell_data=dict(self.cell_data), point_data=dict(self.point_data)
+        )
+        return build, (self.points, self.cells, *groups)
 
-    def _renamed(
-        self,
-        boundaries: Mapping[str, ArrayLike],
-        regions: Mapping[str, ArrayLike],
-        interfaces: Mapping[str, ArrayLike],
-    ) -> "Mesh":
-        """The same cells under other names, without checking and numbering them again."""
-        mesh = object.__new__(Mesh)
-        vars(mesh).update(vars(self))
-        mesh._set_names(boundaries, regions, interfaces)
-        return mesh
+    def _require_unjoined(self, name: str) -> None:
+        for a, b in self.joined:
+            if name in (a, b):
+                raise ValueError(
+                    f"{name!r} is not a boundary: the mesh is periodic, with {a!r} joined to {b!r}. "
+                    f"{names.known('boundaries', self.boundaries)}"
+                )
 
-    def _set_names(
-        self,
-        boundaries: Mapping[str, ArrayLike],
-        regions: Mapping[str, ArrayLike],
-        interfaces: Mapping[str, ArrayLike],
-    ) -> None:
-        for kind, groups in {"boundary": boundaries, "region": regions, "interface": interfaces}.items():
-            checked = {}
-            for name, members in groups.items():
-                if not isinstance(name, str):
-                    raise ValueError(f"Names must be strings, but a {kind} is named {name!r}.")
-                what = f"The {kind} {name!r}"
-                if kind == "region":
-                    checked[name] = frozen(checks.as_selection(members, len(self.cells), what))
-                else:
-                    checked[name] = frozen(self._as_facets(members, what, interior=kind == "interface"))
-                if not len(checked[name]):
-                    raise ValueError(f"{what} is empty. Leave it out.")
-            vars(self)["boundaries" if kind == "boundary" else f"{kind}s"] = MappingProxyType(checked)
 
-    def _as_facets(self, members: ArrayLike, what: str, *, interior: bool) -> Int[np.ndarray, "n dim"]:
-        """Distinct facets of the mesh, with sorted vertices, all inside it or all on its boundary."""
-        vertices = checks.as_indices(members, len(self.points), what)
-        if not vertices.size:
-            return vertices.reshape(0, self.dim)
-        if vertices.ndim != 2 or vertices.shape[1] != self.dim:
-            raise ValueError(
-                f"{what} must list facets' vertices, in shape (n, {self.dim}), not {vertices.shape}."
-            )
-        numbers = self.topology.find_facets(vertices)
-        if (numbers < 0).any():
-            raise ValueError(f"{what} lists {vertices[numbers.argmin()].tolist()}, which is no cell's facet.")
-        misplaced = (self.topology.facet_cells[numbers, 1] >= 0) != interior
-        if misplaced.any():
-            place, home = ("on the boundary", "boundaries") if interior else ("inside the mesh", "interfaces")
-            raise ValueError(
-                f"{what} lists {vertices[misplaced.argmax()].tolist()}, which lies {place}. "
-                f"Pass such facets as `{home}`."
-            )
-        return self.topology.facets[np.unique(numbers)]
+def renamed(mesh: Mesh, boundaries: names.Groups, regions: names.Groups, interfaces: names.Groups) -> Mesh:
+    """The same cells under other names, without checking and numbering them again."""
+    other = object.__new__(Mesh)
+    vars(other).update(vars(mesh), **names.checked(mesh.topology, boundaries, regions, interfaces)._asdict())
+    return other
+
+
+def refine(mesh: Mesh, marked: ArrayLike | None = None) -> tuple[Mesh, Int[np.ndarray, " new_cells"]]:
+    """Refine as `Mesh.refine` does, and also return each new cell's parent.
+
+    Values per cell carry over as `values[parents]`.
+    """
+    count = len(mesh.cells)
+    chosen = None if marked is None else checks.as_selection(marked, count, "marked")
+    added = (2**mesh.dim - 1) * (count if chosen is None else len(chosen))
+    require_mesh_memory(count + added, mesh.dim, "Refine fewer cells.")
+    if not added:
+        return mesh, np.arange(count)
+    finer = Subdivision(mesh.points, mesh.cells, mesh.topology.seams, chosen)
+    refined = Mesh(
+        finer.points,
+        finer.cells,
+        {name: finer.facets(facets) for name, facets in mesh.boundaries.items()},
+        {name: np.isin(finer.parents, members) for name, members in mesh.regions.items()},
+        {name: finer.facets(facets) for name, facets in mesh.interfaces.items()},
+        joined=mesh.joined,
+        cell_data={name: values[finer.parents] for name, values in mesh.cell_data.items()},
+        point_data={name: finer.interpolate(values) for name, values in mesh.point_data.items()},
+    )
+    return refined, finer.parents
 
 
 def _passing(name: str, test: PointTest, points: Float[np.ndarray, "n dim"], what: str) -> np.ndarray:
@@ -225,22 +265,15 @@ def _passing(name: str, test: PointTest, points: Float[np.ndarray, "n dim"], wha
     )
     if not callable(test):
         raise TypeError(f"{usage}, but it is {test!r}.")
+    if not len(points):
+        raise ValueError(f"The test for {name!r} selects nothing: the mesh is periodic all round.")
     first = np.asarray(test(frozen(points)[0]))
     if first.shape != () or first.dtype != bool:
         raise ValueError(f"{usage}, but it returned {first!r}.")
     passed = np.flatnonzero([bool(test(x)) for x in points])
     if not len(passed):
         raise ValueError(
-            f"The test for {name!r} selects nothing: no {what} passes it. They lie in {_extent(points)}. "
-            "Compare coordinates with a tolerance."
+            f"The test for {name!r} selects nothing: no {what} passes it. "
+            f"They lie in {checks.extent(points)}. Compare coordinates with a tolerance."
         )
     return passed
-
-
-def _extent(points: Float[np.ndarray, "n dim"]) -> str:
-    return " x ".join(f"[{axis.min():.7g}, {axis.max():.7g}]" for axis in points.T)
-
-
-def _known(kind: str, names: Iterable[str]) -> str:
-    listed = ", ".join(map(repr, names))
-    return f"Its {kind} are {listed}." if listed else f"It has no named {kind}."

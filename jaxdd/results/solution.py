@@ -1,23 +1,25 @@
 """The result of a solve."""
 
+import dataclasses
 import os
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd.physics import status as codes
-from jaxdd.physics.space import Space, State
-from jaxdd.results.field import Field, Values
-
-
-class History(eqx.Module):
-    """The state one time step earlier, which BDF2 needs in order to go on."""
-
-    state: State
-    dt: Float[Array, ""]
+from jaxdd._core.arrays import program, take, to_jax
+from jaxdd._core.display import described, holds_numbers, span, summary
+from jaxdd._core.status import Status
+from jaxdd._core.tracing import is_traced
+from jaxdd.results import inflows
+from jaxdd.results.field import Field, for_each
+from jaxdd.results.places import Passage, passage
+from jaxdd.results.stream import with_stream
+from jaxdd.results.transfer import transfer
+from jaxdd.results.values import History, Values
+from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY
+from jaxdd.schemes.space import Space
 
 
 class Solution(eqx.Module):
@@ -29,85 +31,164 @@ class Solution(eqx.Module):
         steps: Iterations of the solver, each with one residual and one linear solve.
         factorizations: Jacobians assembled and factorised.
         time: The time reached by `simulate`; zero for a steady state.
+        values, history: Its numbers, for use within jaxdd.
     """
 
-    space: Space = eqx.field(static=True)
+    space: Space
     status: Int[Array, ""]
     steps: Int[Array, ""]
     factorizations: Int[Array, ""]
     time: Float[Array, ""]
-    _state: State
-    _hydrostatic: Float[Array, " dim"]
-    _inflow: Float[Array, "2 facet"] | None
-    _history: History | None = None
+    values: Values
+    history: History | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.status == codes.CONVERGED
+        return self.status == Status.CONVERGED.value
 
     @property
     def message(self) -> Any:
         """The cause of a failure and its remedy; for a batch, an array of them."""
-        return np.vectorize(codes.MESSAGES.get, otypes=[object])(np.asarray(self.status))[()]
+        return np.vectorize(lambda code: Status(code).advice, otypes=[object])(np.asarray(self.status))[()]
 
-    def flux(self, name: str) -> Float[Array, " 2"]:
-        """The diffusive inflow of heat and of solute through a named boundary."""
-        facets = self.space.mesh.boundary_facets(name)
-        if self._inflow is None:
-            raise ValueError(
-                "This state was interpolated, not solved for, and has no fluxes. Use it as a guess."
-            )
-        return self._inflow[..., facets].sum(-1)
+    @property
+    def imbalance(self) -> Float[Array, " 2"]:
+        """For each scalar, what is unaccounted for, as a share of what passes through."""
+        return self.values.imbalance
+
+    def flux(self, name: str, total: bool = False) -> Float[Array, " 2"]:
+        """The diffusive inflow of heat and of solute through a named boundary or interface.
+
+        With `total`, what the fluid carries is added. Through an interface, the positive direction is that of
+        the axis which it mostly faces, such as +y for a layer; through a closed one it is inwards. The joined
+        walls of a periodic mesh count as the boundaries that they were.
+        """
+        where, on_wall = self._with_fluxes(name), name in self.space.unmoved.mesh.boundaries
+        if on_wall and not total:
+            return to_jax(_total(self.values.inflow, where.slots))
+        return for_each(self.velocity, lambda one: inflows.flux(on_wall, bool(total), *one.numbers, where))
+
+    def discharge(self, name: str) -> Float[Array, ""]:
+        """The inflow of volume through a named boundary or interface, with the sign of `flux`."""
+        where = passage(self.space, name)
+        return for_each(self.velocity, lambda one: inflows.discharge(*one.numbers, where))
+
+    def local_flux(self, name: str) -> tuple[Float[Array, "point dim"], Float[Array, "point 2"]]:
+        """Points on a boundary or interface, and the diffusive inflows for each unit of area there.
+
+        They are the Gauss points of its facets, sorted along the axis in which it is longest.
+        """
+        where = self._with_fluxes(name)
+        order = self.space.kept(
+            ("order of points", name), lambda: inflows.order(self.space.unmoved.tables, where)
+        )
+        return for_each(self, lambda one: inflows.local_flux(one.space.tables, one.values, where, order))
+
+    @property
+    def stream_function(self) -> Field:
+        """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x), which is zero at the lowest point of the outer wall.
+
+        Raises:
+            ValueError: There is none, because fluid comes from wells or out of a hole.
+        """
+        values = for_each(self, lambda one: with_stream(one.space, one.values, one.converged))
+        return Field(self.space, "stream_function", values, self.converged)
 
     @property
     def velocity(self) -> Field:
-        return self._field("velocity")
+        return self.field("velocity")
 
     @property
     def pressure(self) -> Field:
-        """The pressure, with mean zero on each connected part of the mesh."""
-        return self._field("pressure")
+        """The pressure, with mean zero on each connected part of the mesh that has no open wall."""
+        return self.field("pressure")
 
     @property
     def temperature(self) -> Field:
-        return self._field("temperature")
+        return self.field("temperature")
 
     @property
     def concentration(self) -> Field:
-        return self._field("concentration")
+        return self.field("concentration")
 
     @property
     def stress(self) -> Field:
-        """The pseudostress 2νe(u) − u⊗u − pI, shifted by a multiple of I so that ∫ tr σ = 0."""
-        return self._field("stress")
+        """The pseudostress 2νe(u) − u⊗u − pI, shifted so that ∫ tr σ = 0 unless a wall is open."""
+        return self.field("stress")
 
     @property
     def strain(self) -> Field:
-        return self._field("strain")
+        return self.field("strain")
 
     def transfer(self, space: Space) -> "Solution":
-        """The fields interpolated to another mesh or order, to start a solve or a simulation there."""
-        from jaxdd.results.states import transfer
-
-        return transfer(self, space)
+        """The fields interpolated to another mesh, order or scheme, to start a solve or a run there."""
+        require_single(self, "transfer")
+        values, history = transfer(self.space, space, self.values, self.history, self.converged)
+        return dataclasses.replace(self, space=space, values=values, history=history)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Export all fields to a VTU file for ParaView."""
-        from jaxdd.results.export import write
+        from jaxdd.io.export import write
 
         write(self, path)
 
     def plot(self, *fields: str, **options: Any) -> Any:
-        """Draw the fields, and return the matplotlib figure. See `jaxdd.results.plots.plot`."""
-        from jaxdd.results.plots import plot
+        """Draw the fields, and return the matplotlib figure. See `jaxdd.io.plots.plot`."""
+        from jaxdd.io.plots import plot
 
         return plot(self, *fields, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a restart file for `jaxdd.load`."""
-        from jaxdd.results.restart import save
+        from jaxdd.io.restart import save
 
         save(self, path)
 
-    def _field(self, name: str) -> Field:
-        return Field(self.space, name, Values(self._state, self._hydrostatic, jnp.asarray(self.converged)))
+    def field(self, name: str) -> Field:
+        return Field(self.space, name, self.values, self.converged)
+
+    def __repr__(self) -> str:
+        tables = self.space.unmoved.tables
+        if not holds_numbers(self) or np.shape(self.values.state)[-1:] != (tables.size,):
+            return described(self, "values", "history")
+        status, states = np.asarray(self.status), np.asarray(self.values.state).reshape(-1, tables.size)
+        entries: dict[str, Any] = {"space": self.space, "converged": status == Status.CONVERGED}
+        entries |= {"steps": self.steps} | ({"time": self.time} if np.any(self.time) else {})
+        if not entries["converged"].any():
+            return summary(self, **entries, message=self.message.flat[0] if status.ndim else self.message)
+        states, velocity = states[entries["converged"].ravel()], tables.basis()[VELOCITY]
+        entries["speed"] = span(np.linalg.norm([velocity.of(state) for state in states], axis=1))
+        entries |= zip(
+            SCALAR_NAMES, map(span, np.stack([tables.scalars.of(s) for s in states], 1)), strict=True
+        )
+        if self.values.inflow is not None:
+            entries["flux"] = {name: self.flux(name) for name in self.space.unmoved.mesh.boundaries}
+        return summary(self, **entries)
+
+    def _with_fluxes(self, name: str) -> Passage:
+        where = passage(self.space, name)
+        if self.values.inflow is None:
+            raise ValueError(
+                "This state was interpolated, not solved for, and has no fluxes. Use it as a guess."
+            )
+        if name not in self.space.unmoved.mesh.boundaries and not is_traced(self):
+            lacking = np.isnan(np.asarray(self.values.local_inflow)[..., where.slots]).all()
+            if lacking and np.isfinite(self.values.inflow).any():
+                raise ValueError(
+                    f"This solution was stored without the fluxes through interfaces, such as {name!r}. "
+                    "Solve again, with it as the guess."
+                )
+        return where
+
+
+def require_single(solution: Solution, what: str) -> None:
+    if batch := np.shape(solution.status):
+        raise ValueError(
+            f"{what} takes one solution, not a batch of shape {batch}. "
+            "Pick a member with jax.tree.map(lambda leaf: leaf[index], solution), or use jax.vmap."
+        )
+
+
+@program
+def _total(by_facet: Float[Array, "... facet"], facets: Int[Array, " some"]) -> Array:
+    return take(by_facet, facets).sum(-1)

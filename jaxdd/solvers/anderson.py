@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.arrays import eager, norm, with_row, xp
 from jaxdd.linear.dense import invert
 
 Vector = Float[Array, " n"]
+_RIDGE = 1e-10  # keeps the Gram matrix of unit vectors regular
 
 
 class Anderson(NamedTuple):
@@ -24,20 +24,25 @@ class Anderson(NamedTuple):
 
     @staticmethod
     def start(depth: int, size: int) -> "Anderson":
-        past, last = jnp.zeros((depth, size)), jnp.zeros(size)
-        return Anderson(past, past, jnp.zeros((depth, depth)), last, last, jnp.zeros((), int))
+        past, last = (depth, size), xp.zeros(size)
+        return Anderson(
+            xp.zeros(past), xp.zeros(past), xp.zeros((depth, depth)), last, last, xp.zeros((), int)
+        )
 
     def advance(self, update: Vector, correction: Vector) -> tuple[Vector, "Anderson"]:
-        """The next iterate, given x − f(x) and f(x) times the weights of the norm."""
+        """The next iterate, given x − f(x) and f(x) times the weights of the norm. `self` is used up."""
         depth = len(self.gram)
         if depth == 0:
             return update, self
         slot, change = self.seen % depth, correction - self.correction
-        length = jnp.linalg.norm(change)
-        scale = jnp.where((self.seen > 0) & (length > 0), 1 / length, 0.0)
-        corrections = jax.lax.dynamic_update_index_in_dim(self.corrections, scale * change, slot, 0)
-        updates = jax.lax.dynamic_update_index_in_dim(self.updates, scale * (update - self.update), slot, 0)
-        products, new = corrections @ (scale * change), np.arange(depth) == slot
-        gram = jnp.where(new[:, None], products, jnp.where(new, products[:, None], self.gram))
-        mix = invert(gram + 1e-10 * np.eye(depth)) @ (corrections @ correction)
-        return update - mix @ updates, Anderson(corrections, updates, gram, correction, update, self.seen + 1)
+        length = norm(change)
+        scale = xp.where((self.seen > 0) & (length > 0), 1 / length, 0.0)
+        corrections = with_row(self.corrections, slot, scale * change)
+        updates = with_row(self.updates, slot, scale * (update - self.update))
+        products, new = xp.einsum("ki,i->k", corrections, scale * change), np.arange(depth) == slot
+        gram = xp.where(new[:, None], products, xp.where(new, products[:, None], self.gram))
+        mix = (np.linalg.inv if eager() else invert)(gram + _RIDGE * np.eye(depth)) @ xp.einsum(
+            "ki,i->k", corrections, correction
+        )
+        mixed = update - xp.einsum("k,ki->i", mix, updates)
+        return mixed, Anderson(corrections, updates, gram, correction, update, self.seen + 1)

@@ -1,35 +1,54 @@
-"""Getting Newton's method to converge from afar, in one compiled loop.
+"""Getting Newton's method to converge from afar, in one loop.
 
 A cold start takes one linear step from rest, which gives conduction and its creeping flow. From there
 it climbs to the full buoyancy, force and wall velocity. Where that branch ends in a fold, or a guess
 is too far off, implicit steps in pseudo-time lead to a steady state.
 """
 
+import enum
 import functools
-import sys
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
-from jaxdd._host import HostFunction
-from jaxdd.physics import status
-from jaxdd.physics.problem import Problem, scale_flow
-from jaxdd.physics.space import State
-from jaxdd.solvers.newton import Work, newton
+from jaxdd._core.arrays import choose, cond, first_of, while_loop, xp
+from jaxdd._core.host import HostFunction
+from jaxdd._core.processes import say
+from jaxdd._core.status import Status
+from jaxdd.fem.basis import State
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.scales import Scales
+from jaxdd.solvers.newton import Aim, Root, Work, newton
 from jaxdd.solvers.options import Newton
 from jaxdd.solvers.system import System
+from jaxdd.solvers.tightening import within_bounds
 
-GUESS, COLD, CLIMB, RELAX, SETTLE, CONVERGED, STOPPED = range(7)
-
-# Newton's method converges from creeping flow up to about this Péclet number.
-_FIRST_PECLET = 60.0
+_FIRST_PECLET = 60.0  # Newton's method converges from creeping flow up to about here
 _WEAK_PECLET = 15.0  # up to here the Jacobian at rest will do
+_LEAST_PECLET = 0.5  # if even this fails, the drive is not to blame
 _ON_THE_WAY = 3e-2  # the tolerance for states that are only stepping stones
 _BUDGET = 8  # factorisations for one of them
 _PATIENCE = 50  # factorisations before a guess is given up for a cold start
+_EASY = 2  # factorisations of a stage after which the next may be longer
+# Ratios of one drive to the last: after creeping flow, at most, and at least. An easy one takes a power.
+_FIRST_RATIO, _LONGEST_RATIO, _SHORTEST_RATIO, _BOLDER = 4.0, 10.0, 1.1, 1.5
+_NEARLY_THERE = 0.8  # a drive beyond this is rounded up
+_FIRST_RATE = 3.0, 2.0  # of pseudo-time: multiples of the slowest rate and of the turnover
+# What it is multiplied by: after one factorisation (less from a guess, to follow it), two, more, and failure.
+_SWIFT, _CAUTIOUS, _STEADY, _LABORIOUS, _RETREAT = 0.25, 0.5, 0.6, 0.8, 4.0
+_ABOVE_GROWTH = 1.5  # the least rate, relative to that at which a disturbance grows
+_HOPELESS_RATE = 1e12  # times the slowest
+
+
+class Stage(enum.IntEnum):
+    GUESS = enum.auto()
+    COLD = enum.auto()
+    CLIMB = enum.auto()
+    RELAX = enum.auto()
+    SETTLE = enum.auto()
+    ARRIVED = enum.auto()
+    STOPPED = enum.auto()
 
 
 class _Path(NamedTuple):
@@ -42,8 +61,7 @@ class _Path(NamedTuple):
         guessed: Whether it descends from the caller's guess.
         pace: How fast its velocity was changing in pseudo-time.
         drive: The fraction of the drive to try.
-        rate: The inverse of the pseudo-time step to try.
-        refresh: Whether that needs a new factorisation.
+        rate: The inverse of the pseudo-time step to try, or zero while there have been none.
     """
 
     stage: Array
@@ -54,8 +72,19 @@ class _Path(NamedTuple):
     pace: Array
     drive: Array
     rate: Array
-    refresh: Array
     work: Work
+
+
+class _Attempt(NamedTuple):
+    """How one call of Newton's method went. `effort` counts its factorisations."""
+
+    state: State
+    work: Work
+    success: Array
+    final: Array
+    effort: Array
+    rate: Array
+    pace: Array
 
 
 def find_root(
@@ -68,103 +97,136 @@ def find_root(
     *,
     steady: bool,
     progress: bool = False,
-) -> tuple[State, Work, Array]:
-    """The root, or the last state accepted, and a status. `stage` is `GUESS`, `COLD` or `STOPPED`."""
-    tables, scales, rest = system.tables, problem.scales(system.tables), problem.at_rest(system.tables)
-    spent = work.factorizations
-    slowest = scales.speed / tables.length + problem.coefficients.rate.max()
+) -> Root:
+    """`stage` is `GUESS`, `COLD` or `STOPPED`."""
+    scales, spent = problem.scales(), work.factorizations
 
-    def attempt(path: _Path) -> _Path:
-        stage, cold = path.stage, path.stage == COLD
-        # Creeping flow is proportional to its drive, and flow in boundary layers about to its root.
-        growth = (path.drive / path.reached) ** jnp.where(path.creeping, 1, 0.5)
-        start = scale_flow(tables, path.state, jnp.where(stage == CLIMB, growth, 1))
-        rate = jnp.where(path.rate > 0, path.rate, 3 * slowest + 2 * scales.turnover(path.state))
-        applied = jnp.where(stage == RELAX, rate, 0.0)
-        last = ~cold & (stage != RELAX) & (path.drive == 1)
-        state, work, success = newton(
-            system,
-            problem.driven(tables, path.drive).relaxed(tables, applied, start),
-            start,
-            path.work,
-            refresh=path.refresh,
-            tolerance=jnp.where(last, solver.tolerance, jnp.where(cold, jnp.inf, _ON_THE_WAY)),
-            budget=jnp.minimum(_BUDGET, spent + solver.max_steps - path.work.factorizations),
-            report=functools.partial(_report, path.drive, applied) if progress else None,
-        )
-        effort = work.factorizations - path.work.factorizations
-        state = jnp.where(success, state, path.state)
-        peclet = scales.peclet(state)
-        pace = jnp.where(success & (stage == RELAX), rate * scales.peclet(state - start), path.pace)
-        drive, stuck = _next_drive(path, success, effort, peclet)
-        rate = _next_rate(path, success, effort, rate, pace)
-
-        can_restart = path.guessed & steady
-        hopeless = (rate > 1e12 * slowest) | can_restart & (work.factorizations - spent > _PATIENCE)
-        transitions: list[tuple[Array, ArrayLike]] = [
-            (success & last, CONVERGED),
-            (cold & ~success, STOPPED),
-            (cold | (stage == CLIMB) & ~stuck, CLIMB),
-            (hopeless, jnp.where(can_restart, COLD, STOPPED)),
-            (success & (rate < slowest), SETTLE),
+    def find(problem: Problem, work: Work, skip: Array) -> Root:
+        search = _Search(system, problem, scales, solver, spent, steady, progress)
+        first = search.start(xp.where(skip, Stage.STOPPED.value, stage), guess, work)
+        end = while_loop(search.unfinished, search.step, first)
+        outcomes = [
+            (end.stage == Stage.ARRIVED, Status.CONVERGED),
+            (end.stage == Stage.STOPPED, Status.STALLED),
         ]
-        following = jnp.select([when for when, _ in transitions], [to for _, to in transitions], RELAX)
+        return Root(end.state, end.work, first_of(outcomes, Status.OUT_OF_STEPS))
+
+    near = (stage == Stage.GUESS) & ((scales.stress(guess) != 0) | (not steady))
+    root = within_bounds(system, problem, solver, find, guess, near, work)
+    return root._replace(status=system.blame(problem, root.state, stage != Stage.STOPPED, root.status))
+
+
+class _Search(NamedTuple):
+    system: System
+    problem: Problem
+    scales: Scales
+    solver: Newton
+    spent_before: Array
+    steady: bool
+    progress: bool
+
+    def start(self, stage: Array, guess: State, work: Work) -> _Path:
+        one, guessed = xp.ones(()), xp.asarray(stage == Stage.GUESS)
+        # A guess without stress is a sketch, not a nearby solution: follow it to where it would evolve.
+        sketch = guessed & self.steady & (self.scales.stress(guess) == 0)
         return _Path(
-            stage=following.astype(jnp.int32),
-            state=jnp.where(following == COLD, rest, state),
-            reached=jnp.where(success, path.drive, path.reached),
-            creeping=jnp.where(success, cold, path.creeping),
-            guessed=path.guessed & (following != COLD),
-            pace=pace,
-            drive=jnp.where(following == CLIMB, drive, 1.0),
-            rate=rate,
-            refresh=~(cold & (peclet < _WEAK_PECLET)),
+            stage=xp.where(sketch, Stage.RELAX.value, stage).astype(np.int32),
+            state=choose(guessed, guess, self.problem.at_rest()),
+            reached=one,
+            creeping=xp.asarray(False),
+            guessed=guessed,
+            pace=one * np.inf,
+            drive=one,
+            rate=0 * one,
             work=work,
         )
 
-    def unfinished(path: _Path) -> Array:
-        affordable = (path.work.factorizations - spent < solver.max_steps) | ~path.refresh
-        return (path.stage < CONVERGED) & affordable
+    def spent(self, work: Work) -> Array:
+        return work.factorizations - self.spent_before
 
-    one, guessed = jnp.ones(()), stage == GUESS
-    # A guess without stress is a sketch, not a nearby solution: follow it to where it would evolve.
-    sketch = guessed & steady & ~tables.basis["stress"].of(guess).any()
-    start = _Path(
-        stage=jnp.where(sketch, RELAX, stage).astype(jnp.int32),
-        state=jnp.where(guessed, tables.with_pins_at_zero(guess), rest),
-        reached=one,
-        creeping=jnp.array(False),
-        guessed=jnp.asarray(guessed),
-        pace=one * jnp.inf,
-        drive=one,
-        rate=0 * one,
-        refresh=~work.factor.columns.any(),
-        work=work,
-    )
-    end = jax.lax.while_loop(unfinished, attempt, start)
-    failure = jnp.where(end.stage == STOPPED, status.STALLED, status.OUT_OF_STEPS)
-    return end.state, end.work, jnp.where(end.stage == CONVERGED, status.CONVERGED, failure).astype(jnp.int32)
+    def unfinished(self, path: _Path) -> Array:
+        return (path.stage < Stage.ARRIVED) & (
+            (self.spent(path.work) < self.solver.max_steps) | path.work.usable
+        )
+
+    def step(self, path: _Path) -> _Path:
+        attempt, cold = self.attempt(path), path.stage == Stage.COLD
+        peclet = self.scales.peclet(attempt.state)
+        drive, stuck = _next_drive(path, attempt, peclet)
+        rate = _next_rate(path, attempt)
+        stage = self.next_stage(path, attempt, stuck, rate)
+        keep_factor = (stage >= Stage.ARRIVED) | cold & (peclet < _WEAK_PECLET)
+        return _Path(
+            stage=stage,
+            state=cond(stage == Stage.COLD, self.problem.at_rest, lambda: attempt.state),
+            reached=xp.where(attempt.success, path.drive, path.reached),
+            creeping=xp.where(attempt.success, cold, path.creeping),
+            guessed=path.guessed & (stage != Stage.COLD),
+            pace=attempt.pace,
+            drive=xp.where(stage == Stage.CLIMB, drive, 1.0),
+            rate=rate,
+            work=attempt.work._replace(usable=attempt.work.usable & keep_factor),
+        )
+
+    def attempt(self, path: _Path) -> _Attempt:
+        problem, scales = self.problem, self.scales
+        cold, relaxing = path.stage == Stage.COLD, path.stage == Stage.RELAX
+        # Creeping flow is proportional to its drive, and flow in boundary layers about to its root.
+        growth = (path.drive / path.reached) ** xp.where(path.creeping, 1, 0.5)
+        start = problem.scale_flow(path.state, xp.where(path.stage == Stage.CLIMB, growth, 1))
+        first_rate = _FIRST_RATE[0] * scales.slowest + _FIRST_RATE[1] * scales.turnover(path.state)
+        rate = xp.where(path.rate > 0, path.rate, first_rate)
+        applied, final = xp.where(relaxing, rate, 0.0), ~cold & ~relaxing & (path.drive == 1)
+        problem = problem.driven(path.drive).primed(cold).relaxed(applied, start)
+        aim = Aim(
+            tolerance=xp.where(final, self.solver.tolerance, xp.where(cold, np.inf, _ON_THE_WAY)),
+            budget=xp.minimum(_BUDGET, self.solver.max_steps - self.spent(path.work)),
+            final=final,
+        )
+        report = functools.partial(_report, path.drive, applied) if self.progress else None
+        state, work, success = newton(self.system, problem, start, path.work, aim, report=report)
+        state = choose(success, state, path.state)
+        pace = xp.where(success & relaxing, rate * scales.peclet(state - start), path.pace)
+        return _Attempt(
+            state, work, success, final, work.factorizations - path.work.factorizations, rate, pace
+        )
+
+    def next_stage(self, path: _Path, attempt: _Attempt, stuck: Array, rate: Array) -> Array:
+        cold, can_restart, slowest = path.stage == Stage.COLD, path.guessed & self.steady, self.scales.slowest
+        hopeless = (rate > _HOPELESS_RATE * slowest) | can_restart & (self.spent(attempt.work) > _PATIENCE)
+        transitions = [
+            (attempt.success & attempt.final, Stage.ARRIVED),
+            (cold & ~attempt.success, Stage.STOPPED),
+            (cold | (path.stage == Stage.CLIMB) & ~stuck, Stage.CLIMB),
+            (hopeless & can_restart, Stage.COLD),
+            (hopeless, Stage.STOPPED),
+            (attempt.success & (rate < slowest), Stage.SETTLE),
+        ]
+        return first_of(transitions, Stage.RELAX)
 
 
-def _next_drive(path: _Path, success: Array, effort: Array, peclet: Array) -> tuple[Array, Array]:
+def _next_drive(path: _Path, attempt: _Attempt, peclet: Array) -> tuple[Array, Array]:
     """The fraction to try next, and whether the steps have become too short to go on."""
     ratio = path.drive / path.reached
-    longer = jnp.where(path.creeping, 4.0, jnp.minimum(ratio ** jnp.where(effort <= 2, 1.5, 1.0), 10.0))
-    onward = jnp.where(path.stage == COLD, _FIRST_PECLET / peclet, path.drive * longer)
-    shorter = jnp.where(path.creeping, ratio / 4, jnp.sqrt(ratio))
-    stuck = jnp.where(path.creeping, shorter * jnp.maximum(peclet, _FIRST_PECLET) < 0.5, shorter < 1.1)
-    return jnp.where(success, jnp.where(onward > 0.8, 1.0, onward), path.reached * shorter), stuck & ~success
-
-
-def _next_rate(path: _Path, success: Array, effort: Array, rate: Array, pace: Array) -> Array:
-    """The inverse of the next pseudo-time step, or zero while there have been none."""
-    lower = rate * jnp.where(
-        effort <= 1, jnp.where(path.guessed, 0.5, 0.25), jnp.where(effort <= 2, 0.6, 0.8)
+    bolder = xp.minimum(ratio ** xp.where(attempt.effort <= _EASY, _BOLDER, 1.0), _LONGEST_RATIO)
+    longer = path.drive * xp.where(path.creeping, _FIRST_RATIO, bolder)
+    onward = xp.where(path.stage == Stage.COLD, _FIRST_PECLET / peclet, longer)
+    shorter = xp.where(path.creeping, ratio / _FIRST_RATIO, xp.sqrt(ratio))
+    stuck = xp.where(
+        path.creeping, shorter * xp.maximum(peclet, _FIRST_PECLET) < _LEAST_PECLET, shorter < _SHORTEST_RATIO
     )
+    drive = xp.where(attempt.success, xp.where(onward > _NEARLY_THERE, 1.0, onward), path.reached * shorter)
+    return drive, stuck & ~attempt.success
+
+
+def _next_rate(path: _Path, attempt: _Attempt) -> Array:
+    rate, effort, pace = attempt.rate, attempt.effort, attempt.pace
+    swift = xp.where(path.guessed, _CAUTIOUS, _SWIFT)
+    lower = rate * xp.where(effort <= 1, swift, xp.where(effort <= _EASY, _STEADY, _LABORIOUS))
     # Steps longer than the time in which a disturbance grows would damp it, and end on an unstable state.
-    growth = rate * jnp.where(pace > path.pace, 1 - path.pace / pace, 0.0)
-    following = jnp.where(success, jnp.maximum(lower, 1.5 * growth), 4 * rate)
-    return jnp.where((path.stage == RELAX) | (path.stage == SETTLE), following, 0.0)
+    growth = rate * xp.where(pace > path.pace, 1 - path.pace / pace, 0.0)
+    following = xp.where(attempt.success, xp.maximum(lower, _ABOVE_GROWTH * growth), _RETREAT * rate)
+    return xp.where((path.stage == Stage.RELAX) | (path.stage == Stage.SETTLE), following, 0.0)
 
 
 def _report(drive: Array, rate: Array, work: Work, error: Array) -> Work:
@@ -176,5 +238,5 @@ def _print_line(
     steps: np.ndarray, count: np.ndarray, error: np.ndarray, drive: np.ndarray, rate: np.ndarray
 ) -> np.ndarray:
     where = f"pseudo-time step {1 / rate:.1e}" if rate else f"{100 * drive:.3g}% of the drive"
-    print(f"jaxdd: factorisation {count}, step {steps}: correction {error:.1e} at {where}", file=sys.stderr)
+    say(f"factorisation {count}, step {steps}: correction {error:.1e} at {where}")
     return steps

@@ -1,85 +1,88 @@
 """The paper's fixed-point iteration."""
 
-import sys
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdd._host import HostFunction
-from jaxdd.physics import status
-from jaxdd.physics.problem import Problem, scale_flow
-from jaxdd.physics.space import State
+from jaxdd._core.arrays import choose, first_of, norm, while_loop, xp
+from jaxdd._core.host import HostFunction
+from jaxdd._core.processes import say
+from jaxdd._core.status import Status
+from jaxdd.fem.basis import State
+from jaxdd.schemes.problem import Problem
 from jaxdd.solvers.anderson import Anderson
-from jaxdd.solvers.newton import Work, newton
+from jaxdd.solvers.continuation import Root
+from jaxdd.solvers.newton import Aim, Work, newton
 from jaxdd.solvers.options import FixedPoint
 from jaxdd.solvers.system import System
 
-_Carry = tuple[State, State, Anderson, Work, Array, Array, Array]
+_BUDGET = 12  # factorisations for one solve of the flow
+_CLOSE = 1e-2  # an iteration that has come this near lacks only steps
+
+
+class _Iteration(NamedTuple):
+    state: State
+    weights: State
+    anderson: Anderson
+    work: Work
+    number: Array
+    error: Array
+    success: Array
 
 
 def find_fixed_point(
-    system: System, problem: Problem, solver: FixedPoint, state: State, skip: Array, progress: bool
-) -> tuple[State, Work, Array]:
+    system: System, problem: Problem, solver: FixedPoint, start: State, skip: Array, progress: bool
+) -> Root:
     """Solve the flow at frozen φ, then diffusion with lagged advection, until nothing changes.
 
-    One block-diagonal factorisation serves both halves, and is exact for the second.
+    One block-diagonal factorisation serves both halves.
     """
-    tables, scales = system.tables, problem.scales(system.tables)
+    scales, aim = problem.scales(), Aim(solver.tolerance, _BUDGET, xp.asarray(False))
 
-    def iterate(carry: _Carry) -> _Carry:
-        state, weights, anderson, work, count, _, _ = carry
-        flow, work, success = newton(
-            system,
-            problem,
-            state,
-            work,
-            refresh=count == 0,
-            tolerance=solver.tolerance,
-            budget=12,
-            flow_only=True,
+    def step(it: _Iteration) -> _Iteration:
+        flow, work, success = newton(system, problem.primed(True), it.state, it.work, aim, flow_only=True)
+        update = flow - system.correction(
+            work.factor, problem, problem.scale_flow(system.residual(problem, flow), 0.0)
         )
-        update = flow - system.solve(work.factor, scale_flow(tables, problem.residual(tables, flow), 0.0))
-        current = scales.weights(update)
-        error = jnp.linalg.norm(current * (state - update))
+        current = scales.weights(update, start)
+        error = norm(current * (it.state - update))
         # The flow starts only in the second iteration; the norm of the acceleration is fixed from there.
-        weights = jnp.where(count <= 1, current, weights)
-        mixed, anderson = anderson._replace(seen=jnp.maximum(count - 1, 0)).advance(
-            update, weights * (state - update)
+        weights, anderson = (
+            choose(it.number <= 1, current, it.weights),
+            it.anderson._replace(seen=xp.maximum(it.number - 1, 0)),
         )
-        count = _print_line(count, count + 1, error) if progress else count + 1
-        return (
-            jnp.where(error <= solver.tolerance, update, mixed),
-            weights,
-            anderson,
-            work,
-            count,
-            error,
-            success,
+        mixed, anderson = anderson.advance(update, weights * (it.state - update))
+        count = _print_line(it.number, it.number + 1, error) if progress else it.number + 1
+        return _Iteration(
+            choose(error <= solver.tolerance, update, mixed), weights, anderson, work, count, error, success
         )
 
-    def unfinished(carry: _Carry) -> Array:
-        count, error, success = carry[4:]
-        return success & (error > solver.tolerance) & (count < solver.max_steps)
+    def unfinished(it: _Iteration) -> Array:
+        return it.success & (it.error > solver.tolerance) & (it.number < solver.max_steps)
 
-    work = Work.start(system.no_factor(problem, state, decoupled=True))
-    start = (
-        state,
-        state,
-        Anderson.start(solver.anderson, len(state)),
-        work,
-        jnp.zeros((), int),
-        jnp.ones(()),
-        ~skip,
+    first = _Iteration(
+        state=start,
+        weights=start,
+        anderson=Anderson.start(solver.anderson, len(start)),
+        work=Work.start(system.no_factor(problem, start, decoupled=True)),
+        number=xp.zeros((), int),
+        error=xp.ones(()),
+        success=~skip,
     )
-    state, _, _, work, count, error, success = jax.lax.while_loop(unfinished, iterate, start)
-    failure = jnp.where(success & (error < 1e-2), status.OUT_OF_STEPS, status.NO_CONTRACTION)
-    code = jnp.where(success & (error <= solver.tolerance), status.CONVERGED, failure)
-    return state, work._replace(steps=count.astype(jnp.int32)), code.astype(jnp.int32)
+    end = while_loop(unfinished, step, first)
+    outcomes = [
+        (end.success & (end.error <= solver.tolerance), Status.CONVERGED),
+        (end.success & (end.error < _CLOSE), Status.OUT_OF_STEPS),
+    ]
+    return Root(
+        end.state,
+        end.work._replace(steps=end.number.astype(np.int32)),
+        first_of(outcomes, Status.NO_CONTRACTION),
+    )
 
 
 @HostFunction
 def _print_line(count: np.ndarray, error: np.ndarray) -> np.ndarray:
-    print(f"jaxdd: fixed-point iteration {count}: change {error:.1e}", file=sys.stderr)
+    say(f"fixed-point iteration {count}: change {error:.1e}")
     return count

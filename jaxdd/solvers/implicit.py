@@ -13,29 +13,34 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxdd.physics.problem import Problem
-from jaxdd.physics.space import State
+from jaxdd._core.arrays import eager
+from jaxdd.fem.basis import State
+from jaxdd.schemes.problem import Problem
 from jaxdd.solvers.system import System
 
 
-@jax.custom_jvp
 def as_root(system: System, problem: Problem, state: State) -> State:
     """`state`, a root of `problem` found by any means, with the derivatives of that root."""
+    return state if eager() else _as_root(system, problem, state)
+
+
+@jax.custom_jvp
+def _as_root(system: System, problem: Problem, state: State) -> State:
     return state
 
 
-@functools.partial(as_root.defjvp, symbolic_zeros=True)
+@functools.partial(_as_root.defjvp, symbolic_zeros=True)
 def _as_root_jvp(
     primals: tuple[System, Problem, State], tangents: tuple[Any, Any, Any]
 ) -> tuple[State, State]:
     system, problem, _ = primals
-    root = as_root(*primals)
+    root = _as_root(*primals)
     varies = jax.tree.map(
         lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), problem, tangents[1]
     )
     varying, constant = eqx.partition(problem, varies)
     _, change = jax.jvp(
-        lambda part: eqx.combine(part, constant).residual(system.tables, root),
+        lambda part: eqx.combine(part, constant).residual(root),
         (varying,),
         (eqx.filter(tangents[1], varies),),
     )
@@ -46,7 +51,7 @@ def solve_linearized(system: System, problem: Problem, state: State, rhs: State)
     """(∂R/∂x)⁻¹ rhs at `state`, differentiable and transposable."""
 
     def product(direction: State) -> State:
-        return jax.jvp(lambda x: problem.residual(system.tables, x), (state,), (direction,))[1]
+        return jax.jvp(lambda x: problem.residual(x), (state,), (direction,))[1]
 
     def inverse(transpose: bool) -> Callable[[Any, State], State]:
         # Factorising inside the solve puts it in the backward pass, where the factor need not be stored.

@@ -4,40 +4,125 @@ All decisions look at the correction P⁻¹ R(x), not at the residual R(x). It h
 unknowns, so it can be weighed field by field, however the equations are scaled.
 """
 
+import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxdd._core.arrays import choose, cond, first_of, norm, while_loop, xp
+from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
-from jaxdd.physics.problem import Problem, Scales
-from jaxdd.physics.space import State
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.scales import Scales
 from jaxdd.solvers.anderson import Anderson
 from jaxdd.solvers.system import System
 
-RUNNING, REFRESH, DONE, FAILED = range(4)
-_DEPTH, _LEAST_DAMPING, _MOST_ITERATIONS = 8, 0.05, 100
-_ROUNDING = 1e-7
+_DEPTH = 8  # iterates that Anderson's acceleration combines
+_MOST_ITERATIONS = 100  # with one factorisation
+_DAMPING_STEP, _LEAST_DAMPING = (0.2, 0.5), 0.05  # what one retreat multiplies the step by, and where it ends
+_BRISK = -0.5  # the logarithm of a contraction at which the next factorisation may be made one step ahead
+_FIRST_GAIN = 3.0  # iterations that a factorisation saves at least; a first step gains that over its cost
+_PATIENCE, _GRACE = 1.5, 4  # a factor is kept if it will converge in this many times its cost, plus this
+_ROUNDING, _ROUNDING_FACTOR = 1e-7, 1e3  # what is accepted when rounding stops the iteration, and at most
+_PROBE = 1e-5  # the relative size of the disturbance that tests an old factor: above rounding, yet linear
+_BLIND = 1e-2  # an old factor that sees less than this share of it, in any unknown, is not believed
+_PROBE_PATTERN = np.random.default_rng(0).choice([-1.0, 1.0], 1009)
+
+
+class Verdict(enum.IntEnum):
+    RUNNING = enum.auto()
+    PROBING = enum.auto()
+    REFRESH = enum.auto()
+    DONE = enum.auto()
+    FAILED = enum.auto()
 
 
 class Work(NamedTuple):
-    """The latest factorisation, and what the solve has cost so far."""
+    """The latest factorisation, if `usable`, and what the solve has cost so far."""
 
     factor: Factor
+    usable: Array
     steps: Array
     factorizations: Array
 
     @staticmethod
-    def start(factor: Factor) -> "Work":
-        return Work(factor, jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32))
+    def start(placeholder: Any) -> "Work":
+        return Work(placeholder, xp.asarray(False), xp.zeros((), np.int32), xp.zeros((), np.int32))
+
+
+class Aim(NamedTuple):
+    """Where to stop. `budget` counts factorisations, and `final` marks a root that will be a result."""
+
+    tolerance: ArrayLike
+    budget: ArrayLike
+    final: ArrayLike
+
+
+class Root(NamedTuple):
+    """The root, or the last state accepted."""
+
+    state: State
+    work: Work
+    status: Array
+
+
+class _Round(NamedTuple):
+    state: State
+    work: Work
+    verdict: Array
+
+
+def newton(
+    system: System,
+    problem: Problem,
+    state: State,
+    work: Work,
+    aim: Aim,
+    *,
+    flow_only: bool = False,
+    report: Callable[[Work, Array], Work] | None = None,
+) -> tuple[State, Work, Array]:
+    """Iterate from `state`. The flag tells of success. `flow_only` keeps the scalars as they are."""
+    scales, limit = problem.scales(), work.factorizations + aim.budget
+    rows = problem.of_flow if flow_only else True
+
+    def unfinished(last: _Round) -> Array:
+        affordable = last.work.factorizations < limit
+        return (last.verdict == Verdict.RUNNING) | (last.verdict == Verdict.REFRESH) & affordable
+
+    def with_one_factor(last: _Round) -> _Round:
+        work, fresh = last.work, last.verdict == Verdict.REFRESH
+        factor = cond(
+            fresh, lambda: system.factorise(problem, last.state, flow_only, work.factor), lambda: work.factor
+        )
+        end = _Chord(
+            correct=lambda x: system.correction(
+                factor, problem, xp.where(rows, system.residual(problem, x), 0.0)
+            ),
+            scales=scales,
+            start=state,
+            watched=rows & ~problem.fixed,
+            fresh=fresh,
+            suspect=xp.logical_and(aim.final, ~fresh | problem.has_laws),
+            tolerance=aim.tolerance,
+            cost=system.refresh_cost,
+        ).iterate(last.state)
+        work = Work(factor, work.usable | fresh, work.steps + end.steps, work.factorizations + fresh)
+        return _Round(end.trial, report(work, end.error) if report else work, end.verdict)
+
+    first = _Round(state, work, first_of([(work.usable, Verdict.RUNNING)], Verdict.REFRESH))
+    end = while_loop(unfinished, with_one_factor, first)
+    return end.state, end.work, end.verdict == Verdict.DONE
 
 
 class _Iteration(NamedTuple):
+    """`trial` is the state to try next. `size` is a correction's norm with the first step's `weights`."""
+
     trial: State
     best: State
-    best_correction: State
+    first_correction: State
     weights: State
     anderson: Anderson
     best_size: Array
@@ -50,122 +135,128 @@ class _Iteration(NamedTuple):
     verdict: Array
 
 
-def newton(
-    system: System,
-    problem: Problem,
-    state: State,
-    work: Work,
-    *,
-    refresh: ArrayLike,
-    tolerance: ArrayLike,
-    budget: ArrayLike,
-    flow_only: bool = False,
-    report: Callable[[Work, Array], Work] | None = None,
-) -> tuple[State, Work, Array]:
-    """Iterate from `state`, with at most `budget` new factorisations. The flag tells of success.
+class _Chord(NamedTuple):
+    """Accelerated steps with one factor, until they converge or a new factorisation would pay.
 
-    `refresh` says that the factor in `work` is of no use. `flow_only` keeps the scalars as they are.
+    A factor far stiffer than the true Jacobian gives small corrections anywhere. So if it is `suspect`,
+    its word that the iteration has converged counts only once it has been seen to undo a disturbance.
     """
-    tables, scales, limit = system.tables, problem.scales(system.tables), work.factorizations + budget
-    rows = jnp.arange(len(state)) < tables.basis["scalars"].start if flow_only else True
 
-    def unfinished(carry: tuple[State, Work, Array]) -> Array:
-        return (carry[2] == RUNNING) | (carry[2] == REFRESH) & (carry[1].factorizations < limit)
+    correct: Callable[[State], State]
+    scales: Scales
+    start: State
+    watched: Array
+    fresh: Array
+    suspect: Array
+    tolerance: Any
+    cost: float
 
-    def with_one_factor(carry: tuple[State, Work, Array]) -> tuple[State, Work, Array]:
-        state, work, verdict = carry
-        fresh = verdict == REFRESH
-        factor = jax.lax.cond(
-            fresh,
-            lambda _: system.factorise(problem, state, decoupled=flow_only),
-            lambda old: old,
-            work.factor,
+    def iterate(self, state: State) -> _Iteration:
+        one, zero = xp.ones(()), xp.zeros((), np.int32)
+        first = _Iteration(
+            trial=state,
+            best=state,
+            first_correction=state,
+            weights=state,
+            anderson=Anderson.start(_DEPTH, len(state)),
+            best_size=one * np.inf,
+            last_size=one,
+            log_rate=one,
+            damping=one,
+            error=one,
+            accepted=zero,
+            steps=zero,
+            verdict=zero + Verdict.RUNNING.value,
+        )
+        return while_loop(lambda it: it.verdict <= Verdict.PROBING, self.step, first)
+
+    def step(self, it: _Iteration) -> _Iteration:
+        probing = it.verdict == Verdict.PROBING
+        disturbance = cond(probing, lambda: self.disturbance(it.trial), lambda: xp.zeros(len(it.trial)))
+        correction = self.correct(it.trial + disturbance)
+        believed = xp.where(self.watched, abs(correction) >= _BLIND * abs(disturbance), True).all()
+        following = self.advance(it, correction)
+        return following._replace(
+            trial=choose(probing, it.trial, following.trial),
+            error=choose(probing, it.error, following.error),
+            verdict=choose(probing, first_of([(believed, Verdict.DONE)], Verdict.REFRESH), following.verdict),
         )
 
-        def correction(x: State) -> State:
-            return system.solve(factor, jnp.where(rows, problem.residual(tables, x), 0.0))
+    def disturbance(self, state: State) -> State:
+        # It must stand out from the error that a loose tolerance leaves.
+        size = xp.maximum(_PROBE, xp.minimum(100 * self.tolerance, _BLIND))
+        return (
+            size
+            * xp.resize(_PROBE_PATTERN, state.shape)
+            * self.watched
+            * self.scales.evolving(state, self.start)
+        )
 
-        end = _iterate(correction, scales, state, fresh, tolerance, system.factorisation_cost)
-        work = Work(factor, work.steps + end.steps, work.factorizations + fresh)
-        return end.trial, report(work, end.error) if report else work, end.verdict
-
-    start = state, work, jnp.where(refresh, REFRESH, RUNNING).astype(jnp.int32)
-    state, work, verdict = jax.lax.while_loop(unfinished, with_one_factor, start)
-    return state, work, verdict == DONE
-
-
-def _iterate(
-    correct: Callable[[State], State],
-    scales: Scales,
-    state: State,
-    fresh: Array,
-    tolerance: ArrayLike,
-    cost: float,
-) -> _Iteration:
-    """Accelerated chord steps until they converge, or a new factorisation would pay."""
-
-    def step(it: _Iteration) -> _Iteration:
-        correction, first = correct(it.trial), it.steps == 0
-        update = it.trial - correction
-        current = scales.weights(update)
-        weights = jnp.where(first, current, it.weights)
-        size, error = (jnp.linalg.norm(w * correction) for w in (weights, current))
-        size = jnp.where(jnp.isnan(size), jnp.inf, size)
+    def advance(self, it: _Iteration, correction: State) -> _Iteration:
+        first, update = it.steps == 0, it.trial - correction
+        current = self.scales.weights(update, self.start)
+        weights = choose(first, current, it.weights)
+        size, error = norm(weights * correction), norm(current * correction)
+        size = xp.where(xp.isnan(size), np.inf, size)
 
         # The step right after a factorisation is a true Newton step: if it fails, only damping can help.
-        newton_step = fresh & (it.accepted == 1)
-        improved = size < it.best_size * jnp.where(newton_step, 1 - it.damping / 4, 1)
-        backtrack = newton_step & ~improved
-        curvature = jnp.linalg.norm(weights * (correction - (1 - it.damping) * it.best_correction))
-        damping = it.damping * jnp.clip(jnp.nan_to_num(it.damping * it.best_size / (2 * curvature)), 0.2, 0.5)
-
-        latest = jnp.log(size / it.last_size)
-        log_rate = jnp.where(it.steps <= 1, latest, (it.log_rate + latest) / 2)
-        remaining = jnp.log(tolerance / error) / jnp.minimum(log_rate, -1e-9)
-        slow = jnp.where(it.steps == 1, log_rate > jnp.log(1 - 3 / cost), ~(remaining < 1.5 * cost + 4))
-        slow = ~first & (slow | (it.damping < 1) | (it.steps >= _MOST_ITERATIONS))
-
-        # So close to a root, nothing but rounding error keeps a Newton step from halving the correction.
-        rounding = newton_step & (size > it.best_size / 2) & (error < jnp.minimum(1e3 * tolerance, _ROUNDING))
-        verdict = jnp.select(
+        newton_step = self.fresh & (it.accepted == 1)
+        improved = size < it.best_size * xp.where(newton_step, 1 - it.damping / 4, 1)
+        retreat, damping = newton_step & ~improved, self.shorter_step(it, weights, correction)
+        log_rate, slow = self.contraction(it, size, error)
+        converged = (
+            (error <= self.tolerance) | newton_step & self.at_rounding(it, size, error)
+        ) & xp.isfinite(size)
+        verdict = first_of(
             [
-                ((error <= tolerance) | rounding) & jnp.isfinite(size),
-                first & ~improved,
-                backtrack,
-                slow,
+                (converged & self.suspect & ~(self.fresh & first), Verdict.PROBING),
+                (converged, Verdict.DONE),
+                (first & ~improved & self.fresh, Verdict.FAILED),
+                (first & ~improved, Verdict.REFRESH),
+                (retreat & (damping < _LEAST_DAMPING), Verdict.FAILED),
+                (slow & ~retreat, Verdict.REFRESH),
             ],
-            [
-                DONE,
-                jnp.where(fresh, FAILED, REFRESH),
-                jnp.where(damping < _LEAST_DAMPING, FAILED, RUNNING),
-                REFRESH,
-            ],
-            RUNNING,
-        ).astype(jnp.int32)
+            Verdict.RUNNING,
+        )
 
-        best = jnp.where(improved, it.trial, it.best)
+        best = choose(improved, it.trial, it.best)
         mixed, anderson = it.anderson.advance(update, weights * correction)
-        onward = (verdict == RUNNING) | improved & (it.damping == 1) & (log_rate < -0.5)
-        trial = jnp.where(backtrack, best - damping * it.best_correction, jnp.where(onward, mixed, best))
+        onward = (verdict == Verdict.RUNNING) | improved & (it.damping == 1) & (log_rate < _BRISK)
+        trial = cond(
+            retreat, lambda: best - damping * it.first_correction, lambda: choose(onward, mixed, best)
+        )
         return _Iteration(
-            trial=jnp.where(verdict == DONE, update, trial),
+            trial=choose(converged, update, trial),
             best=best,
-            best_correction=jnp.where(first, correction, it.best_correction),
+            first_correction=choose(first, correction, it.first_correction),
             weights=weights,
             anderson=anderson,
-            best_size=jnp.where(improved, size, it.best_size),
+            best_size=choose(improved, size, it.best_size),
             last_size=size,
             log_rate=log_rate,
-            damping=jnp.where(backtrack, damping, it.damping),
+            damping=choose(retreat, damping, it.damping),
             error=error,
             accepted=it.accepted + improved,
             steps=it.steps + 1,
             verdict=verdict,
         )
 
-    one, zero = jnp.ones(()), jnp.zeros((), jnp.int32)
-    start = _Iteration(
-        *(state, state, state, state, Anderson.start(_DEPTH, len(state))),
-        *(one * jnp.inf, one, one, one, one, zero, zero, zero + RUNNING),
-    )
-    return jax.lax.while_loop(lambda it: it.verdict == RUNNING, step, start)
+    def shorter_step(self, it: _Iteration, weights: State, correction: State) -> Array:
+        """The damping at which a quadratic model of the correction is least."""
+        curvature = norm(weights * (correction - (1 - it.damping) * it.first_correction))
+        return it.damping * xp.clip(
+            xp.nan_to_num(it.damping * it.best_size / (2 * curvature)), *_DAMPING_STEP
+        )
+
+    def contraction(self, it: _Iteration, size: Array, error: Array) -> tuple[Array, Array]:
+        """The logarithm of the recent rate, and whether a new factorisation would be cheaper."""
+        latest = xp.log(size / it.last_size)
+        log_rate = xp.where(it.steps <= 1, latest, (it.log_rate + latest) / 2)
+        remaining = xp.log(self.tolerance / error) / xp.minimum(log_rate, -np.finfo(float).eps)
+        weak_start = log_rate > xp.log(1 - _FIRST_GAIN / self.cost)
+        slow = xp.where(it.steps == 1, weak_start, ~(remaining < _PATIENCE * self.cost + _GRACE))
+        return log_rate, (it.steps > 0) & (slow | (it.damping < 1) | (it.steps >= _MOST_ITERATIONS))
+
+    def at_rounding(self, it: _Iteration, size: Array, error: Array) -> Array:
+        """So close to a root, nothing but rounding error keeps a Newton step from halving the correction."""
+        return (size > it.best_size / 2) & (error < xp.minimum(_ROUNDING_FACTOR * self.tolerance, _ROUNDING))

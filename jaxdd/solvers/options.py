@@ -2,13 +2,12 @@
 
 import dataclasses
 import numbers
-from typing import Any, Literal, get_args
+from typing import Any
 
 import jax
 
-from jaxdd._tracing import is_traced
-
-Linear = Literal["auto", "pardiso", "superlu", "device"]
+from jaxdd._core.tracing import is_traced
+from jaxdd.linear.choice import NAMES
 
 
 def require_count(name: str, value: Any, least: int) -> int:
@@ -26,7 +25,7 @@ def require_count(name: str, value: Any, least: int) -> int:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver:
     tolerance: float = 1e-10
-    linear: Linear = "auto"
+    linear: str = "auto"
     max_steps: int = 200
 
     def __post_init__(self) -> None:
@@ -36,8 +35,8 @@ class Solver:
         object.__setattr__(self, "max_steps", require_count("max_steps", self.max_steps, 1))
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance is relative and must lie between 0 and 1, not {self.tolerance}.")
-        if self.linear not in get_args(Linear):
-            raise ValueError(f"linear must be one of {get_args(Linear)}, not {self.linear!r}.")
+        if self.linear not in NAMES:
+            raise ValueError(f"linear must be one of {NAMES}, not {self.linear!r}.")
 
 
 @jax.tree_util.register_static
@@ -48,8 +47,8 @@ class Newton(Solver):
     Attributes:
         tolerance: The last correction, relative to the size of each field. If rounding error stops
             the iteration first, up to 1000 times as much is accepted, but never more than 1e-7.
-        linear: The sparse direct solver. "auto" takes "device" on an accelerator, and on the CPU
-            "pardiso" if MKL is installed and "superlu" if not.
+        linear: "pardiso", "superlu", "device", "petsc" or, for Darcy flow, "iterative". "auto" takes "device"
+            on an accelerator, and on the CPU the fastest that is installed and fits in memory.
         max_steps: The most Jacobians to factorise in one solve or one time step.
     """
 

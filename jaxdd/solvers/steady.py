@@ -2,30 +2,45 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from jaxdd._isolation import isolated, masked
-from jaxdd.physics import status
-from jaxdd.physics.model import Model
-from jaxdd.physics.problem import Problem
-from jaxdd.physics.setup import Setup
-from jaxdd.physics.space import Space, State
-from jaxdd.results.solution import Solution
-from jaxdd.results.states import from_fields, require_single, same_space
-from jaxdd.solvers import continuation, marks
-from jaxdd.solvers.failure import checked, diagnose
+from jaxdd._core import marks
+from jaxdd._core.arrays import choose, constant, eager, first_of, opaque, program, to_jax, xp
+from jaxdd._core.host import memory_errors
+from jaxdd._core.isolation import isolated, masked
+from jaxdd._core.status import Status, either, first_fault
+from jaxdd.fem.basis import State
+from jaxdd.model.model import Model
+from jaxdd.results.solution import Solution, require_single
+from jaxdd.results.states import from_fields
+from jaxdd.results.values import Values
+from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.discretization import discretize
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.setup import Setup
+from jaxdd.schemes.space import Space, Tables
+from jaxdd.solvers.continuation import Stage, find_root
+from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.fixed_point import find_fixed_point
 from jaxdd.solvers.implicit import as_root
-from jaxdd.solvers.newton import Work
+from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import FixedPoint, Newton
 from jaxdd.solvers.system import System
+from jaxdd.solvers.tightening import within_bounds
 
 
+class _Found(NamedTuple):
+    root: State
+    steps: Array
+    factorizations: Array
+    status: Array
+
+
+@memory_errors()
 def solve(
     space: Space,
     model: Model,
@@ -53,61 +68,53 @@ def solve(
     setup = Setup.of(space, model)
     if not isinstance(solver, Newton | FixedPoint):
         raise TypeError(f"solver must be jaxdd.Newton() or jaxdd.FixedPoint(), not {solver!r}.")
-    system = System.of(space, solver.linear)
+    system, tables = opaque((System.of(space, setup, solver.linear), space.tables))
+    inputs = setup, tables
     start, site = _start(space, guess), marks.Site()
     if marks.sweeping.value:
-        start, throw = marks.recall(site, *start, setup), False
-    counts, values, locking = _solve(system, setup, *start, solver, bool(throw), bool(progress))
-    solution = Solution(space, *counts, *values)
+        start, throw = marks.recall(site, *start, inputs), False
+    found = _search(system, *constant(inputs), *start, solver, bool(progress))
+    values, audit = _values(system, *inputs, found, bool(throw))
+    counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}
+    solution = Solution(space, **to_jax(counts | {"time": np.zeros(()), "values": values}))
     if marks.sweeping.value:
-        solution = marks.remember(site, solution, solution._state, solution.converged)
-    return checked(
-        solution, solution.status, None if space.order else locking, throw=throw, on_host=system.on_host
+        solution = marks.remember(site, solution, solution.values.state, solution.converged)
+    solution = audited(
+        solution, audit, space.tables, solution.converged, may_call_host=throw or system.on_host
     )
+    return checked(solution, solution.status, throw=throw, on_host=system.on_host)
 
 
-def _start(space: Space, guess: Any) -> tuple[State, Array]:
+def _start(space: Space, guess: Any) -> tuple[Any, Any]:
+    """A state, and whether to start from it."""
     if guess is None:
-        return jnp.zeros(space._tables.basis.size), jnp.array(False)
+        return np.zeros(space.tables.size), np.array(False)
     if not isinstance(guess, Solution):
         guess = from_fields(space, guess, "guess")
     require_single(guess, "guess")
-    guess = jax.lax.stop_gradient(guess)
-    return (guess if same_space(guess.space, space) else guess.transfer(space))._state, jnp.asarray(
-        guess.converged
-    )
+    guess = constant(guess)
+    return (
+        guess if space.matches(guess.space) else guess.transfer(constant(space))
+    ).values.state, guess.converged
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
-def _solve(
+@program(static=(5, 6))
+def _search(
     system: System,
     setup: Setup,
+    tables: Tables,
     guess: State,
     warm: Array,
     solver: Newton | FixedPoint,
-    throw: bool,
     progress: bool,
-) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
-    # The barrier stops XLA from folding, slowly, the tables of a space that the caller has closed over.
-    system = jax.lax.optimization_barrier(system)
-    tables = system.tables
-    problem, invalid = jax.lax.stop_gradient(setup).discretize(tables)
-    invalid = status.either(
-        invalid, status.first_fault([(status.NOT_FINITE["guess"], warm & ~jnp.isfinite(guess))])
-    )
+) -> _Found:
+    problem, invalid = discretize(setup, tables)
+    invalid = either(invalid, first_fault([(Status.GUESS_NOT_FINITE, warm & ~xp.isfinite(guess))]))
     find = system.one_by_one(functools.partial(_find, solver, progress))
-    found = find(system, problem, guess, warm, invalid != 0)
-    root, steps, factorizations, code = (checkpoint_name(part, marks.ROOT) for part in found)
-    code, locking = diagnose(tables, problem, root, code)
-    code = status.either(invalid, code)
-
-    def results(setup: Setup) -> tuple[Array, ...]:
-        problem, _ = setup.discretize(tables)
-        state = as_root(system, problem, root)
-        return tables.with_zero_mean_trace(state), problem.hydrostatic, problem.inflow(tables, state)
-
-    values = (masked if throw else isolated)(results, setup, code == 0)
-    return (code, steps, factorizations, jnp.zeros(())), values, locking
+    found = find(system, problem, guess, warm, invalid != Status.CONVERGED)
+    if not eager():
+        found = _Found(*(checkpoint_name(part, marks.ROOT) for part in found))
+    return found._replace(status=either(invalid, problem.diagnose(found.root, found.status)))
 
 
 def _find(
@@ -118,14 +125,27 @@ def _find(
     guess: State,
     warm: Array,
     skip: Array,
-) -> tuple[State, Array, Array, Array]:
+) -> _Found:
+    work = Work.start(system.no_factor(problem, guess))
     if isinstance(solver, FixedPoint):
-        start = jnp.where(warm, system.tables.with_pins_at_zero(guess), problem.at_rest(system.tables))
-        state, work, code = find_fixed_point(system, problem, solver, start, skip, progress)
+        start = choose(warm, guess, problem.at_rest())
+
+        def find(problem: Problem, *_: Any) -> Root:
+            return find_fixed_point(system, problem, solver, start, skip, progress)
+
+        root = within_bounds(system, problem, solver, find, start, xp.asarray(False), work)
     else:
-        stage = jnp.where(skip, continuation.STOPPED, jnp.where(warm, continuation.GUESS, continuation.COLD))
-        work = Work.start(system.no_factor(problem.relaxed(system.tables, 0.0, guess), guess))
-        state, work, code = continuation.find_root(
-            system, problem, solver, stage, guess, work, steady=True, progress=progress
-        )
-    return state, work.steps, work.factorizations, code
+        stage = first_of([(skip, Stage.STOPPED), (warm, Stage.GUESS)], Stage.COLD)
+        root = find_root(system, problem, solver, stage, guess, work, steady=True, progress=progress)
+    return _Found(root.state, root.work.steps, root.work.factorizations, root.status)
+
+
+@program(static=(4,))
+def _values(system: System, setup: Setup, tables: Tables, found: _Found, throw: bool) -> tuple[Values, Audit]:
+    """The results, with their derivatives."""
+
+    def values(inputs: tuple[Setup, Tables]) -> tuple[Values, Audit]:
+        problem, _ = discretize(*inputs)
+        return Values.of(problem, as_root(system, problem, found.root))
+
+    return (masked if throw else isolated)(values, (setup, tables), found.status == Status.CONVERGED)

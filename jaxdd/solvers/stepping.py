@@ -1,183 +1,243 @@
-"""The compiled loop over time steps."""
+"""One time step."""
 
-import functools
-import itertools
-import math
-import sys
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import tqdm
 from jaxtyping import Array, PyTree
 
-from jaxdd._host import HostFunction
-from jaxdd._isolation import isolated
-from jaxdd._tracing import Traced
-from jaxdd.physics import status
-from jaxdd.physics.problem import Problem
-from jaxdd.physics.setup import Setup
-from jaxdd.physics.space import State, Tables
-from jaxdd.solvers import continuation
-from jaxdd.solvers.failure import diagnose
+from jaxdd._core.arrays import checkpoint, choose, cond, constant, eager, first_of, to_numpy, xp
+from jaxdd._core.isolation import isolated
+from jaxdd._core.records import Record, static
+from jaxdd._core.status import Status, either
+from jaxdd._core.tracing import Traced
+from jaxdd.fem.basis import State
+from jaxdd.results.trend import Trend
+from jaxdd.results.values import History, Values
+from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.discretization import Past, discretize
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.setup import Setup
+from jaxdd.schemes.space import Tables
+from jaxdd.solvers import progress
+from jaxdd.solvers.clock import Clock, Leg
+from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.implicit import as_root
-from jaxdd.solvers.newton import Work
+from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import Newton
+from jaxdd.solvers.step_control import Chooser, Control, Stride, Trial
 from jaxdd.solvers.system import System
 
-# Up to this many steps, reverse mode keeps every state. Beyond, it keeps about 2√steps and solves twice.
-_UNCHECKPOINTED = 32
+_PATIENCE = 40  # factorisations after which a step that may be shortened is given up
 
 
 class Instant(NamedTuple):
-    """The numbers of a `Solution` in time. `dt` is the step that led here, or zero at the start."""
+    """The numbers of a `Solution` in time."""
 
     time: Array
-    state: State
-    hydrostatic: Array
-    inflow: Array
-    earlier: State
-    dt: Array
+    values: Values
+    history: History
 
 
-class Run(eqx.Module):
-    """What stays the same from step to step. `setup` is a `Setup`, or a traced function of time."""
+class Run(Record):
+    """What stays the same from step to step.
+
+    `setup` is a `Setup`, or a traced function of time. The run ends after `ticks` of its clock, each of which
+    is observed. Without a `control`, each is one step.
+    """
 
     setup: Setup | Traced
+    tables: Tables
     observe: Traced | None
-    start: Array
-    dt: Array
-    steps: Array
-    bdf2: bool = eqx.field(static=True)
-    solver: Newton = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
+    clock: Clock
+    ticks: Array
+    control: Control | None
+    bdf2: bool = static()
+    solver: Newton = static()
+    progress: bool = static()
+
+    def blank(self) -> PyTree:
+        """Zeros in the shape of one observation."""
+        shapes = None if self.observe is None else self.observe.shapes
+        return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 class Marching(NamedTuple):
-    """`now` is the last instant solved for, after `taken` steps; `status` tells of the one after."""
+    """`now` is the last instant solved for. `status` tells of the latest step, which was to end at `aim`."""
 
     now: Instant
-    taken: Array
+    trend: Trend | None
+    ticks: Array
+    steps: Array
     status: Array
-    locking: Array
+    aim: Array
+    audit: Audit
     shown: Array
     work: Work
 
+    @staticmethod
+    def start(now: Instant, trend: Trend | None, status: Array) -> "Marching":
+        zero: Any = np.zeros((), np.int32)
+        never: Any = np.array(np.nan)
+        return Marching(now, trend, zero, zero, status, never, Audit.empty(), zero, Work.start(None))
 
-def _problem(tables: Tables, run: Run, now: Instant, time: Array) -> tuple[Problem, Array]:
-    """The equations of the next step. Without an earlier state, BDF2 reduces to backward Euler."""
-    phi, volumes = tables.basis.evaluate(now.state, "scalars"), tables.basis.geometry.volumes[0]
-    mean = tables.basis.rule.weights @ phi @ volumes / volumes.sum()
-    problem, invalid = (run.setup(time) if isinstance(run.setup, Traced) else run.setup).discretize(
-        tables, mean
-    )
-    ratio = _step_ratio(run, now) if run.bdf2 else 0.0
-    earlier = now.state + ratio**2 / (1 + 2 * ratio) * (now.state - now.earlier)
-    problem = problem.relaxed(tables, (1 + 2 * ratio) / (1 + ratio) / run.dt, earlier)
-    return problem.replace(inverse_dt=jnp.ones((1, 1)) / run.dt), invalid
+    def active(self, run: Run) -> Array:
+        return (self.status == Status.CONVERGED) & (self.ticks < run.ticks)
 
 
-def _step_ratio(run: Run, now: Instant) -> Array:
-    return jnp.where(now.dt > 0, run.dt / jnp.where(now.dt > 0, now.dt, 1.0), 0.0)
+def step(system: System, run: Run, marching: Marching) -> tuple[Marching, PyTree]:
+    """Take a step, unless the run has ended. The observation counts only if the clock has ticked."""
+    active, ticks, solved = marching.active(run), marching.ticks, list[Problem]()
+    fixed, now = constant((run, marching.now))
+    find = _uniform if run.control is None else _chosen
+    stride = find(system, fixed, marching._replace(now=now), solved.append if eager() else None)
+    root, leg = stride.root, _leg(fixed, now, ticks, stride.share)
+    ok = active & (root.status == Status.CONVERGED)
 
+    def advance(run: Run, now: Instant) -> tuple[Instant, Audit, PyTree]:
+        leg = _leg(run, now, ticks, stride.share)
+        problem = solved[-1] if eager() else equations(run, now, leg)[0]
+        history = History(now.values.state, leg.dt * stride.smooth, run.clock.origin, problem.bounds)
+        values, audit = Values.of(problem, as_root(system, problem, root.state))
+        new = Instant(leg.time, values, history)
+        return new, audit, _observed(run, new, root.work, leg.observed)
 
-def _step(system: System, run: Run, marching: Marching) -> tuple[Marching, PyTree]:
-    tables, number = system.tables, marching.taken + 1
-    active = (marching.status == 0) & (number <= run.steps)
-    fixed, now = jax.lax.stop_gradient((run, marching.now))
-    problem, invalid = _problem(tables, fixed, now, fixed.start + number * fixed.dt)
-    guess = now.state + _step_ratio(fixed, now) * (now.state - now.earlier)
-    stage = jnp.where(active & (invalid == 0), continuation.GUESS, continuation.STOPPED)
+    def advance_or_skip(inputs: tuple[Run, Instant]) -> tuple[Instant, Audit, PyTree]:
+        if run.control is None and not eager():
+            return advance(*inputs)
+        return cond(anywhere(ok), lambda: advance(*inputs), lambda: (inputs[1], marching.audit, run.blank()))
 
-    def find(system: System, problem: Problem, stage: Array, guess: State, work: Work) -> Any:
-        return continuation.find_root(system, problem, run.solver, stage, guess, work, steady=False)
-
-    root, work, code = system.one_by_one(find)(system, problem, stage, guess, marching.work)
-    code, locking = diagnose(tables, problem, root, code)
-    code = status.either(invalid, code)
-    ok = active & (code == 0)
-
-    @jax.checkpoint
-    def advance(inputs: tuple[Run, Instant]) -> tuple[Instant, PyTree]:
-        run, now = inputs
-        time = run.start + number * run.dt
-        problem, _ = _problem(tables, run, now, time)
-        state = as_root(system, problem, root)
-        inflow = problem.inflow(tables, state)
-        new = Instant(
-            time, tables.with_zero_mean_trace(state), problem.hydrostatic, inflow, now.state, run.dt
-        )
-        return new, None if run.observe is None else run.observe(new, work.steps, work.factorizations)
-
-    # A step that is not taken still runs, on a state that is no root; its derivative must not leak.
-    new, observed = isolated(advance, (run, marching.now), ok)
-    taken = marching.taken + ok
+    # A step that is not taken may still run, on a state that is no root; its derivative must not leak.
+    new, audit, observed = isolated(checkpoint(advance_or_skip), (run, marching.now), ok)
+    # The short steps after a jump overshoot on any mesh, and nobody sees them.
+    audit = constant(dataclasses.replace(audit, overshoot=audit.overshoot * leg.observed))
+    ticks, steps = ticks + (ok & leg.observed), marching.steps + ok
+    status = xp.where(active, root.status, marching.status)
+    if run.control is not None:
+        spent = (steps >= run.control.limit) & (ticks < run.ticks)
+        status = either(status, first_of([(spent, Status.TOO_MANY_STEPS)], Status.CONVERGED))
+    shown, well = marching.shown, status == Status.CONVERGED
     return Marching(
-        now=jax.tree.map(lambda a, b: jnp.where(ok, a, b), new, marching.now),
-        taken=taken,
-        status=jnp.where(active, code, marching.status),
-        locking=jnp.maximum(marching.locking, jnp.where(ok, locking, 0.0)),
-        shown=_show(marching.shown, marching.shown, taken, run.steps, ok) if run.progress else marching.shown,
-        work=work,
+        now=choose(ok, new, marching.now),
+        trend=choose(ok, stride.trend, marching.trend),
+        ticks=ticks,
+        steps=steps,
+        status=status,
+        aim=xp.where(active, leg.time, marching.aim),
+        audit=choose(ok, marching.audit.followed_by(audit, leg.dt), marching.audit),
+        shown=progress.show(shown, shown, ticks, run.ticks, well) if run.progress else shown,
+        work=root.work,
     ), observed
 
 
-def begin(now: Instant, code: Array) -> Marching:
-    zero = jnp.zeros((), jnp.int32)
-    return Marching(now, zero, code, jnp.zeros(()), zero, Work.start(None))  # type: ignore[arg-type]
+def equations(run: Run, now: Instant, leg: Leg) -> tuple[Problem, Array]:
+    """Those of one step, and the first fault in them. Without an earlier state, BDF2 is backward Euler."""
+    state = now.values.state
+    setup = _call(run.setup, leg.model_time) if isinstance(run.setup, Traced) else run.setup
+    problem, invalid = discretize(setup, run.tables, Past.of(run.tables, state, now.history.bounds))
+    ratio = _step_ratio(run, now, leg) if run.bdf2 else 0.0
+    earlier = state + ratio**2 / (1 + 2 * ratio) * (state - now.history.state)
+    return problem.stepped(leg.dt, (1 + 2 * ratio) / (1 + ratio) / leg.dt, earlier), invalid
 
 
-def with_factor(system: System, run: Run, marching: Marching) -> Marching:
-    """With room for a factorisation, which then passes from step to step."""
-    if marching.work.factor is not None:
-        return marching
-    problem = jax.eval_shape(lambda: _problem(system.tables, run, marching.now, run.start)[0])
-    return marching._replace(
-        work=marching.work._replace(factor=system.no_factor(problem, marching.now.state))
-    )
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds for any member of a batch. A `cond` on that can skip its work under `vmap` too."""
+    return flag if eager() else _anywhere(flag)
 
 
-@functools.partial(jax.jit, static_argnames="length")
-def march_briefly(system: System, run: Run, marching: Marching, length: int) -> tuple[Marching, PyTree]:
-    """Take `length` steps, or as many as the run has left."""
-    system = jax.lax.optimization_barrier(system)
-    return jax.lax.scan(lambda m, _: _step(system, run, m), with_factor(system, run, marching), length=length)
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return flag
 
 
-@functools.partial(jax.jit, static_argnames="length")
-def march(system: System, run: Run, marching: Marching, length: int) -> tuple[Marching, PyTree]:
-    """Take all `length` steps of a run, in checkpointed segments."""
-    segments = math.ceil(length / max(_UNCHECKPOINTED, math.sqrt(length)))
-
-    def segment(marching: Marching, _: None) -> tuple[Marching, PyTree]:
-        marching, observed = march_briefly(system, run, marching, math.ceil(length / segments))
-        # A factor is far larger than a state, so no checkpoint holds one.
-        return marching._replace(work=marching.work._replace(factor=None)), observed  # type: ignore[arg-type]
-
-    if segments == 1:
-        return segment(marching, None)
-    marching, observed = jax.lax.scan(jax.checkpoint(segment), marching, length=segments)
-    return marching, jax.tree.map(
-        lambda leaf: leaf.reshape(segments * leaf.shape[1], *leaf.shape[2:])[:length], observed
-    )
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags.any()), False
 
 
-_bars: dict[int, tqdm.tqdm] = {}
-_numbers = itertools.count(1)
+# Outside a program, the equations that have been solved are kept and need not be formed again.
+Keep = Callable[[Problem], None] | None
 
 
-@HostFunction
-def _show(bar: np.ndarray, taken: np.ndarray, steps: np.ndarray, advanced: np.ndarray) -> np.int32:
-    """Move a progress bar on. Its number is zero before it opens, and negative once it has closed."""
-    number = int(bar)
-    if number == 0:
-        number = next(_numbers)
-        _bars[number] = tqdm.tqdm(total=int(steps), desc="time steps", unit="step", file=sys.stderr)
-    if number in _bars:
-        _bars[number].update(int(taken) - _bars[number].n)
-        if advanced and taken < steps:
-            return np.int32(number)
-        _bars.pop(number).close()
-    return np.int32(-1)
+def _uniform(system: System, run: Run, marching: Marching, keep: Keep) -> Stride:
+    now, leg = marching.now, run.clock.whole(marching.ticks)
+    guess = now.values.state + _step_ratio(run, now, leg) * (now.values.state - now.history.state)
+    trial = _solve(system, run, now, marching.active(run), keep, leg, guess, marching.work)
+    return Stride(1.0, trial.root, None, True)  # type: ignore[arg-type]
+
+
+def _chosen(system: System, run: Run, marching: Marching, keep: Keep) -> Stride:
+    def find(system: System, run: Run, marching: Marching) -> Stride:
+        assert run.control is not None and marching.trend is not None
+        now = marching.now
+        solver = dataclasses.replace(run.solver, max_steps=min(run.solver.max_steps, _PATIENCE))
+        hasty = dataclasses.replace(run, solver=solver)
+        return Chooser(
+            control=run.control,
+            clock=run.clock,
+            ticks=marching.ticks,
+            time=now.time,
+            state=now.values.state,
+            last_dt=_last_dt(run, now),
+            trend=marching.trend,
+            bdf2=run.bdf2,
+            solver_tolerance=solver.tolerance,
+            solve=lambda *arguments: _solve(system, hasty, now, True, keep, *arguments),
+        ).stride(marching.work, marching.active(run))
+
+    return system.one_by_one(find)(system, run, marching)
+
+
+def _solve(
+    system: System, run: Run, now: Instant, active: Any, keep: Keep, leg: Leg, guess: State, work: Work
+) -> Trial:
+    problem, invalid = equations(run, now, leg)
+    stage = first_of([(active & (invalid == Status.CONVERGED), Stage.GUESS)], Stage.STOPPED)
+
+    def find(system: System, problem: Problem, stage: Array, guess: State, work: Work) -> Root:
+        return find_root(system, problem, run.solver, stage, guess, work, steady=False)
+
+    root = system.one_by_one(find)(system, problem, stage, guess, work)
+    if keep is not None:
+        keep(problem)
+    status = either(invalid, problem.diagnose(root.state, root.status))
+    return Trial(root._replace(status=status), invalid, problem.scales())
+
+
+def _leg(run: Run, now: Instant, ticks: Array, share: Array) -> Leg:
+    if run.control is None:
+        return run.clock.whole(ticks)
+    return run.clock.part(ticks, now.time, run.control.jumps, share)
+
+
+def _last_dt(run: Run, now: Instant) -> Array:
+    """The step before, or zero if there was none or a jump lies between."""
+    if run.control is None:
+        return now.history.dt
+    at_jump = (abs(run.control.jumps - now.time) <= run.clock.slack(now.time)).any()
+    return xp.where(at_jump, 0.0, now.history.dt)
+
+
+def _step_ratio(run: Run, now: Instant, leg: Leg) -> Array:
+    last = _last_dt(run, now)
+    return xp.where(last > 0, leg.dt / xp.where(last > 0, last, 1.0), 0.0)
+
+
+def _observed(run: Run, now: Instant, work: Work, wanted: Any) -> PyTree:
+    def observe(inputs: tuple[Traced, Instant]) -> PyTree:
+        return _call(*inputs, work.steps, work.factorizations)
+
+    if run.observe is None:
+        return None
+    if run.control is None:
+        return observe((run.observe, now))
+    return cond(anywhere(wanted), lambda: isolated(observe, (run.observe, now), wanted), run.blank)
+
+
+def _call(function: Traced, *arguments: Any) -> PyTree:
+    return to_numpy(_compiled_call(function, *arguments)) if eager() else function(*arguments)
+
+
+_compiled_call = jax.jit(Traced.__call__)

@@ -64,7 +64,7 @@ def test_a_field_with_more_unknowns_than_readings():
     noisy = np.random.default_rng(1).normal(exact, 0.015)
     table = planned.observations.replace(values=np.where(present, noisy, np.nan), noise=0.015)
     matrix = ((np.array(others) - base) / table.noise).T[present]
-    root = prior._penalty(np.zeros(100)).root.toarray()
+    root = prior.penalty(np.zeros(100)).root.toarray()
     covariance = np.linalg.inv(matrix.T @ matrix + root.T @ root)
     expected = covariance @ matrix.T @ ((table.values - base) / table.noise)[present]
 

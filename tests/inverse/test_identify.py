@@ -1,4 +1,3 @@
-import dataclasses
 import os
 import signal
 
@@ -13,7 +12,7 @@ import jaxdd
 from jaxdd import inverse
 from jaxdd.inverse import objective
 from jaxdd.inverse.probes import Probes
-from jaxdd.results.states import no_solution
+from jaxdd.results.states import with_state
 
 
 def test_predictions_are_the_solutions_own_values():
@@ -27,8 +26,8 @@ def test_predictions_are_the_solutions_own_values():
 
 def test_vectors_and_tensors_are_read_in_three_dimensions():
     space, points = jaxdd.Space(jaxdd.box(1, 1, 1), order=0), np.array([[0.2, 0.3, 0.4], [0.9, 0.5, 0.1]])
-    state = np.random.default_rng(0).normal(size=space._tables.basis.size)
-    solution = dataclasses.replace(no_solution(space), status=0, _state=state, _hydrostatic=np.ones(3))
+    state = np.random.default_rng(0).normal(size=space.tables.size)
+    solution = with_state(space, state)
     table = (
         inverse.sensors("stress", points)
         + inverse.sensors("velocity_z", points)
@@ -37,6 +36,12 @@ def test_vectors_and_tensors_are_read_in_three_dimensions():
     probes, stress = Probes.of(space, table), solution.stress(points)
     expected = np.hstack([stress.ravel(), solution.velocity(points)[:, 2], stress[:, 2, 0]])
     np.testing.assert_allclose(probes(solution)[probes.channels][: len(table)], expected)
+
+
+def test_a_fit_shows_its_numbers():
+    fit = identify(unknowns(), exact_pair(), start=TRUTH)
+    assert f"gamma=50 ± {fit.standard_errors['gamma']:.2g}, k=1 ± " in repr(fit)
+    assert repr(fit).startswith("Fit(alpha[0]=-2000 ± ") and "converged=True" in repr(fit)
 
 
 @pytest.mark.parametrize("damping", [1e-3, 0.0])
@@ -48,6 +53,7 @@ def test_exact_data_are_recovered(damping):
     assert len(fit.history) < 25 and (np.diff([step.objective for step in fit.history]) < 0).all()
 
 
+@pytest.mark.slow
 def test_lbfgs_finds_the_same_minimum():
     noisy = [experiment(seed=1), experiment(seed=2, solute=-0.5)]
     reference, fit = identify(unknowns(), noisy), identify(unknowns(), noisy, optimizer=optax.lbfgs())
@@ -69,6 +75,7 @@ def test_missing_readings_are_left_out():
     np.testing.assert_allclose(fit.predictions, whole.predictions, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [{"lower": 60.0}, {"lower": 60.0, "upper": 200.0}])
 def test_a_bound_that_excludes_the_truth_holds_and_is_reported(bounds):
     fit = identify(unknowns(gamma=inverse.Unknown(150.0, **bounds)), exact_pair())
@@ -85,6 +92,7 @@ def test_a_prior_is_weighed_against_the_data():
     assert fit.standard_errors["gamma"] / error == pytest.approx(0.5**0.5, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [inverse.LevenbergMarquardt(damping=0.0), optax.lbfgs()], ids=["gn", "lbfgs"]
 )
@@ -116,6 +124,7 @@ def test_an_optimiser_without_line_search_backs_off_too():
     )
 
 
+@pytest.mark.slow
 def test_a_search_that_ends_where_the_model_does_says_why():
     gamma = inverse.Unknown(50.0, prior=inverse.Normal(-100.0, 0.1))
     with pytest.warns(UserWarning, match="stuck.*gamma is negative"):
@@ -209,6 +218,14 @@ READ = PLAN.replace(values=np.ones(len(PLAN)), noise=1.0)
         (
             lambda: planned(inverse.fluxes("left", [[1, 1]], noise=1, times=[0.0]), **IN_TIME).predict(TRUTH),
             "initial state has no fluxes",
+        ),
+        *(
+            (lambda table=table: planned(table, **IN_TIME).predict(TRUTH), r"no such field.*times >= 0.1\]")
+            for table in (
+                inverse.sensors("pressure", [[0.4, 0.9]], times=[0.05, 0.1]),
+                inverse.sensors("stress_xy", [[0.4, 0.9]], [[1.0]], noise=1, times=[0.0]),
+                inverse.sensors("strain", [[0.4, 0.9]], times=[0.09]),
+            )
         ),
         (lambda: identify(unknowns(), planned()), "All readings of the experiment are missing"),
         (lambda: identify(unknowns(k=1.0), planned(READ)), "must be an Unknown"),

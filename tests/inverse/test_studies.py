@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import jaxdd
 from jaxdd import inverse
 
 FOLDER = Path(__file__).parents[2] / "inverse"
@@ -24,8 +26,7 @@ def run(tmp_path):
     return run
 
 
-@pytest.fixture
-def without_noise(monkeypatch):
+def leave_out_noise(monkeypatch):
     """What then remains of an estimate's error is the bias of its discretisation."""
     noisy = inverse.Experiment.synthesize
 
@@ -35,11 +36,25 @@ def without_noise(monkeypatch):
     monkeypatch.setattr(inverse.Experiment, "synthesize", exact)
 
 
+def spied(monkeypatch, owner, name):
+    """A list that gets the arguments and the result of each call."""
+    function, calls = getattr(owner, name), []
+
+    def spy(*arguments, **options):
+        calls.append((arguments, function(*arguments, **options)))
+        return calls[-1][1]
+
+    monkeypatch.setattr(owner, name, spy)
+    return calls
+
+
+def flat(values):
+    return np.hstack([values[name] for name in sorted(values)])
+
+
 def errors(fit, truth):
     """Relative to the truth, and in standard errors."""
-    estimate, error, true = (
-        np.hstack([each[name] for name in truth]) for each in (fit.values, fit.standard_errors, truth)
-    )
+    estimate, error, true = map(flat, (fit.values, fit.standard_errors, truth))
     relative, scores = abs(estimate / true - 1), abs(estimate - true) / error
     print(f"relative {relative.round(4)}, in standard errors {scores.round(2)}")
     return relative, scores
@@ -74,10 +89,81 @@ def test_inclusion(run):
 
 
 @pytest.mark.validation
-def test_time_series(run):
+def test_time_series(run, monkeypatch):
+    """Each error is the mesh's bias plus the noise's share, and only the latter is in the standard errors."""
+    predictions, fits = (
+        spied(monkeypatch, inverse.Experiment, "predict"),
+        spied(monkeypatch, inverse, "identify"),
+    )
     fit, truth = run("time_series")
+    assert fit.converged and fit.misfit < 1.15 and errors(fit, truth)[0].max() < 0.05
+    ((_, clean),), (((unknowns, experiment), _),) = predictions, fits
+    table = experiment.observations
+    table = table.replace(values=np.where(np.isnan(table.values), np.nan, clean))
+    exact = inverse.identify(unknowns, experiment.replace(observations=table), start=fit.values)
+    assert errors(exact, truth)[1].max() < 1.5
+    shift, count = flat(fit.values) - flat(exact.values), len(fit.labels)
+    worst, distance = errors(fit, exact.values)[1].max(), shift @ np.linalg.solve(fit.covariance, shift)
+    print(f"chi-squared {distance:.1f} for {count} unknowns")
+    assert worst < stats.norm.isf(0.005 / count) and 0.005 < stats.chi2.cdf(distance, count) < 0.995
+
+
+@pytest.mark.validation
+@pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the data are from the same coarse mesh
+def test_the_intervals_of_the_time_series_cover_the_truth():
+    script, trials = runpy.run_path(str(FOLDER / "time_series.py")), 40
+    truth = {
+        "diffusivity": script["DIFFUSIVITY"],
+        "heating": script["true_heating"](script["HISTORY"].points[1:]),
+    }
+    space = jaxdd.Space(jaxdd.rectangle(3, 2, grading=0.5), flow="darcy")
+    plan = inverse.Experiment(
+        space, script["unknown_model"], script["PLAN"], initial={}, dt=0.015, scheme="bdf2"
+    )
+    exact = np.asarray(plan.predict(truth))
+    table = plan.observations.replace(noise=0.003)
+    scores, distances = [], []
+    for seed in range(trials):
+        noisy = table.replace(values=np.random.default_rng(seed).normal(exact, table.noise))
+        fit = inverse.identify(
+            script["UNKNOWNS"],
+            plan.replace(observations=noisy),
+            start=truth,
+            optimizer=inverse.LevenbergMarquardt(damping=0.0),
+            tolerance=0.1,
+            progress=False,
+        )
+        assert fit.converged
+        shift = flat(fit.values) - flat(truth)
+        scores.append(shift / flat(fit.standard_errors))
+        distances.append(shift @ np.linalg.solve(fit.covariance, shift))
+    covered, count = (np.abs(scores) < 1.96).sum(0), len(shift)
+    print(
+        f"covered {covered} of {trials}, {covered.mean() / trials:.3f}; chi-squared {np.mean(distances):.1f}"
+    )
+    # Right errors fail each check once in a hundred. The second also catches errors that are too wide.
+    assert covered.min() >= stats.binom.ppf(0.01 / count, trials, 0.95)
+    assert 0.005 < stats.chi2.cdf(sum(distances), trials * count) < 0.995
+
+
+@pytest.mark.validation
+def test_aquifer(run):
+    fit, truth = run("aquifer")
+    true, estimate = np.asarray(truth["log_conductivity"]), fit.values["log_conductivity"]
+    assert fit.converged and 0.7 < fit.misfit < 1.15
+    assert np.sqrt(np.mean((estimate - true) ** 2)) < true.std() / 2
+    assert (
+        abs(fit.values["dispersivity"] - truth["dispersivity"])
+        < 3 * fit.standard_errors["dispersivity"]
+        < 0.02
+    )
+
+
+@pytest.mark.validation
+def test_layer(run):
+    fit, truth = run("layer")
     relative, scores = errors(fit, truth)
-    assert fit.converged and fit.misfit < 1.15 and relative.max() < 0.05 and scores[:2].max() < 3
+    assert fit.converged and fit.misfit < 1.3 and relative.max() < 0.05 and scores.max() < 3
 
 
 @pytest.mark.validation
@@ -87,6 +173,25 @@ def test_viscosity_law(run):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("name", ["coefficients", "time_series"])
-def test_the_coarse_mesh_shifts_no_estimate_by_much_of_its_error(run, without_noise, name):
-    assert errors(*run(name))[1].max() < 1.5
+def test_the_coarse_mesh_shifts_no_coefficient_by_much_of_its_error(run, monkeypatch):
+    leave_out_noise(monkeypatch)
+    assert errors(*run("coefficients"))[1].max() < 1.5
+
+
+@pytest.mark.validation
+def test_the_sampled_posterior_agrees_with_quadrature_and_not_with_the_linearisation(run):
+    pytest.importorskip("blackjax")
+    fit, samples, density = run("posterior")
+    # A grid along the ridge, in the logarithms of γ and of −α/γ.
+    drags, ratios = np.meshgrid(np.linspace(1, 13, 17), np.linspace(2.8, 6.8, 41), indexing="ij")
+    on_grid = np.vectorize(lambda gamma, alpha: float(density({"gamma": gamma, "alpha": alpha})))
+    logarithms = on_grid(np.exp(drags), -np.exp(drags + ratios)) + 2 * drags + ratios
+    weights = np.exp(logarithms - logarithms.max())
+    assert max(weights[[0, -1]].max(), weights[:, [0, -1]].max()) < 0.01
+    mean = np.average(drags, weights=weights)
+    spread = np.average((drags - mean) ** 2, weights=weights) ** 0.5
+    sampled = np.log(samples["gamma"])
+    print(f"log γ: grid {mean:.2f} ± {spread:.2f}, chain {sampled.mean():.2f} ± {sampled.std():.2f}")
+    assert abs(sampled.mean() - mean) < 0.25 * spread and abs(sampled.std() / spread - 1) < 0.2
+    lowest = fit.values["gamma"] - 1.96 * fit.standard_errors["gamma"]
+    assert np.quantile(samples["gamma"], 0.025) > 1.5 * lowest

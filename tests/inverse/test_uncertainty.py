@@ -9,6 +9,7 @@ from jaxdd.inverse.uncertainty import Uncertainty
 from jaxdd.inverse.unknowns import Parameters
 
 
+@pytest.mark.slow
 def test_the_covariance_is_that_of_a_jacobian_by_differences():
     def residuals(vector):
         values = {"alpha": vector[:2], "gamma": vector[2], "k": vector[3]}
@@ -31,6 +32,7 @@ def test_the_covariance_is_that_of_a_jacobian_by_differences():
     np.testing.assert_allclose(ratio, (-40, np.sqrt(slopes @ expected @ slopes)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_as_often_as_they_should():
     scores, rejected = [], 0
     for seed in range(50):

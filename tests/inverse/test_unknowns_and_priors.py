@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -41,10 +44,10 @@ def test_fields_interpolate_and_integrate_exactly(field, size, slope):
     assert H1(field, 2.0)(linear) == pytest.approx(size * length**2)
     assert TotalVariation(field, 1.0, smoothing=1e-9)(linear) == pytest.approx(size * length)
     rng = np.random.default_rng(0)
-    values, weights = rng.normal(size=len(field)), rng.dirichlet(np.ones(field._cells.shape[1]))
-    inside = np.tensordot(weights, field.points[field._cells.T], 1)
+    values, weights = rng.normal(size=len(field)), rng.dirichlet(np.ones(field.simplices.cells.shape[1]))
+    inside = np.tensordot(weights, field.points[field.simplices.cells.T], 1)
     found = jax.jit(jax.vmap(field.function(values)))(np.concatenate([inside, field.points, inside[:1] + 50]))
-    np.testing.assert_allclose(found, [*values[field._cells] @ weights, *values, np.nan], atol=1e-10)
+    np.testing.assert_allclose(found, [*values[field.simplices.cells] @ weights, *values, np.nan], atol=1e-10)
 
 
 def test_a_field_on_a_curved_wall_serves_another_mesh_of_it():
@@ -68,7 +71,7 @@ def test_gradients_of_priors_match_differences(prior):
     rng = np.random.default_rng(0)
     values, direction = rng.uniform(1, 2, (2, len(FIELD), 2))
     difference = (prior(values + 1e-6 * direction) - prior(values - 1e-6 * direction)) / 2e-6
-    assert prior._penalty(values).gradient @ direction.ravel() == pytest.approx(difference, rel=1e-6)
+    assert prior.penalty(values).gradient @ direction.ravel() == pytest.approx(difference, rel=1e-6)
 
 
 def test_free_variables_respect_every_kind_of_bound():
@@ -118,3 +121,12 @@ def test_unknowns_keep_their_structure():
 def test_faulty_unknowns_are_explained(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_the_package_is_loaded_on_first_use():
+    script = (
+        "import sys, jaxdd; assert not {'jaxdd.inverse', 'optax'} & set(sys.modules); "
+        "assert 'inverse' in dir(jaxdd) and jaxdd.inverse.Unknown and not hasattr(jaxdd, 'inverses')"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)

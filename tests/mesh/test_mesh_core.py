@@ -6,7 +6,8 @@ import basix
 import numpy as np
 import pytest
 
-from jaxdd.mesh import Mesh, annulus, box, l_shape, memory, rectangle
+from jaxdd._core import memory
+from jaxdd.mesh import Mesh, annulus, box, l_shape, rectangle
 from jaxdd.mesh._arrays import unique_rows
 
 SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from jaxdd.mesh import Mesh, box, memory, rectangle
+from jaxdd._core import memory
+from jaxdd.mesh import Mesh, box, rectangle
 from jaxdd.mesh.refinement import refine
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from toy import compilations, root
 
 import jaxdd
-from jaxdd.analysis.sweeping.chunks import Layout
+from jaxdd.sweeps.chunks import Layout
 
 NAN = np.nan
 SQUARES = np.array([1.0, 4, -1, 16, 25, 36, 49])

@@ -3,18 +3,28 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdd.physics import status
-from jaxdd.solvers import marks
-from jaxdd.solvers.failure import checked
+from jaxdd._core import marks
+from jaxdd._core.host import HostFunction
+
+NEGATIVE_GAMMA = 10
 
 
 def root(square, on_host=True):
     """The square root, and the start that it was given: zero if cold. A negative number is invalid."""
-    site, code = marks.Site(), jnp.where(square < 0, status.NEGATIVE_GAMMA, 0).astype(jnp.int32)
+    site, code = marks.Site(), jnp.where(square < 0, NEGATIVE_GAMMA, 0).astype(jnp.int32)
     start, _ = marks.recall(site, jnp.zeros(1), jnp.array(False), square)
     value = jnp.sqrt(square)
     result = marks.remember(site, (value, start[0]), value[None], code == 0)
-    return checked(result, code, None, throw=True, on_host=on_host)
+    if marks.sweeping.value:
+        return marks.report(result, code, on_host)
+    return marks.tied(result, _require_zero(value, code))
+
+
+@HostFunction
+def _require_zero(code):
+    if code:
+        raise ValueError("gamma is negative")
+    return 1.0
 
 
 def compilations():

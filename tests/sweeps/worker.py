@@ -13,7 +13,7 @@ from common import SPACE, cavity
 from jaxlib import _jax
 
 import jaxdd
-from jaxdd.analysis.sweeping import rounds
+from jaxdd.sweeps import rounds
 
 GAMMA = np.array([10.0, 11, -1, 12, 20, 21, 22, 23, 30, 31])
 

@@ -1,0 +1,34 @@
+"""Options that shorten XLA's compilation. They are for single programs, never for the user's process."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdd._core.arrays import eager
+
+# With both, JAX 0.10 compiles a Jacobian sooner, and it runs no slower. JAX 0.12 lacks the first.
+_CANDIDATES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# YNNPACK's fusions get some sums of products of broadcasts wrong, so it is kept to matrix products.
+_CANDIDATES |= {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+
+
+def quick_options() -> dict[str, Any]:
+    """`compiler_options` for a `jax.jit`. JAX refuses to call such a function within another `jit`."""
+    if not eager():
+        return {}
+    users = os.environ.get("XLA_FLAGS", "")
+    return {
+        name: value for name, value in _CANDIDATES.items() if name not in users and _accepted(name, value)
+    }
+
+
+@functools.cache
+def _accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(compiler_options={name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,52 @@
+"""Keeping the NaN of a failed member of a batch out of the others' derivatives."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from jaxdd._core.arrays import eager, xp
+
+
+def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
+    """`function(inputs)` if `ok`, and otherwise NaN.
+
+    In reverse mode a failure adds NaN to the gradient if its result is used, and zero if it is masked.
+    Plain `where` cannot do both: it gives 0 × NaN before the function, or a silent zero after it.
+    """
+    if eager():
+        return masked(function, inputs, ok)
+    numbers, others = eqx.partition(inputs, eqx.is_inexact_array)
+    gated = jax.tree.map(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), numbers)
+    total = jnp.asarray(sum(jnp.sum(x) for x in jax.tree.leaves(numbers)), float)
+    return _map_numbers(
+        lambda y: jnp.where(ok, y, _undefined(jnp.broadcast_to(total, y.shape)).astype(y.dtype)),
+        function(eqx.combine(gated, others)),
+    )
+
+
+def masked(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
+    """The same values, for callers who raise an error on failure and so need no isolation."""
+    return _map_numbers(lambda y: y * xp.where(ok, 1, jnp.nan).astype(y.dtype), function(inputs))
+
+
+def _map_numbers(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+@jax.custom_jvp
+def _undefined(value: Array) -> Array:
+    return value * jnp.nan  # not a constant, so that it is batched whenever its derivative is
+
+
+@_undefined.defjvp
+def _undefined_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A linear solve is the one linear operation whose transpose JAX lets us write freely.
+    return _undefined(*primals), jax.lax.custom_linear_solve(
+        lambda x: x,
+        tangents[0],
+        solve=lambda _, b: b * jnp.nan,
+        transpose_solve=lambda _, b: jnp.where(b == 0, 0.0, jnp.nan),
+    )

@@ -1,0 +1,187 @@
+"""Why a solve failed, and what to do about it. The numbers are stored in files: never change them."""
+
+import enum
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxdd._core.arrays import first_of, xp
+
+
+def _not_finite(number: int, name: str) -> tuple[int, str]:
+    return number, f"{name} is NaN or infinite somewhere. It must be finite."
+
+
+@enum.unique
+class Status(enum.IntEnum):
+    """The outcome of a solve. `advice` gives the cause and the remedy."""
+
+    advice: str
+
+    def __new__(cls, number: int, advice: str = "") -> Self:
+        member = int.__new__(cls, number)
+        member._value_, member.advice = number, advice
+        return member
+
+    @property
+    def blames_input(self) -> bool:
+        return self >= Status.NEGATIVE_GAMMA and self != Status.LINEAR_STALLED
+
+    @classmethod
+    def not_finite(cls, name: str) -> "Status":
+        return cls[f"{name.upper()}_NOT_FINITE"]
+
+    CONVERGED = 0, "The solve converged."
+    STALLED = (
+        1,
+        "Newton's method did not converge, even with damping, continuation and pseudo-time steps. The mesh "
+        "may be too coarse for the boundary layers, the tolerance below rounding error, or the flow "
+        "unsteady. Refine or grade the mesh, pass a nearby solution as guess=, or use simulate.",
+    )
+    OUT_OF_STEPS = (
+        2,
+        "The solver did not converge within max_steps. Raise max_steps, pass a nearby solution as guess=, "
+        "or refine the mesh; a flow that is unsteady needs simulate.",
+    )
+    NO_CONTRACTION = (
+        3,
+        "The fixed-point iteration did not converge: it contracts only for small data. "
+        "Use FixedPoint(anderson=10), or Newton().",
+    )
+    NOT_REACHED = 4, "An earlier time step failed, so this one was not taken."
+    ONSET_STALLED = (
+        5,
+        "The search for the critical mode did not converge: too many modes set in almost together. "
+        "Use a narrower domain, or stability at a few factors.",
+    )
+    ILL_CONDITIONED = (
+        6,
+        "The solver did not converge, probably because γL²/ν exceeds 1e10 (Da < 1e-10), where rounding "
+        'swamps the stress. Use Space(mesh, flow="darcy") or flow="conservative", or raise viscosity alone '
+        "to γL²/1e8.",
+    )
+    NOT_STABLE = (
+        7,
+        "No stable steady state was found: every one that the search reached has a disturbance that grows. "
+        "The flow is probably unsteady, so use simulate. Another guess=, or follow, may still find one.",
+    )
+    STEP_TOO_SHORT = (
+        8,
+        "No step is short enough to meet the tolerance. The solution may blow up here. If not, loosen the "
+        "tolerance, shorten dt, or count time from a nearer origin.",
+    )
+    TOO_MANY_STEPS = 9, "The run has used up max_steps. Raise it, or loosen the tolerance."
+
+    NEGATIVE_GAMMA = 10, "gamma is negative somewhere. It must be ≥ 0, or symmetric positive semidefinite."
+    BAD_VISCOSITY = 11, "viscosity is zero or negative somewhere. It must be positive."
+    BAD_DIFFUSIVITY = (
+        12,
+        "diffusivity is zero or negative somewhere. k₁, k₂ and a matrix's determinant must be positive, "
+        "an Anisotropic matrix symmetric and positive definite, and dispersivities ≥ 0.",
+    )
+    NET_FLUX = (
+        13,
+        "The wall velocity and the wells have a net flux, which an incompressible fluid cannot carry. "
+        "Make the inflow equal the outflow on each connected part of the mesh, or make a wall Open().",
+    )
+    NEGATIVE_ROBIN = 14, "A Robin coefficient is negative somewhere. It must be ≥ 0."
+    NO_LEVEL = (
+        15,
+        "Nothing fixes the level of a scalar, because all its Robin coefficients are zero and no well "
+        "injects it. Make one positive, or prescribe a value on a wall.",
+    )
+    BAD_KAPPA = (
+        16,
+        "stabilization is zero or negative somewhere. Give three positive values, or leave it out.",
+    )
+    NEGATIVE_FORCHHEIMER = 17, "forchheimer is negative somewhere. It must be ≥ 0."
+    BAD_CAPACITY = 18, "porosity or heat_capacity is zero or negative somewhere. Both must be positive."
+    BAD_STEP = 19, "dt must be positive and finite, and no jump may be NaN."
+    BAD_LAW = (
+        20,
+        "viscosity(phi) is zero, negative or NaN at values that the scalars take. "
+        "Give a law that is positive over their whole range.",
+    )
+    NO_DRAG = (
+        21,
+        "gamma is zero somewhere, or a singular matrix, and nothing else resists the flow there. "
+        'Make it positive, or use flow="conservative" with a viscosity.',
+    )
+    NEGATIVE_INERTIA = 22, "inertia is negative somewhere. It must be ≥ 0."
+    UNSOLVED_SCALAR = (
+        23,
+        "A scalar has a source but no wall condition, so nothing fixes its level. Give it a value, a Robin "
+        "condition or an Inlet on some wall. If its source is a Law that fixes the level, Flux(0) will do.",
+    )
+    TANGLED = 24, "The moved points turn a cell inside out, or flatten it. Move them less, or more smoothly."
+    FREE_MOTION = (
+        25,
+        "Nothing resists a rigid motion of the fluid: gamma is zero, and the slip, open or periodic walls "
+        "let it slide or turn. Let one wall hold it, or give gamma a small value, such as 1e-6 ν/L².",
+    )
+
+    NOT_STEADY = (
+        30,
+        "The solution is not a steady state of this model. Pass the model that it was solved with, "
+        "or first call solve(space, model, guess=solution).",
+    )
+    NOT_AT_REST = (
+        31,
+        "The conduction state is not a state of rest, so convection has no onset: a wall moves, or the "
+        "buoyancy or the force is not a gradient, as when the density varies across gravity. Use solve and "
+        "stability. If gravity or the walls are curved and the fluid should be at rest, refine the mesh.",
+    )
+    NO_ONSET = (
+        32,
+        "The conduction state never loses stability to a steady mode, whatever the positive factor on alpha. "
+        "Check its sign: warm fluid rises when alpha is negative. For oscillatory modes, use stability.",
+    )
+    UNRESOLVED_ONSET = (
+        33,
+        "The conduction state never loses stability to a steady mode that this mesh resolves. Check the sign "
+        "of alpha, and use stability for oscillatory modes. If narrow cells are expected, refine the mesh.",
+    )
+    OUTSIDE_MESH = 40, "A field was evaluated at a point outside the mesh. Move the point inside."
+    SOURCE_OUTSIDE = 41, "A PointSource lies outside the mesh. Move it inside."
+    NOT_COMPUTED = 50, "The folder does not hold this member. Resume the sweep."
+    LINEAR_STALLED = (
+        60,
+        "The iterative linear solver stalled: buoyancy couples flow and scalars too strongly, a bifurcation "
+        'is near, or gamma is strongly anisotropic. Use linear="pardiso" or "superlu" if the factors fit in '
+        "memory, or simulate with a small dt.",
+    )
+
+    GAMMA_NOT_FINITE = _not_finite(100, "gamma")
+    VISCOSITY_NOT_FINITE = _not_finite(101, "viscosity")
+    ALPHA_NOT_FINITE = _not_finite(102, "alpha")
+    DIFFUSIVITY_NOT_FINITE = _not_finite(103, "diffusivity")
+    TEMPERATURE_NOT_FINITE = _not_finite(104, "temperature")
+    CONCENTRATION_NOT_FINITE = _not_finite(105, "concentration")
+    VELOCITY_NOT_FINITE = _not_finite(106, "velocity")
+    GRAVITY_NOT_FINITE = _not_finite(107, "gravity")
+    FORCE_NOT_FINITE = _not_finite(108, "force")
+    SOURCE_NOT_FINITE = _not_finite(109, "source")
+    STABILIZATION_NOT_FINITE = _not_finite(110, "stabilization")
+    FORCHHEIMER_NOT_FINITE = _not_finite(111, "forchheimer")
+    POROSITY_NOT_FINITE = _not_finite(112, "porosity")
+    HEAT_CAPACITY_NOT_FINITE = _not_finite(113, "heat_capacity")
+    BUOYANCY_NOT_FINITE = _not_finite(114, "buoyancy")
+    GUESS_NOT_FINITE = _not_finite(115, "guess")
+    INITIAL_NOT_FINITE = _not_finite(116, "initial")
+    INERTIA_NOT_FINITE = _not_finite(117, "inertia")
+    WELLS_NOT_FINITE = _not_finite(118, "wells")
+
+
+Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds
+
+
+def first_fault(faults: Iterable[tuple[Status, ArrayLike]]) -> Int[Array, ""]:
+    """The first status that holds anywhere, or `CONVERGED`."""
+    return first_of([(holds, code) for code, holds in faults], Status.CONVERGED)
+
+
+def either(first: ArrayLike, second: ArrayLike) -> Int[Array, ""]:
+    """The first status if it is a failure, and otherwise the second."""
+    return xp.where(first != Status.CONVERGED, first, second).astype(np.int32)

@@ -1,0 +1,1 @@
+"""Error estimates, adaptivity, manufactured solutions and the Taylor test."""

@@ -1,0 +1,143 @@
+"""The error in a goal: the residual, weighted by the goal's adjoint in the space of the next order."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
+from jaxdd.fem.basis import Block, State
+from jaxdd.fem.elements import Element, FacetElement
+from jaxdd.model.model import Model
+from jaxdd.results.solution import Solution
+from jaxdd.results.values import Values
+from jaxdd.schemes.discretization import discretize
+from jaxdd.schemes.indicators.inflow import inflow_gradient, lifting
+from jaxdd.schemes.indicators.residuals import Residuals
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.setup import Setup
+from jaxdd.schemes.space import Tables
+from jaxdd.solvers.implicit import solve_linearized
+from jaxdd.solvers.system import System
+
+Goal = Callable[[Solution], Any]
+
+
+class Adjoint(NamedTuple):
+    """For each number of a goal, a test function against which the residual is the error in that number.
+
+    Attributes:
+        problem, state: The problem of the next order, and the solution's fields as a state of it.
+        tests: The test functions.
+        wall_errors: The part of the error that comes from each prescribed wall value.
+    """
+
+    problem: Problem
+    state: State
+    tests: Float[Array, "goal unknown"]
+    wall_errors: Float[Array, "goal unknown"]
+
+    def shares(self, coarse: Tables, residuals: Residuals) -> Float[Array, "goal cell"]:
+        """How much each cell adds to the error, whatever the sign."""
+        blocks = self.problem.basis.blocks
+
+        def detail(low: Block, high: Block) -> Array:
+            # The residual vanishes against the interpolant. Without it, neighbours no longer cancel.
+            smooth = _interpolation(low.element, high.element) @ _interpolation(high.element, low.element)
+            return (np.eye(len(smooth)) - smooth) @ take(self.tests, high.unknowns)
+
+        details = {high.name: detail(low, high) for low, high in zip(coarse.blocks, blocks, strict=True)}
+        walls = sum(take(self.wall_errors, block.unknowns).sum((1, 2)) for block in blocks)
+        return abs(residuals.against(self.problem, self.state, details)).sum(1) + abs(walls)  # type: ignore[operator]
+
+
+def goal_error(solution: Solution, model: Model, goal: Goal) -> tuple[Array, Array, Adjoint]:
+    """The value of the goal, the estimate of the exact value minus that, and the adjoint."""
+    value, enriched = _numbers(goal, solution), solution.space.enriched()
+    setup = Setup.of(enriched, model)
+    problem, values = _embed(solution.space.tables, enriched.tables, setup, solution.values.state)
+
+    def embedded(values: Values) -> Array:
+        return _numbers(goal, dataclasses.replace(solution, space=enriched, values=values)).ravel()
+
+    # The same fields have other wall fluxes in the larger space, since those come from the residual.
+    start, pull_back = jax.vjp(embedded, to_jax(values))
+    (slopes,) = jax.vmap(pull_back)(np.eye(value.size))
+    correction, adjoint = _solve_adjoint(System.of(enriched, setup), problem, values.state, slopes)
+    return value, (start + correction).reshape(value.shape) - value, adjoint
+
+
+def _numbers(goal: Goal, solution: Solution) -> Array:
+    result = goal(solution)
+    try:
+        numbers = jnp.asarray(result)
+    except (TypeError, ValueError):
+        numbers = jnp.zeros(0)
+    if not numbers.size or not jnp.issubdtype(numbers.dtype, jnp.floating):
+        raise TypeError(
+            f"goal must return a real number or an array of them, not {type(result).__name__}. "
+            'An example is lambda solution: solution.flux("left")[0].'
+        )
+    return numbers
+
+
+@functools.cache
+def _interpolation(source: Element, target: Element) -> Float[np.ndarray, "target source"]:
+    sides = (target.dim + 1,) if isinstance(target, FacetElement) else ()
+    values = source.tabulate("value", target.points.reshape(*sides, -1, target.dim))
+    return target.interpolation @ values.reshape(-1, source.size)
+
+
+@program
+def _embed(coarse: Tables, tables: Tables, setup: Setup, state: State) -> tuple[Problem, Values]:
+    """The problem of the next order, and the same fields in its space."""
+    coarse, tables = opaque((coarse, tables))
+    problem, _ = discretize(setup, tables)
+    fields = {
+        high.name: high.average(_interpolation(low.element, high.element) @ low.local(state))
+        for low, high in zip(coarse.blocks, tables.blocks, strict=True)
+    }
+    return problem, Values.of(problem, problem.basis.join(fields))[0]
+
+
+@program
+def _solve_adjoint(
+    system: System, problem: Problem, state: State, slopes: Values
+) -> tuple[Float[Array, " goal"], Adjoint]:
+    """What one Newton step would add to each goal, from its derivatives by the values."""
+    residual, loads = problem.residual(state), _by_state(problem, state, slopes)
+    if eager():
+        adjoints = system.solve_once(problem, state, loads, True)
+    else:
+        inverse = jax.vjp(functools.partial(solve_linearized, system, problem, state), residual)[1]
+        (adjoints,) = jax.vmap(inverse)(loads)
+    lifts = xp.stack([lifting(problem, weights) for weights in slopes.inflow])  # type: ignore[union-attr]
+    tests = lifts - xp.where(problem.fixed, 0.0, adjoints)
+    return -adjoints @ residual, Adjoint(problem, state, tests, problem.fixed * adjoints * residual)
+
+
+def _by_state(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
+    """Most goals read only the fields and the wall fluxes, whose derivatives need no program of their own."""
+    if not eager():
+        return _through_values(problem, state, slopes)
+    # The last three do not depend on the state.
+    others = dataclasses.replace(
+        slopes,
+        **dict.fromkeys(("state", "inflow", "hydrostatic", "floating", "convection")),  # type: ignore[arg-type]
+    )
+    if any(np.any(slope) for slope in jax.tree.leaves(others)):
+        return to_numpy(_through_values(problem, state, slopes))
+    rows = zip(slopes.state, slopes.inflow, strict=True)  # type: ignore[arg-type]
+    return xp.stack(
+        [own + inflow_gradient(problem, state, weights) if weights.any() else own for own, weights in rows]
+    )
+
+
+@jax.jit
+def _through_values(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
+    return jax.vmap(jax.vjp(lambda state: Values.of(problem, state)[0], state)[1])(slopes)[0]

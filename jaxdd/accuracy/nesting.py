@@ -1,0 +1,79 @@
+"""Carrying a model and a solution to a refinement of their mesh, in which each new cell has a parent."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdd._core.arrays import program
+from jaxdd.fem.basis import State
+from jaxdd.fem.elements import FacetElement
+from jaxdd.mesh import Mesh
+from jaxdd.model.coefficients import CellValues, PointValues
+from jaxdd.model.model import Model
+from jaxdd.results.solution import Solution
+from jaxdd.results.states import with_state
+from jaxdd.schemes.space import Space, Tables
+
+_ROUNDING = 1e-6  # of a new point's barycentric coordinates, which are fractions of small powers of two
+
+Parents = Int[np.ndarray, " cell"]
+
+
+def nested_model(model: Model, mesh: Mesh, finer: Mesh, parents: Parents) -> Model:
+    """The same coefficients on the finer mesh."""
+
+    def carry(node: Any) -> Any:
+        if isinstance(node, CellValues):
+            return CellValues(np.asarray(node.values)[parents])
+        if isinstance(node, PointValues):
+            return PointValues(_at_new_points(np.asarray(node.values), mesh, finer, parents))
+        return node
+
+    return jax.tree.map(carry, model, is_leaf=lambda node: isinstance(node, CellValues | PointValues))
+
+
+def nested_solution(solution: Solution, finer: Space, parents: Parents) -> Solution:
+    """The same fields, as a guess. Unlike `Solution.transfer`, it neither searches nor compiles."""
+    return with_state(finer, _prolong(solution.space.tables, finer.tables, parents, solution.values.state))
+
+
+def _at_new_points(values: np.ndarray, mesh: Mesh, finer: Mesh, parents: Parents) -> np.ndarray:
+    """Linear within each old cell. A point that no cell uses gets zero."""
+    used, first = np.unique(finer.cells, return_index=True)
+    corners = mesh.cells[parents[first // finer.cells.shape[1]]]
+    origins = mesh.points[corners[:, :1]]
+    edges, offsets = mesh.points[corners[:, 1:]] - origins, finer.points[used, None] - origins
+    weights = np.linalg.solve(edges.swapaxes(1, 2), offsets.swapaxes(1, 2))[..., 0]
+    weights = np.column_stack([1 - weights.sum(1), weights])
+    # Rounding must not bring a trace of a far larger value, or a change of sign, to a point on a facet.
+    weights = np.where(weights > _ROUNDING, weights, 0.0)
+    carried = np.zeros((len(finer.points), *values.shape[1:]))
+    carried[used] = np.einsum("pv,pv...->p...", weights / weights.sum(1, keepdims=True), values[corners])
+    return carried
+
+
+@program
+def _prolong(coarse: Tables, tables: Tables, parents: Parents, state: State) -> State:
+    old, new = coarse.basis(parents), tables.basis()
+
+    def sampled(target: str, source: str) -> Float[Array, "component ... point cell"]:
+        element, points = old[source].element, new.geometry.points(new[target].element.points.T[..., None])
+        rows = element.rows("value", old[source].local(state), old.geometry.reference(points))
+        return element.push("value", old.geometry, rows)
+
+    def on_facets(name: str) -> Array:
+        """New facets cross old cells, so the scheme takes the traces of the fields there."""
+
+        def output(source: str) -> Array:
+            values = sampled(name, source)
+            return values[0] if len(values) == 1 else values
+
+        return tables.flow.from_outputs(name, output, new)
+
+    fields = {
+        b.name: on_facets(b.name) if isinstance(b.element, FacetElement) else sampled(b.name, b.name)
+        for b in new.blocks
+    }
+    return new.join({name: new.interpolate(name, values) for name, values in fields.items()})

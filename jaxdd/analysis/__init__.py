@@ -1,1 +1,0 @@
-"""Sweeps, error control and stability."""

@@ -1,0 +1,107 @@
+"""The values and derivatives of the fields at points of some cells, as a form reads them."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.records import Record, static
+from jaxdd.fem.basis import Basis, State, tabulated
+from jaxdd.fem.elements import Element, Kind
+from jaxdd.fem.geometry import Geometry
+
+Jets = dict[str, Array]
+
+
+class Operator(NamedTuple):
+    """What a form means by the name `key`, such as the gradient of the velocity by "grad_u"."""
+
+    key: str
+    field: str
+    kind: Kind = "value"
+
+
+class Local(Record):
+    """The coefficients of one field, cell by cell."""
+
+    element: Element = static()
+    solved: range = static()
+    values: Float[Array, "component basis cell"]
+
+
+class Cells(Record):
+    """Some cells with the fields on them. It holds nothing that tells of the size of the mesh."""
+
+    geometry: Geometry
+    fields: dict[str, Local]
+    operators: tuple[Operator, ...] = static()
+
+    @staticmethod
+    def of(basis: Basis, state: State, operators: tuple[Operator, ...]) -> "Cells":
+        fields = {b.name: Local(b.element, b.solved, b.local(state)) for b in basis.blocks}
+        return Cells(basis.geometry, fields, operators)
+
+    @property
+    def count(self) -> int:
+        return self.geometry.determinant.shape[-1]
+
+    def operator(self, key: str) -> Operator:
+        for operator in self.operators:
+            if operator.key == key:
+                return operator
+        raise AttributeError(key)
+
+    def at(self, points: Float[np.ndarray, "*side point dim"]) -> "At":
+        """At the same reference points of every cell. With an axis for the sides, they lie on the facets."""
+
+        def rows(field: Local, kind: Kind) -> Array:
+            return tabulated(field.element.tabulate(kind, points), field.values)
+
+        return At(self, rows, points.reshape(-1, points.shape[-1]).T[..., None])
+
+    def at_traced(self, points: Float[Array, "dim point #cell"]) -> "At":
+        """At reference points that may differ from cell to cell, and may be differentiated."""
+        return At(self, lambda field, kind: field.element.rows(kind, field.values, points), points)
+
+
+class At:
+    """Has each operator's key as an attribute, the position `x`, and the `reference` points.
+
+    All end in the axes (point, cell).
+    On facets there are also the outward normal `n`, the `tangents`, and the cell's height `h` above the
+    facet. Each is computed when it is first read, and then noted in `read`.
+    """
+
+    def __init__(self, cells: Cells, rows: Callable[[Local, Kind], Array], points: Any):
+        self.cells, self.read, self._rows, self.reference = cells, Jets(), rows, points
+
+    def __getattr__(self, key: str) -> Array:
+        if key.startswith("_"):
+            raise AttributeError(key)
+        if key not in self.read:
+            self.read[key] = self._compute(key)
+        return self.read[key]
+
+    def replace(self, jets: Mapping[str, Array]) -> "At":
+        other = copy.copy(self)
+        other.read = {**self.read, **jets}
+        return other
+
+    def by_point(self, values: Float[Array, "... side cell"]) -> Float[Array, "... point cell"]:
+        return jnp.repeat(values, self.reference.shape[1] // values.shape[-2], -2)
+
+    def _compute(self, key: str) -> Array:
+        geometry = self.cells.geometry
+        if key == "x":
+            return geometry.points(self.reference)
+        if key in _OF_FACETS:
+            return self.by_point(getattr(geometry, _OF_FACETS[key]))
+        _, name, kind = self.cells.operator(key)
+        field = self.cells.fields[name]
+        return field.element.push(kind, geometry, self._rows(field, kind))
+
+
+_OF_FACETS = {"n": "normals", "h": "heights", "tangents": "tangents"}

@@ -1,0 +1,1 @@
+"""Files and figures: meshes, readings, VTU, restart files, plots and JAX-FEM."""

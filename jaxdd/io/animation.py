@@ -1,0 +1,126 @@
+"""A film of a simulation."""
+
+import dataclasses
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import FuncAnimation, writers
+
+from jaxdd._core.files import atomic_path
+from jaxdd._core.processes import by_leader
+from jaxdd._core.tracing import is_traced
+from jaxdd.io.plots import common_bands, plot
+from jaxdd.results.field import Field
+from jaxdd.results.solution import Solution
+from jaxdd.schemes.scheme import SCALAR_NAMES
+from jaxdd.solvers.options import require_count
+from jaxdd.solvers.transient import Trajectory
+
+
+class Film(FuncAnimation):
+    """A matplotlib animation that a notebook plays."""
+
+    def _repr_html_(self) -> str:
+        return self.to_jshtml()
+
+
+def animate(
+    trajectory: Trajectory,
+    *fields: str,
+    output: str | os.PathLike[str] | None = None,
+    every: int = 1,
+    fps: float = 10,
+    **options: Any,
+) -> Film:
+    """Draw the observed solutions one after another, on colour scales that span the whole run.
+
+    Args:
+        trajectory: Of a run with `observe=lambda solution: solution`, or one that observed some fields.
+        fields: As for `plot`. By default the observed fields, or the scalars that are not zero and the
+            streamlines.
+        output: A .gif file to write, or with FFmpeg a video such as .mp4.
+        every: The observations from one frame to the next. The last one is always shown.
+        fps: Frames for each second.
+        options: Those of `plot`, but for `ax`.
+    """
+    if not (isinstance(fps, numbers.Real) and 0 < fps < np.inf):  # type: ignore[operator]
+        raise ValueError(f"fps must be a positive number of frames for each second, not {fps!r}.")
+    if "ax" in options:
+        raise TypeError("animate makes a figure of its own, and takes no ax=.")
+    writer = None if output is None else _writer(Path(output))
+    frames, usual = _frames(trajectory, require_count("every", every, 1))
+    fields = fields or usual
+    figure = plot(frames[0], *fields, **options | {"colorbar": False})
+    plt.close(figure)  # or a notebook would show it beside the film
+    panels = [(name, ax) for name, ax in zip(fields, figure.axes, strict=True) if name != "mesh"]
+    scales = {
+        name: {} if options.get("limits") is not None else _scale(frames, name, options) for name, _ in panels
+    }
+
+    def draw(solution: Solution, **changes: Any) -> list[Any]:
+        for name, ax in panels:
+            ax.clear()
+            plot(solution, name, ax=ax, **options | scales[name] | changes)
+        return []
+
+    draw(frames[-1])
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")  # the panels would shake as the titles change
+    film = Film(figure, lambda frame: draw(frame, colorbar=False), frames, list, interval=1000 / fps)
+    if output is not None:
+        _save(film, output, writer)
+    return film
+
+
+@by_leader
+def _save(film: Film, output: str | os.PathLike[str], writer: str | None) -> None:
+    with atomic_path(output) as scratch:
+        film.save(scratch, writer)
+
+
+def _scale(frames: list[Solution], name: str, options: dict[str, Any]) -> dict[str, Any]:
+    bands = common_bands(frames, name, **{key: options[key] for key in ("plane", "levels") if key in options})
+    return {"limits": (bands[0], bands[-1]), "levels": len(bands) - 1}
+
+
+def _writer(path: Path) -> str:
+    if path.suffix.lower() == ".gif":
+        return "pillow"
+    if not path.suffix or not writers.is_available("ffmpeg"):
+        raise ValueError(
+            f"{path} cannot be written. Name a .gif file, or install FFmpeg for videos such as .mp4."
+        )
+    return "ffmpeg"
+
+
+def _frames(trajectory: Trajectory, every: int) -> tuple[list[Solution], tuple[str, ...]]:
+    """The solutions up to a failure, and the panels that suit them."""
+    if is_traced(trajectory) or np.ndim(trajectory.completed):
+        raise ValueError(
+            "animate takes one trajectory, outside jit, grad and vmap. Pick a member of a batch with "
+            "jax.tree.map(lambda leaf: leaf[index], trajectory)."
+        )
+    parts = jax.tree.leaves(trajectory.observed, is_leaf=lambda node: isinstance(node, Solution | Field))
+    kept = [part for part in parts if isinstance(part, Solution | Field)]
+    if not kept:
+        raise ValueError(
+            "This run kept no fields to animate. Pass observe=lambda solution: solution to simulate."
+        )
+    if not (count := int(trajectory.completed)):
+        raise ValueError(f"This run has no step to animate. {trajectory.final.message}")
+
+    def frame(step: int) -> Solution:
+        one = jax.tree.map(lambda leaf: np.asarray(leaf)[step], kept[0])
+        time = np.asarray(trajectory.times)[step]
+        return dataclasses.replace(trajectory.last, space=one.space, values=one.values, time=time)
+
+    frames = [frame(step) for step in [*range(0, count - 1, every), count - 1]]
+    if all(isinstance(part, Field) for part in kept):
+        return frames, tuple(dict.fromkeys(f.name.replace("stream_function", "streamlines") for f in kept))  # type: ignore[union-attr]
+    present = np.any([each.space.tables.scalars.of(each.values.state) for each in frames], (0, 2))
+    return frames, (*np.compress(present, SCALAR_NAMES).tolist(), "streamlines")

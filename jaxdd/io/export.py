@@ -1,0 +1,119 @@
+"""Export to VTU, with no loss of accuracy.
+
+Each cell becomes a VTK Lagrange cell with points of its own, so that jumps between cells survive. Its
+degree is 2(k + 1), that of the pressure, which holds |u|²: every field is then represented exactly.
+"""
+
+import base64
+import os
+import re
+import zlib
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxdd._core.files import atomic_path
+from jaxdd._core.processes import by_leader
+from jaxdd.io.sampling import require_numbers, sample
+from jaxdd.results.solution import Solution
+
+_FIELDS = ("velocity", "pressure", "temperature", "concentration", "stress", "strain")
+_LAGRANGE_CELL = {2: 69, 3: 71}
+_EDGES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]}
+_FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
+_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+_BLOCK = 2**20
+_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@by_leader
+def write(solution: Solution, path: str | os.PathLike[str]) -> None:
+    """Write the six fields as point data, and each region as a mask `region:name` in the cell data.
+
+    Cells keep the order of `mesh.cells`. In 2D, points, vectors and tensors are padded with zeros to 3D.
+    """
+    if Path(path).suffix.lower() != ".vtu":
+        raise ValueError(
+            f"write makes a VTU file, so its name must end in .vtu, unlike {os.fspath(path)!r}. "
+            "For a restart file use save, and for a picture plot().savefig."
+        )
+    require_numbers(solution, "write")
+    mesh, degree = solution.space.mesh, 2 * (solution.space.order + 1)
+    corners = mesh.points[mesh.cells]
+    inverted = np.linalg.slogdet(corners[:, 1:] - corners[:, :1]).sign < 0
+    corners[inverted, :2] = corners[inverted, 1::-1]
+    weights = _lagrange_nodes(mesh.dim, degree) / degree
+    points, count = (weights @ corners).reshape(-1, mesh.dim), len(mesh.cells)
+    cells = np.arange(count).repeat(len(weights))
+
+    root = ElementTree.Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="1.0",
+        byte_order="LittleEndian",
+        header_type="UInt64",
+        compressor="vtkZLibDataCompressor",
+    )
+    grid = ElementTree.SubElement(root, "UnstructuredGrid")
+    _add_arrays(grid, "FieldData", {"TimeValue": np.array([solution.time], float)})
+    piece = ElementTree.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(count))
+    _add_arrays(piece, "Points", {"Points": _in_3d(points)})
+    layout: dict[str, np.ndarray] = {
+        "connectivity": np.arange(len(points), dtype=np.int64),
+        "offsets": len(weights) * np.arange(1, count + 1, dtype=np.int64),
+        "types": np.full(count, _LAGRANGE_CELL[mesh.dim], np.uint8),
+    }
+    _add_arrays(piece, "Cells", layout)
+    fields = {name: _in_3d(sample(getattr(solution, name), cells, points)) for name in _FIELDS}
+    _add_arrays(piece, "PointData", fields, Scalars="temperature", Vectors="velocity")
+    masks = {
+        f"region:{name}": np.bincount(members, minlength=count).astype(np.uint8)
+        for name, members in mesh.regions.items()
+    }
+    _add_arrays(piece, "CellData", masks)
+    write_xml(root, path)
+
+
+def write_xml(root: ElementTree.Element, path: str | os.PathLike[str]) -> None:
+    ElementTree.indent(root)
+    with atomic_path(path) as scratch:
+        ElementTree.ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+
+
+def _lagrange_nodes(dim: int, degree: int) -> Int[np.ndarray, "node dim+1"]:
+    """Barycentric coordinates times the degree, in VTK's order: vertices, edges, faces, then the inside."""
+    if degree <= 0:
+        return np.zeros((int(degree == 0), dim + 1), int)
+    unit, along = np.eye(dim + 1, dtype=int), np.arange(1, degree)[:, None]
+    nodes = [degree * unit, *((degree - along) * unit[a] + along * unit[b] for a, b in _EDGES[dim])]
+    if dim == 3:
+        nodes += [(_lagrange_nodes(2, degree - 3) + 1) @ unit[list(face)] for face in _FACES]
+    return np.concatenate([*nodes, _lagrange_nodes(dim, degree - dim - 1) + 1])
+
+
+def _in_3d(values: np.ndarray) -> np.ndarray:
+    return np.pad(values, [(0, 0), *((0, 3 - size) for size in values.shape[1:])])
+
+
+def _add_arrays(parent: ElementTree.Element, tag: str, arrays: dict[str, np.ndarray], **roles: str) -> None:
+    group = ElementTree.SubElement(parent, tag, roles)
+    for name, values in arrays.items():
+        attributes = {
+            "type": _TYPES[values.dtype.name],
+            "Name": _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], name),
+            "NumberOfTuples": str(len(values)),
+            "format": "binary",
+        }
+        if values.ndim > 1:
+            attributes["NumberOfComponents"] = str(values[0].size)
+        ElementTree.SubElement(group, "DataArray", attributes).text = _encoded(values)
+
+
+def _encoded(values: np.ndarray) -> str:
+    """VTK's compressed form: the sizes of the blocks, and then the blocks, each part in base 64."""
+    data = values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+    blocks = [zlib.compress(data[start : start + _BLOCK], 1) for start in range(0, len(data), _BLOCK)]
+    sizes = np.array([len(blocks), _BLOCK, (len(data) - 1) % _BLOCK + 1, *map(len, blocks)], "<u8")
+    return (base64.b64encode(sizes.tobytes()) + base64.b64encode(b"".join(blocks))).decode()

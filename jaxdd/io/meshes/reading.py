@@ -1,0 +1,145 @@
+"""Read a mesh file of any known format."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from jaxdd.io.meshes import (
+    abaqus,
+    arrays,
+    dolfin,
+    exodus,
+    gmsh,
+    med,
+    medit,
+    netgen,
+    su2,
+    triangle,
+    ucd,
+    unv,
+    via_gmsh,
+    via_meshio,
+    via_vtk,
+    xdmf,
+)
+from jaxdd.io.meshes.build import build
+from jaxdd.io.meshes.parsing import format_suffix
+from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package, warn
+from jaxdd.mesh.mesh import Mesh
+
+FilePath = str | os.PathLike[str]
+
+_FORMATS: list[tuple[Callable[[Path], RawMesh], str]] = [
+    (gmsh.read, ".msh .msh1 .msh2 .msh3 .msh4"),
+    (med.read, ".med .rmed .mmed"),
+    (medit.read, ".mesh"),
+    (netgen.read, ".vol"),
+    (abaqus.read, ".inp"),
+    (exodus.read, ".e .exo .ex2 .exii .g .gen"),
+    (xdmf.read, ".xdmf .xmf"),
+    (dolfin.read, ".xml"),
+    (su2.read, ".su2"),
+    (triangle.read, ".node .ele"),
+    (ucd.read, ".avs .ucd"),
+    (unv.read, ".unv"),
+    (via_vtk.read, " ".join(via_vtk.READERS)),
+    (gmsh.read_converted, " ".join(via_gmsh.SUFFIXES)),
+    # Several of meshio's other readers never return from a truncated file, or return part of it.
+    (partial(via_meshio.read, file_format="medit"), ".meshb"),
+    (partial(via_meshio.read, file_format="flac3d"), ".f3grid"),
+]
+_READERS = {suffix: read for read, suffixes in _FORMATS for suffix in suffixes.split()}
+_GEOMETRY = (".geo", ".step", ".stp", ".iges", ".igs", ".brep")
+
+
+def read_mesh(
+    path: FilePath, *, tags: FilePath | Sequence[FilePath] = (), merge_points: bool | None = None
+) -> Mesh:
+    """Read a mesh, with its named boundaries, regions and interfaces, and its arrays.
+
+    The suffix gives the format: Gmsh, MED, Medit, Netgen, Abaqus, Exodus, XDMF, VTK and many more. A group
+    with no name is named by its number, as in `"3"`. Cells of other shapes are cut into triangles or
+    tetrahedra, and curved cells are straightened with a warning. Print the mesh to see its names.
+
+    Args:
+        path: The mesh file.
+        tags: Further files that tag the same mesh, such as the `facets.xdmf` of a FEniCS script. One
+            that has no tags, as OpenGeoSys's `top.vtu`, gives its own name to its elements.
+        merge_points: Whether coincident points are merged, which joins the cells around them. By default
+            they are, with a warning. Pass False to keep a slit or a wall of no thickness.
+
+    Raises:
+        ValueError: The file is damaged, or holds no usable mesh.
+        ImportError: The format needs h5py, netCDF4, VTK or Gmsh.
+        MemoryError: The mesh cannot fit in this machine's memory.
+    """
+    listed = [tags] if isinstance(tags, str | os.PathLike) else tags
+    main, *others = (_existing(file) for file in (path, *listed))
+    markers = [other for other in others if format_suffix(other) == format_suffix(main) == ".xml"]
+    with _explained(main):
+        raw = dolfin.read(main, markers) if markers else _read(main)
+    for other in others:
+        if other not in markers:
+            with _explained(other):
+                raw.extend(_as_tags(_read(other), other, raw.dim))
+    with _explained(path):
+        return build(raw, merge_points)
+
+
+def _existing(file: FilePath) -> Path:
+    path = Path(file).expanduser()
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a mesh file.")
+    if not path.exists():
+        raise FileNotFoundError(f"There is no mesh file at {path.absolute()}.")
+    return path
+
+
+def _read(path: Path) -> RawMesh:
+    suffix = format_suffix(path)
+    if not path.stat().st_size:
+        raise damaged("it is empty")
+    if suffix in _GEOMETRY:
+        raise ValueError(f"It is a geometry, not a mesh. Mesh it first: `gmsh -2 {path.name}`, or `-3`.")
+    if suffix not in _READERS:
+        raise ValueError(
+            f"Its suffix is none of {' '.join(_READERS)}. Rename the file, or export it in one of those "
+            "formats. For another one that meshio knows, use Mesh.from_meshio(meshio.read(path))."
+        )
+    return _READERS[suffix](path)
+
+
+def _as_tags(raw: RawMesh, path: Path, dim: int) -> RawMesh:
+    """Name the elements after their file if it has no tags, or is one of OpenGeoSys's parts of a mesh."""
+    keys = [key for block in raw.blocks for key in block.data] + [part.name for part in raw.point_data]
+    part = any(key.startswith("bulk_") for key in keys)
+    if part or not (arrays.tag_values(raw.blocks) or raw.node_sets or any(b.groups for b in raw.blocks)):
+        name = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
+        for block in raw.blocks:
+            block.groups = {name: np.arange(len(block.nodes))}
+            block.data = {} if part else block.data
+    if part or raw.dim < dim:
+        raw.point_data = []
+    if raw.dim < dim - 1 and not raw.node_sets:
+        warn(f"{path.name} holds neither cells nor facets of the mesh, and so names nothing.")
+    return raw
+
+
+@contextmanager
+def _explained(path: FilePath) -> Iterator[None]:
+    """Name the file in every error, and turn whatever a parser trips over into a ValueError."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise missing_package(error.name) from error
+    except (ImportError, MemoryError, FileNotFoundError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        # Messages written for users are whole sentences, unlike those of NumPy and Python.
+        explained = type(error) is ValueError and str(error).endswith(".")
+        cause = error if explained else damaged(f"{type(error).__name__}: {error}")
+        raise ValueError(f"Cannot read {os.fspath(path)}. {cause}") from error

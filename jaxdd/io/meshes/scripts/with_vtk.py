@@ -1,0 +1,112 @@
+"""Pickle the arrays of each piece or block of a file. Arguments: VTK's reader, the source and the target."""
+
+import pickle
+import re
+import sys
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
+
+# Cells that VTK has to cut itself: polylines, strips, prisms with five and six sides, and polyhedra.
+_IRREGULAR = {4, 6, 15, 16, 41, 42}
+# What a reader has to be asked for.
+_READ_ALL = ["Scalars", "Vectors", "Normals", "Tensors", "Fields", "Variables"]
+
+
+def pieces(reader: Any) -> Iterator[tuple[str, Any]]:
+    reader.UpdateInformation()
+    unstructured = reader.IsA("vtkXMLUnstructuredDataReader") or reader.IsA("vtkXMLPUnstructuredDataReader")
+    count = reader.GetNumberOfPieces() if unstructured else 1
+    for piece in range(count):
+        reader.UpdatePiece(piece, count, 0)
+        yield from blocks(reader.GetOutputDataObject(0), "")
+
+
+def fluent_zones(reader: Any) -> Iterator[tuple[str, Any]]:
+    """While any zone of cells is selected, a zone of faces comes as the cells beside it."""
+    reader.UpdateInformation()
+    selection = reader.GetZoneSectionSelection()
+    zones = [selection.GetArrayName(index) for index in range(selection.GetNumberOfArrays())]
+    for of_cells in (True, False):
+        for zone in zones:
+            selection.SetArraySetting(zone, zone.endswith((":fluid", ":solid")) == of_cells)
+        reader.Update()
+        for zone, data in blocks(reader.GetOutputDataObject(0), ""):
+            if not zone.endswith(":interior"):
+                yield zone.rpartition(":")[0], data
+
+
+def blocks(data: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if data is not None and data.IsA("vtkMultiBlockDataSet"):
+        for index in range(data.GetNumberOfBlocks()):
+            own = data.GetMetaData(index).Get(vtkCompositeDataSet.NAME())
+            yield from blocks(data.GetBlock(index), own or name)
+    elif data is not None and data.IsA("vtkPartitionedDataSet"):
+        for index in range(data.GetNumberOfPartitions()):
+            yield from blocks(data.GetPartition(index), name)
+    elif data is not None and data.IsA("vtkDataSet") and data.GetNumberOfCells():
+        yield name, data
+
+
+def filtered(algorithm: Any, data: Any) -> Any:
+    algorithm.SetInputData(data)
+    algorithm.Update()
+    return algorithm.GetOutput()
+
+
+def arrays(data: Any) -> dict[str, Any]:
+    found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    return {array.GetName(): vtk_to_numpy(array).copy() for array in found if array.GetName()}
+
+
+def unpacked(name: str, data: Any) -> dict[str, Any]:
+    grid = filtered(vtkAppendFilter(), data)
+    kinds = set(vtk_to_numpy(grid.GetDistinctCellTypesArray()).tolist())
+    if kinds & _IRREGULAR:
+        grid = filtered(import_module("vtkmodules.vtkFiltersGeneral").vtkDataSetTriangleFilter(), grid)
+    return {
+        "name": name,
+        "polyhedra": 42 in kinds,
+        "points": vtk_to_numpy(grid.GetPoints().GetData()).copy(),
+        "types": np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int),
+        "offsets": vtk_to_numpy(grid.GetCells().GetOffsetsArray()).copy(),
+        "nodes": vtk_to_numpy(grid.GetCells().GetConnectivityArray()).copy(),
+        "cell_data": arrays(grid.GetCellData()),
+        "point_data": arrays(grid.GetPointData()),
+    }
+
+
+def convert(kind: str, source: str, target: str) -> None:
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    vtkOutputWindow.SetInstance(log := vtkStringOutputWindow())
+    module, name = kind.split(".")
+    reader = getattr(import_module(f"vtkmodules.{module}"), name)()
+    (reader.SetCaseFileName if "EnSight" in name else reader.SetFileName)(source)
+    for request in _READ_ALL:
+        if hasattr(reader, f"SetReadAll{request}"):
+            getattr(reader, f"SetReadAll{request}")(True)
+
+    def remarks() -> str:
+        """VTK reports faults only in its log, and those of legacy files only as warnings."""
+        said = " ".join(re.sub(r"(?m)^.*, line \d+$|vtk\w+ \(\w+\):", "", log.GetOutput()).split())[:300]
+        if re.search(r"(?i)error|unexpected", log.GetOutput()):
+            sys.exit(said.partition(" Algorithm ")[0])
+        return said
+
+    found = []
+    for block in fluent_zones(reader) if "FLUENT" in name else pieces(reader):
+        remarks()
+        found.append(unpacked(*block))
+    print(remarks(), file=sys.stderr)
+    Path(target).write_bytes(pickle.dumps(found))
+
+
+if __name__ == "__main__":
+    convert(*sys.argv[1:])

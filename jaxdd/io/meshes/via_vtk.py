@@ -1,0 +1,116 @@
+"""VTK's formats. meshio reads the plain ones, which therefore need no extra, and VTK itself all others."""
+
+import pickle
+import re
+from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from jaxdd.io.meshes import isolated, via_meshio
+from jaxdd.io.meshes.parsing import plain_file, require_file_memory
+from jaxdd.io.meshes.raw import Block, RawMesh, damaged, unreadable, warn
+
+_XML = {
+    "u": "UnstructuredGrid",
+    "p": "PolyData",
+    "s": "StructuredGrid",
+    "r": "RectilinearGrid",
+    "i": "ImageData",
+}
+READERS = {
+    **{f".vt{letter}": f"vtkIOXML.vtkXML{kind}Reader" for letter, kind in _XML.items()},
+    **{f".pvt{letter}": f"vtkIOXML.vtkXMLP{kind}Reader" for letter, kind in _XML.items()},
+    ".vtm": "vtkIOXML.vtkXMLMultiBlockDataReader",
+    ".vtk": "vtkIOLegacy.vtkGenericDataObjectReader",
+    ".vtkhdf": "vtkIOHDF.vtkHDFReader",
+    ".case": "vtkIOEnSight.vtkGenericEnSightReader",
+    ".cas": "vtkIOGeometry.vtkFLUENTReader",
+    ".tec": "vtkIOGeometry.vtkTecplotReader",
+    ".ply": "vtkIOPLY.vtkPLYReader",
+}
+# Shape → VTK's cell types, of every order.
+_TYPES = {
+    "vertex": [0, 1, 2],
+    "line": [3, 21, 35, 68, 75],
+    "triangle": [5, 22, 34, 69, 76],
+    "polygon": [7],
+    "quad": [8, 9, 23, 28, 30, 70, 77],
+    "tetra": [10, 24, 71, 78],
+    "hexahedron": [11, 12, 25, 29, 33, 72, 79],
+    "wedge": [13, 26, 31, 32, 73, 80],
+    "pyramid": [14, 27, 37, 74, 81],
+}
+_SHAPE_OF = {code: shape for shape, codes in _TYPES.items() for code in codes}
+# Pixels and voxels list their corners row by row.
+_CORNERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+# The bits of vtkGhostType that mark a cell as another piece's, as refined, or as blanked.
+_GHOST = 1 | 8 | 32
+
+
+def read(path: Path) -> RawMesh:
+    require_file_memory(path.stat().st_size)
+    with plain_file(path) as plain:
+        suffix = plain.suffix.lower()
+        if suffix == ".vtu":
+            data = plain.read_bytes().replace(b"\0", b"")
+            if b"</VTKFile>" not in data[-1000:]:
+                raise damaged("it lacks the closing tag </VTKFile>")
+            if len(re.findall(rb"<Piece\b", data)) > 1:  # meshio keeps only the last.
+                return with_vtk(plain, suffix)
+        if suffix in (".vtu", ".vtk"):
+            try:
+                return via_meshio.read(plain, suffix[1:])
+            except ValueError as error:
+                if not isolated.installed("vtk"):
+                    raise ValueError(
+                        f"{error} VTK reads more kinds: try again after `pip install vtk`."
+                    ) from error
+        return with_vtk(plain, suffix)
+
+
+def read_fluent(path: Path) -> RawMesh:
+    """Fluent's mesh files have Gmsh's suffix, as has the likeness of them that meshio writes."""
+    with plain_file(path) as plain:
+        data = plain.read_bytes().strip()
+        if not data.endswith(b")"):  # meshio would look for the bracket for ever.
+            raise damaged("it begins as Fluent's meshes do, but its last section has no end")
+        try:
+            return via_meshio.read(plain, "ansys") if b'"meshio' in data[:20] else with_vtk(plain, ".cas")
+        except ValueError as error:
+            raise ValueError(f"It is in Fluent's format. {error}") from error
+
+
+def with_vtk(path: Path, suffix: str) -> RawMesh:
+    """All pieces and blocks as one mesh. A block's name is a group."""
+    with TemporaryDirectory() as folder:
+        target = Path(folder, "pieces")
+        succeeded, said = isolated.run("vtk", READERS[suffix], path.absolute(), target)
+        pieces = pickle.loads(target.read_bytes()) if succeeded else []
+    if not pieces:
+        raise unreadable("VTK", said or "it finds no cells")
+    if said:
+        warn(f"VTK, reading {path.name}: {said}")
+    if any(piece["polyhedra"] for piece in pieces):
+        warn("The mesh has polyhedra. They were cut into tetrahedra, which is right only for convex ones.")
+    raw = RawMesh(np.empty((0, 3)))
+    for piece in pieces:
+        raw.extend(_to_raw(piece))
+    return raw
+
+
+def _to_raw(piece: dict) -> RawMesh:
+    raw, types, offsets = RawMesh(piece["points"]), piece["types"], piece["offsets"]
+    raw.add_point_data(piece["point_data"])
+    sizes, ghosts = np.diff(offsets), piece["cell_data"].get("vtkGhostType", np.zeros(len(types), int))
+    changes = np.flatnonzero((np.diff(types) != 0) | (np.diff(sizes) != 0)) + 1
+    for start, stop in pairwise([0, *changes, len(types)]):
+        if (code := types[start]) not in _SHAPE_OF:
+            raise ValueError(f"It has cells of VTK's type {code}. Mesh with triangles or tetrahedra.")
+        rows = start + np.flatnonzero(ghosts[start:stop] & _GHOST == 0)
+        nodes = piece["nodes"][offsets[rows, None] + np.array(_CORNERS.get(code, range(sizes[start])), int)]
+        groups = {piece["name"]: np.arange(len(rows))} if piece["name"] else {}
+        data = {name: values[rows] for name, values in piece["cell_data"].items()}
+        raw.blocks.append(Block(_SHAPE_OF[code], nodes, groups, data))
+    return raw

@@ -1,0 +1,1 @@
+"""Tables of measurements, from people, spreadsheets and loggers."""

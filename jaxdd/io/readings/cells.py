@@ -1,0 +1,159 @@
+"""The cells of a table: what is missing, and how numbers are spelled."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+TEXT = np.dtypes.StringDType()
+UNDECODED = "\ufffd"
+# Cells are Python strings only this many at a time, since those take several times an array's memory.
+BATCH = 20_000
+
+_INVISIBLE = re.compile(r"[\0\x1a\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_MISSING = {"", *"nan na n/a n.a. #n/a #nv null none missing - -- – — ?".split(" ")}  # noqa: SIM905
+_LEADING_ZERO = re.compile(r"0(?<![0-9]0)")
+_TO_SHAPE = str.maketrans("0123456789\x1a", "11111111110")
+
+
+class LineError(ValueError):
+    """A fault at a line of a source, which the caller names."""
+
+    def __init__(self, line: int, cause: str):
+        super().__init__(cause)
+        self.line = int(line)
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def visible(text: str) -> str:
+    return _INVISIBLE.sub("", text)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in _MISSING
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a cell with this decimal mark, or None if it is no number."""
+    cell = re.sub("[−–]", "-", cell.translate(_FULL_WIDTH)).removeprefix("'")
+    group = rf"[{',' if decimal == '.' else '.'} '’\u00a0\u202f\u2009]"
+    whole, mark = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)", re.escape(decimal)
+    if not re.fullmatch(rf"[+-]?(?:{whole}(?:{mark}\d*)?|{mark}\d+)(?:[eEdD][+-]?\d+)?", cell):
+        return None
+    value = float(re.sub(group, "", cell).replace(decimal, ".").lower().replace("d", "e"))
+    return value if abs(value) < float("inf") else None
+
+
+def is_number(cell: str) -> bool:
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
+def distinct(batches: Iterable[list[str]]) -> tuple[list[str], Int[np.ndarray, " row"]]:
+    """The different strings, in the order in which they appear, and which of them each one is."""
+    known: dict[str, int] = {}
+    codes = [np.zeros(0, np.int32)]
+    for batch in batches:
+        for text in dict.fromkeys(batch):
+            known.setdefault(text, len(known))
+        codes.append(np.fromiter(map(known.__getitem__, batch), np.int32, len(batch)))
+    return list(known), np.concatenate(codes)
+
+
+def batches(cells: np.ndarray) -> Iterator[list[str]]:
+    return (cells[first : first + BATCH].tolist() for first in range(0, len(cells), BATCH))
+
+
+def _shapes(cells: list[str]) -> list[str]:
+    return _LEADING_ZERO.sub("\x1a", "\0".join(cells)).translate(_TO_SHAPE).split("\0")
+
+
+class Column:
+    """The cells below one header, grouped by shape: the text with each digit but a leading zero as a 1.
+
+    A million cells have a handful of shapes, so each shape is examined once and its cells converted together.
+    """
+
+    def __init__(self, name: str, cells: np.ndarray, lines: np.ndarray, markers: Collection[str] = ()):
+        self.name, self.cells, self.lines = name, cells, lines
+        self._shapes, self._codes = distinct(map(_shapes, batches(cells)))
+        self.filled = ~np.array([is_missing(shape) for shape in self._shapes], bool)[self._codes]
+        for marker in markers:
+            self.filled &= cells != marker
+        for shape, rows in self.groups(self.filled):
+            if UNDECODED in shape:
+                raise undecoded(name, cells[rows[0]], lines[rows[0]])
+
+    def groups(self, wanted: Bool[np.ndarray, " row"]) -> Iterator[tuple[str, Int[np.ndarray, " some"]]]:
+        """Each shape of the wanted cells that are filled in, with its rows."""
+        rows = np.flatnonzero(wanted & self.filled)
+        rows = rows[np.argsort(self._codes[rows], kind="stable")]
+        for part in np.split(rows, np.flatnonzero(np.diff(self._codes[rows])) + 1) if len(rows) else ():
+            yield self._shapes[self._codes[part[0]]], part
+
+    def numbers(self, wanted: Bool[np.ndarray, " row"], mark: str) -> Float[np.ndarray, " row"]:
+        """NaN where a cell is missing or not wanted."""
+        values = np.full(len(self.cells), np.nan)
+        ordinary = re.compile(rf"[+-]?([01]+([{mark}][01]*)?|[{mark}][01]+)([eE][+-]?[01]+)?")
+        for shape, rows in self.groups(wanted):
+            cells = self.cells[rows]
+            if ordinary.fullmatch(shape):
+                with np.errstate(over="ignore"):
+                    values[rows] = (np.strings.replace(cells, ",", ".") if "," in shape else cells).astype(
+                        float
+                    )
+            else:
+                values[rows] = np.array([number(cell, mark) for cell in cells], float)
+        if (bad := wanted & self.filled & ~np.isfinite(values)).any():
+            cell = self.cells[bad.argmax()]
+            raise LineError(
+                self.lines[bad.argmax()],
+                f"the {self.name} {cell!r} is not a number with the decimal mark {mark!r}. "
+                f"Write it without a unit, or pass missing=[{cell!r}] if it marks a missing reading.",
+            )
+        return values
+
+
+def undecoded(name: str, cell: str, line: int) -> LineError:
+    return LineError(
+        line,
+        f"the {name} {cell!r} is not UTF-8, and the file does not name its code page. "
+        "Pass it, as in encoding='cp1252', or save the file as UTF-8.",
+    )
+
+
+def decimal_mark(columns: Iterable[Column], usual: str | None) -> str:
+    """The decimal mark that the numbers show. Where they show none, it is the `usual` one of the source."""
+    shown: dict[str, tuple[int, str]] = {}
+    doubtful: dict[str, tuple[int, str]] = {}
+    examples = [
+        (int(column.lines[rows[0]]), column.cells[rows[0]])
+        for column in columns
+        for _, rows in column.groups(column.filled)
+    ]
+    for line, cell in sorted(examples, key=lambda example: example[0]):
+        point, comma = number(cell, "."), number(cell, ",")
+        if (point is None) != (comma is None):
+            shown.setdefault("." if comma is None else ",", (line, cell))
+        elif point != comma:
+            doubtful.setdefault("." if "." in cell else ",", (line, cell))
+    if len(shown) == 2:
+        first, second = sorted(shown.values())
+        raise LineError(
+            second[0],
+            f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one.",
+        )
+    mark = next(iter(shown), usual)
+    for other, (line, cell) in doubtful.items():
+        if other != mark:
+            raise LineError(
+                line,
+                f"in {cell!r}, {other!r} may mark decimals or thousands. Pass decimal='.' or decimal=','.",
+            )
+    return mark or "."

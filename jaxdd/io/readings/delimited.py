@@ -1,0 +1,128 @@
+"""Text tables as people, spreadsheets and loggers save them: encodings, separators and comments."""
+
+import codecs
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+
+from jaxdd.io.readings import timestamps
+from jaxdd.io.readings.cells import LineError, Row, visible
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
+# Characters that are split into lines at a time.
+_BLOCK = 1 << 20
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """The text. Bytes of an unknown code page become `UNDECODED`, which matters only in some cells."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if encoding is None and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding) if encoding else data.decode("utf-8", "replace")
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(error.encoding.replace("charmap", "latin-1"), "replace").count("\n")
+        raise LineError(line + 1, f"this is not {encoding} text. Save the file as UTF-8.") from None
+    return visible(text).replace("\r\n", "\n").replace("\r", "\n")
+
+
+class Text:
+    """A sheet whose cells are parted by a separator that is yet to be found."""
+
+    def __init__(self, text: str):
+        self._text = text
+
+    def splits(self) -> Iterator[list[tuple[Row, str]]]:
+        channels: list[str] = []
+        lines = itertools.pairwise(itertools.chain([""], self._lines()))
+        for line, (before, text) in enumerate(lines, 1):
+            # Van Essen's MON files name their columns in sections, and have a count in the header's place.
+            if re.fullmatch(r"\[Channel \d+\]", before.strip()) and "=" in text:
+                channels.append(text.partition("=")[2].strip())
+            if channels and before.strip() == "[Data]" and text.strip().isdigit():
+                yield [(Row(line, ["Date/time", *channels]), " ")]
+                continue
+            found = []
+            for separator in _SEPARATORS:
+                try:
+                    found += [(row, separator) for row in _rows([text.lstrip("# ")], separator, line - 1)]
+                except LineError:
+                    continue
+            yield found
+
+    def below(self, line: int, separator: str) -> Iterator[Row]:
+        return _rows(itertools.islice(self._lines(), line, None), separator, line)
+
+    def _lines(self) -> Iterator[str]:
+        text, first = self._text, 0
+        while (last := text.find("\n", first + _BLOCK)) >= 0:
+            yield from text[first:last].split("\n")
+            first = last + 1
+        yield from text[first:].split("\n")
+
+
+def _rows(lines: Iterable[str], separator: str, before: int) -> Iterator[Row]:
+    """The rows that are neither blank nor comments."""
+
+    def tidied() -> Iterator[str]:
+        for line, text in enumerate(lines, before + 1):
+            if "#" in text and _COMMENT.match(text):
+                if label := re.match(rf"\s*(#\d+)\s*{re.escape(separator)}", text):
+                    raise LineError(
+                        line, f"{label[1]} may be a label or begin a comment. Drop the #, or add a space."
+                    )
+                text = ""
+            if separator == " ":
+                text = " ".join(text.split())
+            if '" ' in text:
+                text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text)
+            yield text + "\n"
+
+    reader, line = csv.reader(tidied(), delimiter=separator, skipinitialspace=True, strict=True), before + 1
+    try:
+        for cells in reader:
+            if any(cells := list(map(str.strip, cells))):
+                yield Row(line, cells)
+            line = before + reader.line_num + 1
+    except csv.Error as error:
+        raise LineError(line, f"the quotation marks do not pair up ({error}).") from None
+
+
+def rejoined(cells: list[str], width: int) -> list[str]:
+    """Too many cells between spaces, with a date, its time and its AM or PM as one again."""
+    for index in range(1, len(cells)):
+        if ":" in cells[index]:
+            last = index + 1 + ("".join(cells[index + 1 : index + 2]).upper() in ("AM", "PM"))
+            first = index - (len(cells) - (last - index - 1) > width)
+            if last - first > 1 and timestamps.kind(whole := " ".join(cells[first:last])):
+                return [*cells[:first], whole, *cells[last:]]
+    return cells
+
+
+def fitted(row: Row, width: int, separator: str) -> list[str]:
+    """The cells of a row that has more or fewer than the header."""
+    count = len(row.cells)
+    # Among commas, one cell too many may be half of a number, even if the last cell is empty.
+    if any(row.cells[width:]) or (count > width and separator == "," and _may_be_split(row.cells, width)):
+        hint = " Decimal commas need quotation marks, or semicolons between the cells." * (separator == ",")
+        raise LineError(row.line, f"there are {count} cells, but the header has {width}.{hint}")
+    if count < width and separator == " ":
+        raise LineError(
+            row.line,
+            f"there are {count} cells, but the header has {width}, and spaces do not show which are empty. "
+            "Write - in an empty cell.",
+        )
+    return [*row.cells, *[""] * width][:width]
+
+
+def _may_be_split(cells: list[str], width: int) -> bool:
+    return any(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?", ",".join(cells[i : i + 2])) for i in range(width))

@@ -1,0 +1,331 @@
+"""From the columns of a table to observations."""
+
+import dataclasses
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxdd.inverse.observations import FLUXES, QUANTITIES, Observations, plain
+from jaxdd.io.readings import names, timestamps
+from jaxdd.io.readings.cells import (
+    UNDECODED,
+    Column,
+    LineError,
+    batches,
+    decimal_mark,
+    distinct,
+    is_missing,
+    is_number,
+    number,
+    undecoded,
+)
+from jaxdd.io.readings.header import Header
+from jaxdd.io.readings.layout import Layout, Probe, is_compact
+from jaxdd.io.readings.sheets import GRID, as_text
+
+Mask = Bool[np.ndarray, " row"]
+
+# What loggers and data services write for a missing reading, with either sign; and anything beyond _HUGE.
+_LIKELY_MARKERS = (
+    *(99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 999999, 9999999),
+    *(888.88, 999.25, 6999, 7999, 8888, 32767, 32768, 65535),
+)
+_HUGE = 1e30
+_FLAGS = {"false": False, "no": False, "ok": False, "good": False, "true": True, "yes": True, "bad": True}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `read_observations` that bear on the cells. `start` and `missing` are as text."""
+
+    experiment: str | None
+    noise: float | Mapping[str, float] | None
+    decimal: str | None
+    missing: list[str]
+    start: str | None
+    dayfirst: bool | None
+
+
+class _Names(NamedTuple):
+    """A column of names: the different ones, with "" for a missing one, and which of them each row has."""
+
+    known: list[str]
+    codes: Int[np.ndarray, " row"]
+
+    def where(self, wanted: set[str]) -> Mask:
+        return np.array([name in wanted for name in self.known], bool)[self.codes]
+
+    @property
+    def filled(self) -> Mask:
+        return ~self.where({""})
+
+
+class _Series(NamedTuple):
+    """The readings of one quantity from one column."""
+
+    quantity: str
+    rows: Mask
+    column: int
+    probe: Probe | None = None
+
+
+class Table:
+    def __init__(
+        self,
+        header: Header,
+        layout: Layout,
+        cells: dict[int, np.ndarray],
+        lines: np.ndarray,
+        options: Options,
+        notes: list[tuple[int, str]],
+    ):
+        self._header, self._layout, self._lines = header.row, layout, lines
+        self._options, self._notes = options, notes
+        self._names = {role: self._names_of(role, cells) for role in names.NAMES}
+        roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(layout.times, "time")
+        roles |= dict.fromkeys(layout.flags, "flag") | {i: p.quantity for i, p in layout.probes.items()}
+        # A marker that is a number, such as 0, may well be a coordinate or a time too.
+        words = [marker for marker in options.missing if not is_number(marker)]
+        self._columns = {
+            index: Column(role, cells[index], lines, options.missing if _is_reading(role) else words)
+            for index, role in sorted(roles.items())
+            if role not in names.NAMES
+        }
+        usual = "." if header.separator in (",", GRID) else None
+        self._mark = options.decimal or decimal_mark(self._columns.values(), usual)
+        markers = (
+            number(marker, ".") if "," not in marker else number(marker, ",") for marker in options.missing
+        )
+        self._markers = [marker for marker in markers if marker is not None]
+
+    def observations(self) -> Observations:
+        """The readings row by row, and within a row in the order of the quantities, then of the probes."""
+        rows = self._of_experiment()
+        series = [each for each in self._series(rows) if each.rows.any()]
+        if not series:
+            raise LineError(self._header.line, "there are no readings below the header.")
+        counts = sum((each.rows for each in series), np.zeros(len(rows), int))
+        points, usable = self._points(rows), ~self._flagged(rows)
+        quantities, walls = np.array(self._quantities(series)), self._names["boundary"]
+        longest = max(map(len, [*walls.known, *(each.probe.boundary for each in series if each.probe), " "]))
+
+        total, cursor = counts.sum(), counts.cumsum() - counts
+        table = {
+            "quantities": np.empty(total, quantities.dtype),
+            "boundaries": np.zeros(total, f"U{longest}"),
+        }
+        table |= {"points": np.full((total, 3), np.nan), "values": np.empty(total), "noise": np.empty(total)}
+        for each, quantity in zip(series, quantities, strict=True):
+            slots = cursor[each.rows]
+            cursor[each.rows] += 1
+            values = self._readings(each.column, each.rows & usable)
+            self._look_for_markers(each, values)
+            if each.probe:
+                table["points"][slots], table["boundaries"][slots] = each.probe.point, each.probe.boundary
+            elif each.quantity in FLUXES:
+                self._refuse(
+                    each.rows & ~walls.filled,
+                    f"{quantity} needs the name of its wall in the column boundary.",
+                )
+                table["boundaries"][slots] = np.array(walls.known)[walls.codes[each.rows]]
+            else:
+                unplaced = each.rows & np.isnan(points[:, :2]).any(1)
+                self._refuse(unplaced, f"{quantity} needs the coordinates x and y of its sensor.")
+                table["points"][slots] = points[each.rows]
+            table["quantities"][slots], table["values"][slots] = quantity, values[each.rows]
+            table["noise"][slots] = self._noise(each, ~np.isnan(values))[each.rows]
+        return Observations(times=self._times(counts > 0).repeat(counts), **table)
+
+    def _refuse(self, rows: Mask, cause: str) -> None:
+        if rows.any():
+            raise LineError(self._lines[rows.argmax()], cause)
+
+    def _names_of(self, role: str, cells: dict[int, np.ndarray]) -> _Names:
+        if role not in self._layout.roles:
+            return _Names([""], np.zeros(len(self._lines), np.int8))
+        known, codes = distinct(batches(cells[self._layout.roles[role]]))
+        for code, name in enumerate(known):
+            if UNDECODED in name:
+                raise undecoded(role, name, self._lines[(codes == code).argmax()])
+        # An experiment may well be called "none".
+        return _Names(["" if role != "experiment" and is_missing(name) else name for name in known], codes)
+
+    def _filled(self, role: str) -> Mask:
+        if role in self._names:
+            return self._names[role].filled
+        index = self._layout.roles.get(role)
+        return np.zeros(len(self._lines), bool) if index is None else self._columns[index].filled
+
+    def _of_experiment(self) -> Mask:
+        """The rows that are not empty, and belong to the experiment that was asked for."""
+        filled = [each.filled for each in self._columns.values()]
+        rows = np.any(filled + [each.filled for each in self._names.values()], axis=0)
+        column, wanted = self._names["experiment"], self._options.experiment
+        known = {plain(name): name for name in column.known if name}
+        if not rows.any() or (wanted is None and len(known) <= 1):
+            return rows
+        if known:
+            self._refuse(rows & ~column.filled, "the experiment is not named. Fill it in on every row.")
+        if wanted is None or plain(wanted) not in known:
+            asked = "Choose one with experiment=." if wanted is None else f"{wanted!r} is not among them."
+            raise LineError(
+                self._header.line, f"the table names the experiments {list(known.values())}. {asked}"
+            )
+        wanted = plain(wanted)
+        for name in filter(None, column.known):
+            if plain(name) != wanted and _letters(plain(name)) == _letters(wanted):
+                cause = f"the experiment {name!r} is almost {known[wanted]!r}. Spell them alike, or apart."
+                self._refuse(column.where({name}), cause)
+        return column.where({name for name in column.known if plain(name) == wanted})
+
+    def _series(self, rows: Mask) -> Iterator[_Series]:
+        roles, named = self._layout.roles, self._names["quantity"]
+        for name in (name for name in QUANTITIES if name in roles):
+            # An empty cell is a missing reading only on the kind of row that could hold it.
+            placed = self._filled("boundary" if name in FLUXES else "x")
+            yield _Series(name, rows & (self._filled(name) | placed), roles[name])
+        for index, probe in self._layout.probes.items():
+            yield _Series(probe.quantity, rows, index, probe)
+        if "value" in roles:
+            listed = rows & (named.filled | self._filled("value"))
+            for name in dict.fromkeys(named.known):
+                if (quantity := names.own_role(name)) in QUANTITIES:
+                    yield _Series(str(quantity), listed & named.where({name}), roles["value"])
+                else:
+                    self._refuse(
+                        listed & named.where({name}),
+                        f"the quantity {name!r} is unknown. Write temperature, concentration, pressure, "
+                        "heat_flux, solute_flux, or an entry such as velocity_x, stress_xy or strain_xy.",
+                    )
+
+    @property
+    def _is_section(self) -> bool:
+        """A vertical section has x and z, which are the two axes of a plane mesh."""
+        return "z" in self._layout.roles and "y" not in self._layout.roles
+
+    def _points(self, rows: Mask) -> Float[np.ndarray, "row 3"]:
+        points, roles = np.full((len(rows), 3), np.nan), self._layout.roles
+        for place, axis in enumerate("xz" if self._is_section else names.AXES):
+            if axis in roles:
+                points[:, place] = self._columns[roles[axis]].numbers(rows, self._mark)
+        return points
+
+    def _quantities(self, series: list[_Series]) -> list[str]:
+        quantities = [each.quantity for each in series]
+        if not self._is_section:
+            return quantities
+        if all(any(re.search(f"_.?{axis}.?$", name) for name in quantities) for axis in "yz"):
+            raise LineError(self._header.line, "a section in x and z has no entries in y. Leave them out.")
+        return [name.replace("z", "y") for name in quantities]
+
+    def _flagged(self, rows: Mask) -> Mask:
+        flagged = np.zeros(len(rows), bool)
+        for index in self._layout.flags:
+            column = self._columns[index]
+            for shape, some in column.groups(rows):
+                if shape.casefold() in _FLAGS:
+                    flagged[some] |= _FLAGS[shape.casefold()]
+                elif is_number(shape):
+                    flagged |= abs(column.numbers(np.isin(np.arange(len(rows)), some), self._mark)) > 0
+                else:
+                    raise LineError(
+                        self._lines[some[0]],
+                        f"the flag {column.cells[some[0]]!r} is neither a number nor true or false. "
+                        f"To read every row, pass columns={{{self._header.cells[index]!r}: None}}.",
+                    )
+        return flagged
+
+    def _readings(self, index: int, rows: Mask) -> Float[np.ndarray, " row"]:
+        values = self._columns[index].numbers(rows, self._mark)
+        return np.where(np.isin(values, self._markers), np.nan, values)
+
+    def _look_for_markers(self, series: _Series, values: np.ndarray) -> None:
+        """Note a well-known marker, unless it lies among the other readings."""
+        suspect = np.isin(abs(values), _LIKELY_MARKERS) | (abs(values) >= _HUGE)
+        if not suspect.any():
+            return
+        if len(others := values[~suspect & ~np.isnan(values)]):
+            reach = np.maximum(np.ptp(others), abs(values) / 10)
+            suspect &= (values < others.min() - reach) | (values > others.max() + reach)
+        else:
+            suspect &= (values < 0) | (values >= 9999)
+        if suspect.any():
+            markers = ", ".join(map(as_text, np.unique(values[suspect])[:5]))
+            self._notes.append(
+                (
+                    self._lines[suspect.argmax()],
+                    f"{markers} in {self._header.cells[series.column]!r} is read as a {series.quantity}, but "
+                    f"looks like a marker for a missing reading. If so, pass missing=[{markers}].",
+                )
+            )
+
+    def _noise(self, series: _Series, read: Mask) -> Float[np.ndarray, " row"]:
+        noise, quantity = np.full(len(read), np.nan), series.quantity
+        for role in (f"{quantity}_noise", "noise"):
+            if role in self._layout.roles:
+                wanted = series.rows & np.isnan(noise)
+                noise = np.where(wanted, self._readings(self._layout.roles[role], wanted), noise)
+        default = self._options.noise
+        if isinstance(default, Mapping):
+            keys = [series.probe.name if series.probe else quantity, quantity, quantity.split("_")[0]]
+            default = next((default[key] for key in keys if key in default), None)
+        noise[np.isnan(noise)] = np.nan if default is None else float(default)
+        self._refuse(
+            read & ~((noise > 0) & (noise < np.inf)),
+            f"{quantity} needs a positive noise, the standard deviation of its error. "
+            "Give it in the column noise, or pass noise=.",
+        )
+        return noise
+
+    def _times(self, rows: Mask) -> Float[np.ndarray, " row"]:
+        parts, start = [self._columns[index] for index in self._layout.times], self._options.start
+        timed = rows & np.any([part.filled for part in parts[:2]], axis=0)
+        if not timed.any():
+            if start is not None:
+                raise LineError(
+                    self._header.line, "start= is given, but no column has times. Name it in columns=."
+                )
+            return np.full(len(rows), np.nan)
+        name, first = self._header.cells[self._layout.times[0]], parts[0].cells[timed.argmax()]
+        if len(parts) == 1 and is_number(first) and not is_compact(name, first):
+            if (origin := number(start or "0", ".")) is None:
+                raise LineError(
+                    self._header.line, f"the times in {name!r} are numbers, so start must be one."
+                )
+            if re.search("date|datum", name, re.IGNORECASE):
+                self._notes.append(
+                    (self._header.line, f"{name!r} holds numbers, which are not converted to seconds.")
+                )
+            return parts[0].numbers(timed, self._mark) - origin
+
+        cells = parts[0].cells[timed]
+        for part in parts:
+            self._refuse(timed & ~part.filled, "a part of the timestamp is missing. Fill it in on every row.")
+            cells = cells if part is parts[0] else cells + " " + part.cells[timed]
+        is_a_day = len(cells) > 1 and timestamps.kind(cells[0]) == "date" and (cells == cells[0]).all()
+        times = np.full(len(rows), np.nan)
+        if is_a_day and start is None and not self._layout.probes:
+            self._notes.append(
+                (self._header.line, f"{name!r} is one date throughout, so the readings count as steady.")
+            )
+            return times
+        offset = timestamps.offset_in(" ".join(self._header.cells[index] for index in self._layout.times))
+        column = Column("time", cells, self._lines[timed])
+        times[timed], back = timestamps.seconds(column, offset, start, self._options.dayfirst)
+        if back is not None and self._layout.probes:
+            self._notes.append(
+                (back, "the time goes back. If the logger's clock was reset, the times from here on are off.")
+            )
+        return times
+
+
+def _is_reading(role: str) -> bool:
+    return role in (*names.MEASURED, *names.NOISES)
+
+
+def _letters(name: str) -> str:
+    """Without markup, spaces and punctuation, except for what may be part of a number."""
+    return re.sub(r"<\/?\w+ ?\/?>|&\w+;|(?![.,+-]\d)[\W_]", "", name) or name

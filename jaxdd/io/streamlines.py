@@ -1,0 +1,63 @@
+"""Streamlines: contours of the stream function where there is one, and traced paths elsewhere."""
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.patches import FancyArrowPatch
+from matplotlib.tri import Triangulation
+from scipy.spatial import KDTree
+
+from jaxdd.io.sampling import sample
+from jaxdd.io.section import Section
+from jaxdd.results.field import Field
+from jaxdd.results.solution import Solution
+
+_LINES, _GRID = 12, 100
+_COLOUR, _WIDTH = "0.1", 0.7
+
+
+def draw_streamlines(
+    ax: Axes, section: Section, solution: Solution, velocity: Float[np.ndarray, "node 2"]
+) -> None:
+    """`velocity` is the part of the solution's in the section's plane, at its nodes."""
+    try:
+        psi = section.values(solution.stream_function)
+    except ValueError:  # there is none
+        _trace(ax, section, solution.velocity)
+        return
+    levels = psi.min() + np.ptp(psi) * (np.arange(_LINES) + 0.5) / _LINES
+    # Rounding error decides the course of a contour at the level of a wall at rest.
+    still = psi[section.walls][np.ptp(psi[section.walls], axis=1) < 1e-6 * np.ptp(psi), 0]
+    levels = levels[abs(levels[:, None] - still).min(1, initial=np.inf) > 1e-3 * np.ptp(psi)]
+    (x, y), tree = section.points.T, KDTree(section.points)
+    grid = Triangulation(x, y, section.triangles)
+    contours = ax.tricontour(grid, psi, levels, colors=_COLOUR, linewidths=_WIDTH, linestyles="solid")
+    size = np.ptp(section.points, axis=0).min()
+    for line in (line for level in contours.allsegs for line in level):
+        if np.linalg.norm(np.diff(line, axis=0), axis=1).sum() > 0.15 * size:
+            along = velocity[tree.query(line)[1]]
+            fastest = np.linalg.norm(along, axis=1).argmax()
+            step = 1e-3 * size * along[fastest] / np.linalg.norm(along[fastest])
+            ax.add_patch(_arrowhead(line[fastest], step))
+
+
+def _trace(ax: Axes, section: Section, field: Field) -> None:
+    """Integrate the in-plane velocity on a regular grid, which is masked outside the mesh."""
+    x, y = np.linspace(section.points.min(0), section.points.max(0), _GRID).T
+    points = np.tile(section.nodes[0], (_GRID**2, 1))
+    points[:, section.axes] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    mesh, cells = field.space.mesh, field.space.locator(points, nearest=True)
+    corners = mesh.points[mesh.cells[cells]]
+    reference = np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, (points - corners[:, 0])[..., None])[
+        ..., 0
+    ]
+    inside = np.minimum(reference.min(1), 1 - reference.sum(1)) > -1e-9
+    u, v = np.where(inside, sample(field, cells, points).T[section.axes], np.nan).reshape(2, _GRID, _GRID)
+    ax.streamplot(x, y, u, v, color=_COLOUR, linewidth=_WIDTH, density=0.8, arrowsize=0.7)
+
+
+def _arrowhead(point: np.ndarray, step: np.ndarray) -> FancyArrowPatch:
+    tail, tip = tuple(point - step), tuple(point + step)
+    return FancyArrowPatch(
+        tail, tip, arrowstyle="-|>", mutation_scale=7, shrinkA=0, shrinkB=0, color=_COLOUR, linewidth=_WIDTH
+    )

@@ -1,0 +1,132 @@
+"""Solving apart: each family of unknowns has an approximate inverse of its own, and GMRES couples them."""
+
+import abc
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from jaxdd.linear.blocks import Blocks, Operator, Rows, Vector
+from jaxdd.linear.krylov import Gmres
+
+# GMRES on factors in single precision gains no more than this without a restart.
+SINGLE_NOISE = 1e-5
+# Entries of order one that differ by less than this differ by rounding.
+_UNCHANGED = 1e-12
+
+
+class Prescribed:
+    """The rows of the identity in a square matrix, and what their columns hold."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array):
+        self.mask = np.add.reduceat(matrix.data != 0, matrix.indptr[:-1], dtype=np.int32) == 1
+        self.mask &= abs(matrix.diagonal() - 1) < _UNCHANGED
+        entries = np.flatnonzero(self.mask[matrix.indices])
+        rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
+        self._entries, rows = entries[~self.mask[rows]], rows[~self.mask[rows]]
+        self._columns = scipy.sparse.coo_array(
+            (matrix.data[self._entries], (rows, matrix.indices[self._entries])), shape=matrix.shape
+        )
+        self._transposed = self._columns.T
+
+    def free(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """The matrix with columns of the identity too. It is symmetric if the equations are."""
+        values = matrix.data.copy()
+        values[self._entries] = 0
+        return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+    def solve(self, inverse: Operator, rhs: Vector, transpose: bool) -> Vector:
+        """Solve with the whole matrix, given the inverse of `free` or of its transpose."""
+        if not transpose:
+            return inverse(rhs - self._columns @ rhs)
+        x = inverse(rhs)
+        return x - self._transposed @ x
+
+
+class FamilyInverse(abc.ABC):
+    """An approximate inverse of one diagonal block.
+
+    Attributes:
+        tolerated: It is kept for a changed block if it leaves less than this share of an error.
+        fresh: Whether it was made from the latest block.
+        linear_to: The relative size of its own rounding errors.
+    """
+
+    tolerated, fresh, linear_to = 0.0, False, 0.0
+    _image: Vector | None = None
+
+    @abc.abstractmethod
+    def build(self, free: scipy.sparse.csr_array) -> bool:
+        """Make the inverse of a block without its prescribed columns, and tell whether that worked."""
+
+    @abc.abstractmethod
+    def apply(self, rhs: Vector, transpose: bool) -> Vector:
+        """Apply what `build` made."""
+
+    def update(self, block: scipy.sparse.csr_array, scaling: Vector, keep: bool) -> bool:
+        """Follow the block, if `keep` perhaps with the old inverse. Tell whether there is a usable one."""
+        image = block @ random_vector(len(scaling))
+        if self._image is not None:
+            self.fresh = bool(abs(image - self._image).max() < _UNCHANGED)
+            if self.fresh:
+                self.scaling = scaling
+                return True
+            if keep and self.tolerated and leaves_less(self.tolerated, block, self.inverse(scaling, False)):
+                return True
+        self._image, self.scaling, self.prescribed = None, scaling, Prescribed(block)
+        self.fresh = self.build(self.prescribed.free(block))
+        self._image = image if self.fresh else None
+        return self.fresh
+
+    def inverse(self, scaling: Vector, transpose: bool) -> Operator:
+        """For a block with this scaling, which may differ from that of the one it was made from."""
+        apply, ratio = functools.partial(self.apply, transpose=transpose), self.scaling / scaling
+        other = np.where(self.prescribed.mask, 1 / ratio, ratio)
+        before, after = (ratio, other) if transpose else (other, ratio)
+        return lambda rhs: after * self.prescribed.solve(apply, before * rhs, transpose)
+
+
+class Apart:
+    """The inverses of all families, and the `applications` of them in the latest solve."""
+
+    def __init__(self, families: Sequence[FamilyInverse]):
+        self._families, self.applications = families, 0
+
+    @property
+    def fresh(self) -> bool:
+        return all(family.fresh for family in self._families)
+
+    def update(self, blocks: Blocks, keep: bool) -> bool:
+        """See `FamilyInverse.update`."""
+        return all(
+            family.update(blocks.blocks[i, i], blocks.scaling[part], keep)
+            for i, (family, part) in enumerate(zip(self._families, blocks.partition.slices, strict=True))
+        )
+
+    def solve(
+        self, blocks: Blocks, rhs: Rows, transpose: bool, tolerance: float, budget: float
+    ) -> Rows | None:
+        """Solve with this or a nearby matrix, in at most `budget` applications for each row."""
+        pairs = zip(self._families, blocks.partition.slices, strict=True)
+        inverses = [family.inverse(blocks.scaling[part], transpose) for family, part in pairs]
+        blocks, noise = blocks.oriented(transpose), max(family.linear_to for family in self._families)
+        gmres = Gmres(blocks, functools.partial(blocks.substitute, inverses), budget, noise)
+        solution = blocks.partition.in_order(lambda b: gmres.solve_rows(b, tolerance), rhs)
+        self.applications = gmres.applications
+        return solution
+
+
+def leaves_less(share: float, matrix: scipy.sparse.csr_array, inverse: Operator, steps: int = 2) -> bool:
+    """Whether each step of refinement shrinks what is left of a random error to this share."""
+    error = random_vector(matrix.shape[0])
+    for _ in range(steps):
+        before, error = error, error - inverse(matrix @ error)
+        left = np.sqrt(np.square(error).sum() / np.square(before).sum())
+        if not 1e-4 * share < left < share:  # so small an error can hide no large one
+            break
+    return bool(left < share)
+
+
+def random_vector(size: int) -> Vector:
+    return np.random.default_rng(0).uniform(-1, 1, size)

@@ -1,0 +1,109 @@
+"""A sparse matrix on the host, cut into blocks by its groups of equations."""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.parts import Part, Sparsity, between
+
+Vector = Float[np.ndarray, " size"]
+Rows = Float[np.ndarray, "rhs size"]
+Operator = Callable[[Vector], Vector]
+
+
+class Partition:
+    """Parts that together hold all unknowns. Its vectors are those of the parts, one after another.
+
+    `families` tells for each unknown which sets of unknowns share a unit; see `Pattern.families`.
+    """
+
+    def __init__(self, pattern: Pattern, part_of_slot: Int[np.ndarray, " shared"]):
+        self.parts = [
+            Part(pattern.unknowns, np.flatnonzero(part_of_slot == k)) for k in np.unique(part_of_slot)
+        ]
+        self.order = np.concatenate([part.unknowns for part in self.parts])
+        self._places = np.empty_like(self.order)
+        self._places[self.order] = np.arange(len(self.order))
+        stops = np.cumsum([len(part) for part in self.parts])
+        self.slices = [slice(stop - len(part), stop) for part, stop in zip(self.parts, stops, strict=True)]
+        self.families = pattern.spread(pattern.families)[self.order]
+        self._sparsities: dict[tuple[int, int], Sparsity] = {}
+
+    def in_order(self, solve: Callable[[Rows], Any], rhs: Rows) -> Any:
+        """Call a function of this partition's vectors on the pattern's. It may give None."""
+        solution = solve(rhs.take(self.order, axis=1))
+        return None if solution is None else solution.take(self._places, axis=1)
+
+    def sparsity(self, row: int, column: int) -> Sparsity:
+        if (row, column) not in self._sparsities:
+            self._sparsities[row, column] = Sparsity(self.parts[row], self.parts[column])
+        return self._sparsities[row, column]
+
+
+class Blocks:
+    """The sum of some cell matrices, in the order of a partition. Blocks that are zero are left out."""
+
+    def __init__(self, partition: Partition, matrix: Matrix):
+        self.partition, self.transposed = partition, False
+        self.scaling = np.asarray(matrix.scaling)[partition.order]
+        cells, parts = np.asarray(matrix.cells), list(enumerate(partition.parts))
+        self.blocks: dict[tuple[int, int], scipy.sparse.sparray] = {
+            (i, j): partition.sparsity(i, j).assemble(cells)
+            for i, rows in parts
+            for j, columns in parts
+            if i == j or between(rows, columns, cells).any()
+        }
+
+    @functools.cached_property
+    def finite(self) -> bool:
+        return all(np.isfinite(block.data.sum()) for block in self.blocks.values())
+
+    def oriented(self, transpose: bool) -> "Blocks":
+        """The transpose, or the matrix itself."""
+        if not transpose:
+            return self
+        result = copy.copy(self)
+        result.blocks = {(j, i): block.T for (i, j), block in self.blocks.items()}
+        result.transposed = not self.transposed
+        return result
+
+    def __matmul__(self, x: Vector) -> Vector:
+        result, slices = np.zeros_like(x), self.partition.slices
+        for (i, j), block in self.blocks.items():
+            result[slices[i]] += block @ x[slices[j]]
+        return result
+
+    def substitute(self, inverses: Sequence[Operator], rhs: Vector) -> Vector:
+        """Solve with the upper triangle of blocks (or its transpose), given the diagonal's inverses."""
+        x, slices, done = rhs.copy(), self.partition.slices, list[int]()
+        for i in range(len(slices))[:: 1 if self.transposed else -1]:
+            for j in done:
+                if (i, j) in self.blocks:
+                    x[slices[i]] -= self.blocks[i, j] @ x[slices[j]]
+            if x[slices[i]].any():
+                x[slices[i]] = inverses[i](x[slices[i]])
+            done.append(i)
+        return x
+
+    def norms(self, x: Vector) -> Float[np.ndarray, " family"]:
+        return np.sqrt(np.bincount(self.partition.families, x * x))
+
+    def sizes(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
+        """What each family's error is measured against: its solution, and the terms that drive it.
+
+        Without those terms, a family in which they cancel would be measured against rounding errors.
+        """
+        x, slices = abs(x), self.partition.slices
+        terms = x + abs(rhs)
+        for (i, j), block in self.blocks.items():
+            if i != j or len(slices) == 1:
+                magnitudes = type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape)
+                terms[slices[i]] += magnitudes @ x[slices[j]]
+        sizes = self.norms(terms)
+        return np.where(sizes == 0, np.inf, sizes)

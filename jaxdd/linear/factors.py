@@ -1,0 +1,188 @@
+"""A library's sparse factors, in single precision where tests show that it will do."""
+
+import abc
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from jaxdd.linear.apart import SINGLE_NOISE, FamilyInverse, leaves_less, random_vector
+from jaxdd.linear.blocks import Blocks, Rows, Vector
+from jaxdd.linear.host import Accuracy
+from jaxdd.linear.interface import Pattern
+from jaxdd.linear.krylov import ACCURATE, Gmres
+from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE
+
+# What the smallest factorisation costs.
+_OVERHEAD = 15.0
+# With fewer entries in the cell matrices, tests and iterations cost more than single precision saves.
+_LEAST_SINGLE = 5 * 10**5
+# Solving apart pays where a whole factorisation costs more than this many of its iterations.
+_ITERATIONS_APART = 35
+# The share of an error that the whole factor may leave: less than a Newton step with an old matrix does.
+_SINGLE_ERROR = 0.02
+# The same for a family's new factor, which GMRES corrects, and for an old one at the most.
+_NEW_ERROR, _OLD_ERROR = 0.1, 0.7
+# Keeping a factor that leaves the share e of an error costs about e times this in further iterations.
+_COST_OF_ERROR = 15
+# What condensing the cells may cost a symmetric matrix of its symmetry.
+_ASYMMETRY = 1e-9
+
+
+class Factorisation(abc.ABC):
+    """A library's factors of the matrices of one pattern. Those of a singular matrix give NaN."""
+
+    @abc.abstractmethod
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
+        """Analyse the pattern. Raise MemoryError if the factors cannot fit."""
+
+    @abc.abstractmethod
+    def factorise(self, values: Float[np.ndarray, " entry"]) -> None:
+        """The values are finite, in the order of the analysed matrix's."""
+
+    @abc.abstractmethod
+    def substitute(self, rhs: Rows, transpose: bool) -> Rows:
+        """Solve for each row, in the factors' precision."""
+
+    def solve(self, rhs: Rows, transpose: bool) -> Rows:
+        # Single precision has a narrow range. A power of two changes no digit.
+        sizes = np.ldexp(1.0, np.frexp(abs(rhs).max(axis=1, keepdims=True))[1])
+        return sizes * self.substitute(rhs / sizes, transpose)
+
+
+class Costs:
+    """What factorisations and iterations cost, in solves with the whole matrix's factor.
+
+    They are fitted to PARDISO on squares and cubes. Nothing is timed, so that runs can be repeated.
+    """
+
+    def __init__(self, pattern: Pattern, slowness: float):
+        (cells, shared), dim = pattern.unknowns.shape, pattern.centroids.shape[1]
+        separator = 0.24 * shared * cells**0.5 if dim == 2 else 0.13 * shared * cells ** (2 / 3)
+        arithmetic = slowness * separator / (38 if dim == 2 else 12)
+        shares = np.bincount(pattern.families) / shared
+        self.whole = _OVERHEAD + arithmetic
+        self.families = shares**2 * (_OVERHEAD + shares * arithmetic)
+        self.iteration = 0.3 + 1.1 * (shares**2).sum()
+        self.single_pays = cells * shared**2 >= _LEAST_SINGLE
+        self.apart_pays = self.single_pays and self.whole > _ITERATIONS_APART * self.iteration
+
+
+class FamilyFactor(FamilyInverse):
+    """The factor of one diagonal block. A dear one exploits symmetry and single precision, and is kept."""
+
+    def __init__(self, library: type[Factorisation], cost: float):
+        self._library, self._cost = library, cost
+        self._dear = cost > 1  # enough to be worth the solves that test it
+        self._single = self._symmetric = self._dear
+        self._factor: Factorisation | None = None
+
+    def build(self, free: scipy.sparse.csr_array) -> bool:
+        x = random_vector(free.shape[0])
+        if self._symmetric and abs(free @ x - free.T @ x).max() > _ASYMMETRY:
+            self._symmetric, self._factor = False, None
+        self._factor = self._factor or self._library(free, _precision(self._single), self._symmetric)
+        self._factor.factorise(free.data)
+        self.tolerated = self._dear * min(self._cost / _COST_OF_ERROR, _OLD_ERROR)
+        self.linear_to = self._single * SINGLE_NOISE
+        if not self._dear or leaves_less(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
+            return True
+        if not self._single:
+            return False
+        self._single, self._factor = False, None
+        return FamilyFactor.build(self, free)
+
+    def apply(self, rhs: Vector, transpose: bool) -> Vector:
+        assert self._factor is not None
+        return self._factor.solve(rhs[None], transpose)[0]
+
+
+class WholeFactor:
+    """The whole matrix's factor, in single precision until that fails or more is asked for.
+
+    Its first solve finds out whether the precision will do, and whether the matrix is singular.
+    """
+
+    def __init__(self, library: type[Factorisation], costs: Costs):
+        self._library, self._costs, self._single = library, costs, costs.single_pays
+        self._factor: Factorisation | None = None
+
+    def update(self, blocks: Blocks) -> None:
+        self._blocks, self._tested, self._spent, self.usable = blocks, False, 0, blocks.finite
+        if self.usable:
+            matrix, dtype = blocks.blocks[0, 0], _precision(self._single)
+            self._factor = self._factor or self._library(matrix, dtype, False)
+            self._factor.factorise(matrix.data)
+
+    def solve(self, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
+        finite = np.isfinite(rhs).all(axis=1)
+        matrix, solution = self._blocks.oriented(transpose), None
+        if self.usable:
+            rhs = np.where(finite[:, None], rhs, 0.0)
+            if self._single and (solution := self._solve_in_single(matrix, rhs, accuracy)) is None:
+                self._single, self._factor = False, None
+                self.update(self._blocks)
+            if solution is None:
+                solution = self._solve_in_double(matrix, rhs, accuracy)
+        if solution is None or not self.usable:
+            return np.full_like(rhs, np.nan)
+        return np.where(finite[:, None], solution, np.nan)
+
+    def gmres(self, matrix: Blocks, budget: float) -> Gmres:
+        def inverse(rhs: Vector) -> Vector:
+            return self._inverse(matrix, rhs[None])[0]
+
+        return Gmres(matrix, inverse, budget, self._single * SINGLE_NOISE)
+
+    def _inverse(self, matrix: Blocks, rhs: Rows) -> Rows:
+        assert self._factor is not None
+        return self._factor.solve(rhs, matrix.transposed)
+
+    def _solve_in_single(self, matrix: Blocks, rhs: Rows, accuracy: Accuracy) -> Rows | None:
+        if accuracy is Accuracy.FULL:  # many more are to come, as in an eigenvalue problem
+            return None
+        if accuracy is Accuracy.CHECKED:
+            gmres = self.gmres(matrix, (self._costs.whole - self._spent) / len(rhs))
+            solution = gmres.solve_rows(rhs, ACCURATE)
+            self._spent += gmres.applications
+            return solution
+        solution = self._inverse(matrix, rhs)
+        for b, x in zip(rhs, solution, strict=True):
+            if b.any() and not self._tested:
+                sizes, errors = matrix.sizes(x, b), [1.0]
+                for _ in range(2):
+                    x += (correction := self._inverse(matrix, (b - matrix @ x)[None])[0])
+                    errors.append(max(matrix.norms(correction) / sizes))
+                    if not errors[-1] <= max(_SINGLE_ERROR * errors[-2], ACCURATE):
+                        return None
+                self._tested = True
+        return solution
+
+    def _solve_in_double(self, matrix: Blocks, rhs: Rows, accuracy: Accuracy) -> Rows:
+        solution, accurately = self._inverse(matrix, rhs), accuracy is Accuracy.CHECKED
+        if accuracy is Accuracy.FULL:
+            return solution
+        for b, x in zip(rhs, solution, strict=True):
+            if b.any() and self.usable and (accurately or not self._tested):
+                self._refine(matrix, b, x, accurately)
+        return solution
+
+    def _refine(self, matrix: Blocks, rhs: Vector, x: Vector, accurately: bool) -> None:
+        """Improve `x` in place. A singular matrix leaves small residuals too, but not small corrections."""
+        sizes = matrix.sizes(x, rhs)
+        for count in range(ROUNDS + 1):
+            defect = rhs - matrix @ x
+            backward = max(matrix.norms(defect) / sizes)
+            if count == ROUNDS or (self._tested and backward <= ROUNDING):
+                break
+            x += (correction := self._inverse(matrix, defect[None])[0])
+            self._tested |= bool(max(matrix.norms(correction) / sizes) <= LEAST_ACCURACY)
+            if self._tested and not accurately:
+                return
+        self.usable = self._tested
+        if not backward < UNUSABLE:
+            x[:] = np.nan
+
+
+def _precision(single: bool) -> type:
+    return np.float32 if single else np.float64

@@ -1,0 +1,20 @@
+"""The fastest sparse direct library on this machine."""
+
+import warnings
+
+from jaxdd.linear import pardiso, rslab
+from jaxdd.linear.direct import DirectSolver
+from jaxdd.linear.superlu import SuperLUSolver
+
+
+def fastest_direct() -> type[DirectSolver]:
+    if pardiso.available():
+        return pardiso.PardisoSolver
+    if pardiso.broken():
+        warnings.warn(
+            "MKL is installed but its library does not load, so a slower solver takes PARDISO's place. "
+            "Run pip install --force-reinstall mkl.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+    return rslab.RslabSolver if rslab.available() else SuperLUSolver

@@ -1,0 +1,94 @@
+"""What the nonlinear solvers ask of a linear solver."""
+
+import abc
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxdd.linear.portions import Portion
+
+
+class Pattern(NamedTuple):
+    """The structure of a sum of cell matrices.
+
+    Attributes:
+        unknowns: The rows, and columns, of each cell's matrix, numbered from zero without gaps.
+        centroids: Where each cell lies.
+        components: For each row of a cell's matrix, the scalar component of a field that it belongs to.
+        groups: Likewise its group of equations. Those of one group are tightly coupled, and each group
+            depends on the later ones only through terms of lower order.
+    """
+
+    unknowns: Int[np.ndarray, "cell shared"]
+    centroids: Float[np.ndarray, "cell dim"]
+    components: Int[np.ndarray, " shared"]
+    groups: Int[np.ndarray, " shared"]
+
+    @property
+    def families(self) -> Int[np.ndarray, " shared"]:
+        """For each row, a set of unknowns that is measured as one: the first group, or another's component.
+
+        Scaling makes the flow's components comparable, but each scalar has a unit of its own.
+        """
+        first = self.groups == self.groups.min()
+        return np.unique(np.where(first, -1, self.components), return_inverse=True)[1]
+
+    def spread(self, of_row: Int[np.ndarray, " shared"]) -> Int[np.ndarray, " size"]:
+        """A label of the rows of a cell's matrix, for each unknown."""
+        labels = np.empty(self.unknowns.max() + 1, np.intp)
+        labels[self.unknowns] = of_row
+        return labels
+
+
+class Matrix(NamedTuple):
+    """Cell matrices whose sum has a diagonal of ±1. An unknown is `scaling` times that of this matrix."""
+
+    cells: Float[Array, "cell shared shared"]
+    scaling: Float[Array, " size"]
+
+
+class LinearSolver(eqx.Module):
+    """A solver for the matrices of one pattern. Its methods run on NumPy arrays or traced; see `xp`."""
+
+    on_host: ClassVar[bool]
+    may_stall: ClassVar[bool] = False  # whether it can give NaN for a regular matrix
+
+    @classmethod
+    @abc.abstractmethod
+    def plan(cls, pattern: Pattern) -> Self:
+        """Do all that depends on the pattern alone."""
+
+    def portion(self) -> Portion:
+        """The cells whose matrices this process passes."""
+        return Portion()
+
+    @property
+    @abc.abstractmethod
+    def refresh_cost(self) -> float:
+        """About how many Newton iterations a new matrix and its `prepare` are worth."""
+
+    @abc.abstractmethod
+    def prepare(self, matrix: Matrix) -> PyTree:
+        """A factorisation or a preconditioner."""
+
+    @abc.abstractmethod
+    def solve(
+        self,
+        prepared: PyTree,
+        matrix: Matrix,
+        rhs: Float[Array, "rhs size"],
+        transpose: bool,
+        roughly: bool = False,
+    ) -> Array:
+        """Solve for each row of `rhs`, as well as a factor in double precision does, however near singular.
+
+        With `roughly`, only well enough for a step of Newton's method: to a few per cent, and not linearly.
+        """
+
+    @abc.abstractmethod
+    def solve_accurately(
+        self, prepared: PyTree | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
+    ) -> Array:
+        """Solve to near rounding error, or give NaN. Without `prepared`, do whatever is cheapest."""

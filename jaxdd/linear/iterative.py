@@ -1,0 +1,114 @@
+"""GMRES on algebraic multigrid, whose time and memory grow as the number of cells does."""
+
+import contextlib
+import warnings
+from typing import ClassVar, Self
+
+import numpy as np
+
+from jaxdd._core.status import Status
+from jaxdd.linear.apart import Apart
+from jaxdd.linear.blocks import Blocks, Rows
+from jaxdd.linear.factors import Costs
+from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
+from jaxdd.linear.installed import fastest_direct
+from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.krylov import ACCURATE
+from jaxdd.linear.multigrid import FacetMultigrid, TransportMultigrid
+
+# On multigrid GMRES's bound is some ten times the error, so this is as good a Newton step as from factors.
+_NEWTON_TOLERANCE = 0.2
+# A solve that will not converge in this many iterations has stalled, and a nearby matrix's gives up sooner.
+_MOST_ITERATIONS, _MOST_NEARBY = 500, 120
+
+
+def suits(pattern: Pattern) -> bool:
+    """Whether the first group has a single component, with the same number of unknowns on each facet."""
+    first = pattern.families == 0
+    facets = pattern.centroids.shape[1] + 1
+    return len(np.unique(pattern.components[first])) == 1 and first.sum() % facets == 0
+
+
+class IterativeSolver(HostSolver):
+    """`linear="iterative"`."""
+
+    may_stall: ClassVar[bool] = True
+
+    @classmethod
+    def plan(cls, pattern: Pattern) -> Self:
+        if not suits(pattern):
+            raise ValueError(
+                'linear="iterative" needs Space(mesh, flow="darcy"): it has no preconditioner for the '
+                'schemes with viscous stress. For them, linear="auto" is the most frugal solver.'
+            )
+        return super().plan(pattern)
+
+    @classmethod
+    def engine(cls, layout: Layout) -> Engine:
+        return _Multigrid(layout, None)
+
+    @classmethod
+    def refresh_cost_of(cls, pattern: Pattern) -> float:
+        return 4.0
+
+
+class IterativeThenDirect(IterativeSolver):
+    """What `linear="auto"` takes for large meshes: after a stall it factorises, if the factors fit."""
+
+    @classmethod
+    def engine(cls, layout: Layout) -> Engine:
+        return _Multigrid(layout, fastest_direct().engine(layout))
+
+
+class _Multigrid(Engine):
+    def __init__(self, layout: Layout, reserve: Engine | None):
+        pattern, direct = layout.pattern, fastest_direct()
+        facets = layout.apart.parts[0].local.reshape(
+            len(pattern.unknowns), pattern.centroids.shape[1] + 1, -1
+        )
+        costs = Costs(pattern, direct.slowness).families[1:]
+        self._apart = Apart([FacetMultigrid(facets), *(TransportMultigrid(direct.library, c) for c in costs)])
+        self._layout, self._reserve = layout, reserve
+        self._successor: Engine | None = None
+
+    def update(self, matrix: Matrix) -> None:
+        if self._successor:
+            return self._successor.update(matrix)
+        self._blocks: Blocks | None = None  # the old and the new need not be in memory together
+        self._blocks = Blocks(self._layout.apart, matrix)
+        self._usable = self._blocks.finite and self._apart.update(self._blocks, keep=True)
+
+    def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
+        if self._successor:
+            return self._successor.solve(matrix, rhs, transpose, accuracy)
+        blocks, rough = self._blocks, accuracy is Accuracy.ROUGH
+        if blocks is None or not (blocks.finite and np.isfinite(rhs).all()):
+            return np.full_like(rhs, np.nan)
+        while self._usable:
+            tolerance = _NEWTON_TOLERANCE if rough else ACCURATE
+            if (
+                solution := self._apart.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS)
+            ) is not None:
+                return solution
+            if self._apart.fresh:
+                break
+            self._usable = self._apart.update(blocks, keep=False)
+        if reserve := self._reserve:
+            self._reserve = None
+            with contextlib.suppress(MemoryError):
+                reserve.update(matrix)
+                solution = reserve.solve(matrix, rhs, transpose, accuracy)
+                self._successor, self._blocks, self._apart = reserve, None, Apart([])
+                return solution
+        if not rough:  # Newton's method may yet recover, and otherwise gives the cause itself
+            warnings.warn(
+                f"A derivative or an eigenvalue is NaN. {Status.LINEAR_STALLED.advice}", RuntimeWarning, 1
+            )
+        return np.full_like(rhs, np.nan)
+
+    def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
+        if self._successor:
+            return self._successor.solve_nearby(matrix, rhs, transpose)
+        if not self._usable:
+            return None
+        return self._apart.solve(Blocks(self._layout.apart, matrix), rhs, transpose, ACCURATE, _MOST_NEARBY)

@@ -1,0 +1,138 @@
+"""Approximate inverses of single blocks by pyamg's algebraic multigrid."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+from jaxtyping import Int
+
+from jaxdd.linear.apart import FamilyInverse, leaves_less
+from jaxdd.linear.blocks import Operator, Vector
+from jaxdd.linear.factors import Factorisation, FamilyFactor
+from jaxdd.linear.superlu import SuperLU
+
+# Steps from facet to facet have more energy than the smooth error they stand for, and so correct too little.
+_STRETCH = 1.5
+_COARSEST = 1000  # unknowns, which are factorised
+# A cell is thin if it couples two of its facets this many times more strongly than any other two.
+_THIN = 5.0
+# A scalar's cycle must leave less than this share of an error, so many times over.
+_CONTRACTION, _TRIALS = 0.7, 4
+
+
+class FacetMultigrid(FamilyInverse):
+    """For a definite block whose unknowns are nodal values on facets, such as a hybridised pressure.
+
+    The first coarse level has one value for each facet. That couples no more than two cells, so any jump
+    between them is resolved, and classical multigrid takes it from there. The smoother solves for whole
+    facets, and for whole stacks of them in thin cells.
+    """
+
+    def __init__(self, unknowns: Int[np.ndarray, "cell facet node"]):
+        facets = np.empty(unknowns.max() + 1, np.int32)
+        facets[unknowns] = unknowns.min(axis=2, keepdims=True)
+        self._facet = np.unique(facets, return_inverse=True)[1].astype(np.int32)
+        self._cell_facets = self._facet[unknowns[:, :, 0]]
+
+    def build(self, free: scipy.sparse.csr_array) -> bool:
+        # Undoing the scaling makes constants what the matrix nearly annihilates.
+        constants = np.where(self.prescribed.mask, 0.0, 1 / self.scaling)
+        starts = np.arange(len(constants) + 1, dtype=np.int32)
+        self._matrix, self._spread = free, scipy.sparse.csr_array((constants, self._facet, starts))
+        self._gather = scipy.sparse.csr_array(self._spread.T * np.sign(free.diagonal()))
+        coarse = self._gather @ (free @ self._spread)
+        coarse = coarse + scipy.sparse.diags_array(1.0 * (coarse.diagonal() == 0))
+        self._coarse, self._stacks = _cycle(coarse), self._factorise_stacks(coarse)
+        return True
+
+    def apply(self, rhs: Vector, transpose: bool) -> Vector:
+        x = self._stacks.solve(rhs[None], False)[0]
+        _sweep(self._matrix, x, rhs, "forward")
+        x += self._spread @ (_STRETCH * self._coarse(self._gather @ (rhs - self._matrix @ x)))
+        _sweep(self._matrix, x, rhs, "backward")
+        return x + self._stacks.solve((rhs - self._matrix @ x)[None], False)[0]
+
+    def _factorise_stacks(self, coarse: scipy.sparse.csr_array) -> Factorisation:
+        """A facet has two cells, so stacks never branch, and their factors have hardly any fill."""
+        ends = [self._cell_facets[:, sides] for sides in np.triu_indices(self._cell_facets.shape[1], 1)]
+        strengths = abs(coarse[ends[0].ravel(), ends[1].ravel()]).reshape(ends[0].shape)
+        second, first = np.sort(strengths, axis=1)[:, -2:].T
+        thin = np.flatnonzero(first > _THIN * second)
+        links = tuple(end[thin, strengths[thin].argmax(axis=1)] for end in ends)
+        graph = scipy.sparse.coo_array((np.ones(len(thin)), links), shape=coarse.shape)
+        stack = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][self._facet]
+        matrix = self._matrix
+        within = stack[matrix.indices] == stack.repeat(np.diff(matrix.indptr))
+        starts = np.r_[0, np.add.reduceat(within, matrix.indptr[:-1], dtype=np.int32).cumsum()].astype(
+            np.int32
+        )
+        stacks = scipy.sparse.csr_array((matrix.data[within], matrix.indices[within], starts))
+        factor = SuperLU(stacks, np.float64, True)
+        factor.factorise(stacks.data)
+        return factor
+
+
+class TransportMultigrid(FamilyFactor):
+    """For a block of diffusion and advection. Where advection defeats multigrid, the block is factorised."""
+
+    _cycles: Any = None
+
+    def build(self, free: scipy.sparse.csr_array) -> bool:
+        natural = np.where(self.prescribed.mask, 1.0, 1 / self.scaling)
+        unscale = scipy.sparse.diags_array(natural)
+
+        @functools.cache
+        def cycles(transpose: bool) -> Operator:
+            cycle = _cycle(_upwinded(unscale @ (free.T if transpose else free) @ unscale))
+            return lambda rhs: natural * cycle(natural * rhs)
+
+        if leaves_less(_CONTRACTION, free, cycles(False), _TRIALS):
+            self._cycles, self.tolerated, self.linear_to = cycles, 0.0, 0.0
+            return True
+        self._cycles = None
+        return super().build(free)
+
+    def apply(self, rhs: Vector, transpose: bool) -> Vector:
+        return self._cycles(transpose)(rhs) if self._cycles else super().apply(rhs, transpose)
+
+
+def _upwinded(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """With diffusion wherever the skew part outweighs the symmetric one, or Gauss-Seidel would diverge."""
+    diffusion = (abs(matrix - matrix.T) - abs(matrix + matrix.T)).maximum(0) / 2
+    return matrix - diffusion + scipy.sparse.diags_array(diffusion.sum(axis=1))
+
+
+def _cycle(matrix: scipy.sparse.sparray) -> Operator:
+    """One V-cycle of Ruge and Stüben's method. Without its second pass, it fails on rough coefficients."""
+    import pyamg
+
+    matrix = scipy.sparse.csr_array(matrix)
+    matrix.sort_indices()
+    hierarchy = pyamg.ruge_stuben_solver(
+        matrix,
+        strength=("classical", {"theta": 0.25, "norm": "min"}),
+        CF=("RS", {"second_pass": True}),
+        max_coarse=_COARSEST,
+    )
+    *levels, last = hierarchy.levels
+    coarsest = SuperLU(scipy.sparse.csr_array(last.A), np.float64, False)
+    coarsest.factorise(last.A.data)
+
+    def descend(rhs: Vector, depth: int = 0) -> Vector:
+        if depth == len(levels):
+            return coarsest.solve(rhs[None], False)[0]
+        level, x = levels[depth], np.zeros_like(rhs)
+        _sweep(level.A, x, rhs, "forward")
+        x += level.P @ descend(level.R @ (rhs - level.A @ x), depth + 1)
+        _sweep(level.A, x, rhs, "backward")
+        return x
+
+    return descend
+
+
+def _sweep(matrix: scipy.sparse.csr_array, x: Vector, rhs: Vector, direction: str) -> None:
+    from pyamg.relaxation.relaxation import gauss_seidel
+
+    gauss_seidel(matrix, x, rhs, sweep=direction)

@@ -1,0 +1,105 @@
+"""Check a mesh's named groups against its topology, and move the names of joined walls inside."""
+
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+from numpy.typing import ArrayLike
+
+from jaxdd.mesh import checks
+from jaxdd.mesh._arrays import frozen
+from jaxdd.mesh.topology import Topology
+
+Groups = Mapping[str, ArrayLike]
+
+
+class Names(NamedTuple):
+    """A mesh's named groups, read-only, with their members distinct and in order."""
+
+    boundaries: Mapping[str, Int[np.ndarray, "_ dim"]]
+    regions: Mapping[str, Int[np.ndarray, " _"]]
+    interfaces: Mapping[str, Int[np.ndarray, "_ dim"]]
+
+
+def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces: Groups) -> Names:
+    """A user's groups as a mesh keeps them."""
+
+    def check(kind: str, groups: Groups) -> Mapping[str, np.ndarray]:
+        kept = {}
+        for name, members in groups.items():
+            if not isinstance(name, str):
+                raise ValueError(f"Names must be strings, but a {kind} is named {name!r}.")
+            what = f"The {kind} {name!r}"
+            if kind == "region":
+                kept[name] = frozen(checks.as_selection(members, len(topology.cells), what))
+            else:
+                kept[name] = frozen(_placed(topology, members, what, interior=kind == "interface"))
+            if not len(kept[name]):
+                raise ValueError(f"{what} is empty. Leave it out.")
+        return MappingProxyType(kept)
+
+    return Names(check("boundary", boundaries), check("region", regions), check("interface", interfaces))
+
+
+def wall(unjoined: Topology, name: str, boundaries: Groups, interfaces: Groups) -> Int[np.ndarray, "n dim"]:
+    """The facets of a wall that is to be joined. Those of one that was joined before are an interface."""
+    if name not in boundaries and name not in interfaces:
+        raise ValueError(f"The mesh has no boundary named {name!r}. {known('boundaries', boundaries)}")
+    numbers = _found(
+        unjoined, (boundaries if name in boundaries else interfaces)[name], f"The wall {name!r}"
+    )[1]
+    numbers = np.intersect1d(numbers, unjoined.boundary)
+    if not len(numbers):
+        raise ValueError(f"{name!r} has no facet on the boundary, so it cannot be joined.")
+    return unjoined.facets[numbers]
+
+
+def after_joining(topology: Topology, boundaries: Groups, interfaces: Groups) -> tuple[Groups, Groups]:
+    """Boundaries without their joined facets, and interfaces with those boundaries that have no others."""
+    seams = topology.find_facets(np.concatenate(topology.seams)[:, 0])
+    outer, inner = {}, dict(interfaces)
+    for name, members in boundaries.items():
+        facets, numbers = _found(topology, members, f"The boundary {name!r}")
+        joined = np.isin(numbers, seams)
+        if not joined.any() or not joined.all():
+            outer[name] = facets[~joined]
+        else:
+            inner[name] = np.concatenate([facets, _found(topology, inner.get(name, []), repr(name))[0]])
+    return outer, inner
+
+
+def known(kind: str, names: Iterable[str]) -> str:
+    """A sentence that lists a mesh's names of one kind."""
+    listed = ", ".join(map(repr, names))
+    return f"Its {kind} are {listed}." if listed else f"It has no named {kind}."
+
+
+def _found(
+    topology: Topology, members: ArrayLike, what: str
+) -> tuple[Int[np.ndarray, "n dim"], Int[np.ndarray, " n"]]:
+    """The vertices of a user's facets, and their numbers."""
+    dim = topology.dim
+    vertices = checks.as_indices(members, len(topology.representatives), what)
+    if not vertices.size:
+        vertices = vertices.reshape(0, dim)
+    if vertices.ndim != 2 or vertices.shape[1] != dim:
+        raise ValueError(f"{what} must list facets' vertices, in shape (n, {dim}), not {vertices.shape}.")
+    numbers = topology.find_facets(vertices)
+    if (numbers < 0).any():
+        raise ValueError(f"{what} lists {vertices[numbers.argmin()].tolist()}, which is no cell's facet.")
+    return vertices, numbers
+
+
+def _placed(topology: Topology, members: ArrayLike, what: str, *, interior: bool) -> Int[np.ndarray, "n dim"]:
+    """Distinct facets of the mesh, all inside it or all on its boundary."""
+    vertices, numbers = _found(topology, members, what)
+    misplaced = (topology.facet_cells[numbers, 1] >= 0) != interior
+    if misplaced.any():
+        place, home = ("on the boundary", "boundaries") if interior else ("inside the mesh", "interfaces")
+        raise ValueError(
+            f"{what} lists {vertices[misplaced.argmax()].tolist()}, which lies {place}. "
+            f"Pass such facets as `{home}`{', or name periodic walls in `joined`' if interior else ''}."
+        )
+    return topology.ordered(vertices[np.unique(numbers, return_index=True)[1]])

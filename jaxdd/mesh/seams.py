@@ -1,0 +1,106 @@
+"""Join walls that are translates of one another, or say where they differ."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxdd.mesh import names
+from jaxdd.mesh.checks import extent, folded_cells, signed_volumes
+from jaxdd.mesh.topology import Topology, representatives
+
+Seam = Int[np.ndarray, "facets 2 dim"]
+"""Each facet of one wall beside its translate on the other, with their vertices in corresponding order."""
+
+# Points match within this share of the wall's size, which admits a file written in single precision,
+_MATCH = 1e-6
+# and within this share of their coordinates, which admits rounding far from the origin.
+_ROUNDING = 1e-13
+
+
+def join(
+    points: Float[np.ndarray, "points dim"],
+    unjoined: Topology,
+    pairs: Sequence[tuple[str, str]],
+    boundaries: names.Groups,
+    interfaces: names.Groups,
+) -> tuple[Topology, Float[np.ndarray, "pairs dim"]]:
+    """The topology in which each pair of walls is one, and the translations from first walls to second."""
+    listed = [name for pair in pairs for name in pair]
+    walls = [names.wall(unjoined, name, boundaries, interfaces) for name in listed]
+    for (name, facets), (other, others) in combinations(zip(listed, walls, strict=True), 2):
+        if np.isin(unjoined.find_facets(facets), unjoined.find_facets(others)).any():
+            raise ValueError(f"The walls {name!r} and {other!r} share facets, which can be joined only once.")
+    matches = [_match(points, pair, walls[2 * i : 2 * i + 2]) for i, pair in enumerate(pairs)]
+    seams, periods = zip(*matches, strict=True)
+    _require_thick(points, unjoined.cells, representatives(len(points), seams))
+    topology = Topology(unjoined.cells, len(points), seams)
+    if len(folded := folded_cells(topology, signed_volumes(points, topology.cells))):
+        places = " and ".join(map(_place, points[topology.cells[folded[0]]].mean(axis=1)))
+        raise ValueError(
+            f"Joined walls must face opposite ways, but those beside {places} face the same way."
+        )
+    return topology, np.array(periods)
+
+
+def _match(
+    points: Float[np.ndarray, "points dim"], pair: tuple[str, str], walls: list[Int[np.ndarray, "_ dim"]]
+) -> tuple[Seam, Float[np.ndarray, " dim"]]:
+    """The seam between two walls, and the translation from the first to the second."""
+    first, second = (points[wall] for wall in walls)
+    boxes = np.array([[corners.min(axis=(0, 1)), corners.max(axis=(0, 1))] for corners in (first, second)])
+    shifts = boxes[1] - boxes[0]
+    tolerance = _MATCH * np.ptp(boxes[0], axis=0).max() + _ROUNDING * np.abs(boxes).max()
+    refusal = f"The walls {pair[0]!r} and {pair[1]!r} cannot be joined"
+    if np.abs(shifts[1] - shifts[0]).max() > tolerance:
+        raise ValueError(
+            f"{refusal}: one must be a translate of the other, but they span "
+            f"{extent(boxes[0])} and {extent(boxes[1])}."
+        )
+    period = shifts.mean(axis=0)
+    if np.abs(period).max() <= tolerance:
+        raise ValueError(
+            f"{refusal}: they lie in the same place. To close a slit, read the mesh with merge_points=True."
+        )
+    partners, order, gaps = _nearest_facets(first + period, second)
+    misfits = [gaps > tolerance, np.bincount(partners, minlength=len(second)) != 1]
+    for side, (corners, misfit) in enumerate(zip((first, second), misfits, strict=True)):
+        if misfit.any():
+            raise ValueError(
+                f"{refusal}: {misfit.sum()} of the {len(corners)} facets of {pair[side]!r} have no "
+                f"translate by {_place(-period if side else period)} on {pair[1 - side]!r}, such as the one "
+                f"with corners {', '.join(map(_place, corners[misfit.argmax()]))}. Mesh both walls alike; "
+                "in Gmsh, use Periodic Curve or Periodic Surface."
+            )
+    return np.stack([walls[0], np.take_along_axis(walls[1][partners], order, axis=1)], axis=1), period
+
+
+def _require_thick(
+    points: Float[np.ndarray, "points dim"],
+    cells: Int[np.ndarray, "cells dim+1"],
+    vertices: Int[np.ndarray, " points"],
+) -> None:
+    """No cell may reach across a whole period, for two of its corners would be one vertex."""
+    spanning = (np.diff(np.sort(vertices[cells], axis=1), axis=1) == 0).any(axis=1)
+    if spanning.any():
+        raise ValueError(
+            f"The mesh is too thin to be periodic: the cell at "
+            f"{_place(points[cells[spanning.argmax()]].mean(axis=0))} reaches from one joined wall to the "
+            "other. Use at least two cells across the period, as mesh.refine() gives."
+        )
+
+
+def _nearest_facets(facets: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each facet: the nearest other, the order of that one's corners, and their widest gap."""
+    from scipy.spatial import KDTree  # Slow to import, and few meshes need it.
+
+    partners = KDTree(others.mean(axis=1)).query(facets.mean(axis=1))[1]
+    distances = np.linalg.norm(facets[:, :, None] - others[partners][:, None], axis=-1)
+    order = distances.argmin(axis=2)
+    distinct = (np.sort(order, axis=1) == np.arange(order.shape[1])).all(axis=1)
+    return partners, order, np.where(distinct, distances.min(axis=2).max(axis=1), np.inf)
+
+
+def _place(point: Float[np.ndarray, " dim"]) -> str:
+    return f"({', '.join(f'{x + 0:.9g}' for x in point)})"

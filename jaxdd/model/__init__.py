@@ -1,0 +1,1 @@
+"""What the user states. It knows no scheme."""

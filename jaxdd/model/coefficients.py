@@ -1,0 +1,113 @@
+"""The ways to give a coefficient or a source, beyond numbers, functions of x, tuples and dicts."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# A number, a callable of one point, one of the classes below, a dict by region, or a tuple of any of these.
+Coefficient = Any
+
+
+def as_pytree(value: Any) -> Any:
+    """Make numbers floats and plain functions static, so that a model can pass through `jax.grad`."""
+    if isinstance(value, Mapping):
+        return {name: as_pytree(entry) for name, entry in value.items()}
+    if isinstance(value, tuple | list) and not callable(value):
+        return tuple(map(as_pytree, value))
+    if isinstance(value, numbers.Integral):
+        return float(value)
+    if eqx.is_array(value) and jnp.issubdtype(value.dtype, jnp.integer):
+        return value.astype(float)
+    if callable(value) and jax.tree_util.all_leaves([value]):
+        return jax.tree_util.Partial(value)
+    return value
+
+
+def _as_array(values: Any) -> Any:
+    return as_pytree(values) if eqx.is_array(values) else jnp.asarray(values, float)
+
+
+class CellValues(eqx.Module):
+    """A coefficient with one value for each row of `mesh.cells`, along the first axis."""
+
+    values: Any = eqx.field(converter=_as_array)
+
+
+class PointValues(eqx.Module):
+    """A coefficient or an initial state with one value for each row of `mesh.points`, linear in each cell."""
+
+    values: Any = eqx.field(converter=_as_array)
+
+
+class Point(NamedTuple):
+    """What a `Law` may depend on."""
+
+    x: Float[Array, " dim"]
+    temperature: Float[Array, ""]
+    concentration: Float[Array, ""]
+    velocity: Float[Array, " dim"]
+
+
+class Law(eqx.Module):
+    """A coefficient or a source that depends on the solution.
+
+    `function(at)` gives its value at one point, where `at` has `x`, `temperature`, `concentration` and
+    `velocity`. It may be a closure over traced values, or an Equinox module.
+    """
+
+    function: Any = eqx.field(converter=as_pytree)
+
+
+class Anisotropic(eqx.Module):
+    """An entry of `diffusivity` that depends on the direction: a symmetric matrix, or its diagonal."""
+
+    matrix: Coefficient = eqx.field(converter=as_pytree)
+
+
+class Dispersion(eqx.Module):
+    """An entry of `diffusivity`: Scheidegger's (d + a_T |u|) I + (a_L − a_T) u⊗u/|u|.
+
+    Attributes:
+        diffusion: d > 0, which includes the porosity.
+        longitudinal, transverse: The dispersivities a_L and a_T, which are lengths.
+    """
+
+    diffusion: Coefficient = eqx.field(converter=as_pytree)
+    longitudinal: Coefficient = eqx.field(converter=as_pytree)
+    transverse: Coefficient = eqx.field(converter=as_pytree)
+
+
+class PointSource(eqx.Module):
+    """Heat and solute released at a point, as a pair of amounts for each unit of time."""
+
+    point: Any = eqx.field(converter=as_pytree)
+    strength: Any = eqx.field(converter=as_pytree)
+
+
+def _place(where: Any) -> str | tuple[float, ...]:
+    try:
+        return where if isinstance(where, str) else tuple(float(x) for x in where)
+    except TypeError as error:
+        raise TypeError(
+            f"A Well lies at a point or in a named region, not at {where!r}. Its place cannot be traced."
+        ) from error
+
+
+class Well(eqx.Module):
+    """Fluid injected or withdrawn, evenly over a region or over the cells that hold a point.
+
+    Attributes:
+        where: A point, or the name of a region.
+        rate: The volume for each unit of time. It is positive for injection.
+        temperature, concentration: Of the fluid injected. If left out, it is that of the fluid there.
+    """
+
+    where: str | tuple[float, ...] = eqx.field(static=True, converter=_place)
+    rate: Any = eqx.field(converter=as_pytree)
+    temperature: Any = eqx.field(default=None, converter=as_pytree)
+    concentration: Any = eqx.field(default=None, converter=as_pytree)

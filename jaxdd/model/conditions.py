@@ -1,0 +1,227 @@
+"""Boundary conditions. Each says what it prescribes, and what it adds to the weak form."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol, Self
+
+import equinox as eqx
+
+from jaxdd._core.arrays import xp
+from jaxdd._core.status import Faults, Status
+from jaxdd.fem.tensors import Scalar, Tensor, Vector, dev, dot, inner
+from jaxdd.model.coefficients import as_pytree
+from jaxdd.model.properties import STANDARD_GRAVITY
+
+
+def _datum(*, vector: bool = False, **options: Any) -> Any:
+    """A number or a function of x. Before a form sees it, it is replaced by its values on the wall."""
+    return eqx.field(converter=as_pytree, metadata={"vector": vector}, **options)
+
+
+class Condition(eqx.Module):
+    def with_data(self, function: Callable[[Any, bool], Any]) -> Self:
+        """With each datum replaced by `function(datum, is it a vector?)`."""
+        data = {
+            f.name: function(getattr(self, f.name), f.metadata["vector"]) for f in dataclasses.fields(self)
+        }
+        return dataclasses.replace(self, **data)
+
+    def faults(self) -> Faults:
+        return []
+
+
+class WallPoint(Protocol):
+    """What the condition of one scalar may depend on."""
+
+    @property
+    def value(self) -> Scalar: ...
+    @property
+    def normal(self) -> Vector: ...
+    @property
+    def entering(self) -> Scalar:
+        """The speed at which fluid comes in, or zero."""
+
+
+class ScalarCondition(Condition):
+    """A condition for temperature or concentration.
+
+    Attributes:
+        prescribes: Whether the scalar is set to `imposed`. If not, the weak form takes `diffusive_inflow`.
+        anchors: Whether it has an `imposed` value, and so can fix the scalar's level.
+    """
+
+    prescribes: ClassVar[bool] = False
+    anchors: ClassVar[bool] = True
+
+    @property
+    def imposed(self) -> Any:
+        """The value towards which it draws the scalar."""
+        raise NotImplementedError
+
+    @property
+    def draws(self) -> Any:
+        """Where it does so."""
+        return True
+
+    def supply(self, normal: Vector) -> Any:
+        """The inflow that takes no heed of the scalar's value."""
+        return 0.0
+
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        return self.supply(wall.normal)
+
+
+class Value(ScalarCondition):
+    """What a bare number or function stands for."""
+
+    prescribes: ClassVar[bool] = True
+    value: Any = _datum()
+
+    @property
+    def imposed(self) -> Any:
+        return self.value
+
+
+class Flux(ScalarCondition):
+    """A prescribed diffusive inflow (𝕂∇φ)·n, for each unit of wall area."""
+
+    anchors: ClassVar[bool] = False
+    inflow: Any = _datum()
+
+    def supply(self, normal: Vector) -> Any:
+        return self.inflow
+
+
+class FluxVector(ScalarCondition):
+    """An inflow given by the vector 𝕂∇φ, of which the wall takes the normal part."""
+
+    anchors: ClassVar[bool] = False
+    flux: Any = _datum(vector=True)
+
+    def supply(self, normal: Vector) -> Any:
+        return inner(self.flux, normal)
+
+
+class Robin(ScalarCondition):
+    """The inflow `coefficient * (ambient - φ)`."""
+
+    coefficient: Any = _datum()
+    ambient: Any = _datum()
+
+    @property
+    def imposed(self) -> Any:
+        return self.ambient
+
+    @property
+    def draws(self) -> Any:
+        return self.coefficient > 0
+
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        return self.coefficient * (self.ambient - wall.value)
+
+    def faults(self) -> Faults:
+        return [(Status.NEGATIVE_ROBIN, self.coefficient < 0)]
+
+
+class Inlet(ScalarCondition):
+    """Entering fluid carries `value`, and where fluid leaves nothing diffuses."""
+
+    value: Any = _datum()
+
+    @property
+    def imposed(self) -> Any:
+        return self.value
+
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        return wall.entering * (self.value - wall.value)
+
+
+class FlowCondition(Condition):
+    """A condition for the flow. The part of the velocity that it does not set is free, and feels a stress."""
+
+    sets_normal: ClassVar[bool]
+    sets_tangential: ClassVar[bool]
+
+    @property
+    def wall_velocity(self) -> Vector | None:
+        """The values of the parts that it sets, or None for zero."""
+        return None
+
+    @property
+    def wall_pressure(self) -> Scalar | None:
+        return None
+
+    def less_pressure(self, hydrostatic: Scalar) -> Self:
+        """The same condition for a pressure from which `hydrostatic` is left out."""
+        return self
+
+    @abc.abstractmethod
+    def free(self, vector: Vector, normal: Vector) -> Vector:
+        """The part of a vector in the free directions."""
+
+    def traction(self, stress: Tensor, normal: Vector, drive: Scalar) -> Vector:
+        """A vector whose free part must vanish. `drive` scales the data."""
+        return dot(dev(stress), normal)
+
+
+class Moving(FlowCondition):
+    """What a bare vector or function stands for."""
+
+    sets_normal: ClassVar[bool] = True
+    sets_tangential: ClassVar[bool] = True
+    velocity: Any = _datum(vector=True)
+
+    @property
+    def wall_velocity(self) -> Vector:
+        return self.velocity
+
+    def free(self, vector: Vector, normal: Vector) -> Vector:
+        return xp.zeros(vector.shape)
+
+
+class Slip(FlowCondition):
+    """No flow through the wall, and no tangential stress."""
+
+    sets_normal: ClassVar[bool] = True
+    sets_tangential: ClassVar[bool] = False
+
+    def free(self, vector: Vector, normal: Vector) -> Vector:
+        return vector - inner(vector, normal) * normal
+
+
+class Open(FlowCondition):
+    """The normal stress is −`pressure`, and fluid crosses at right angles (in Darcy flow, at any angle).
+
+    The pressure is the model's whole p, its hydrostatic part included.
+    """
+
+    sets_normal: ClassVar[bool] = False
+    sets_tangential: ClassVar[bool] = True
+    pressure: Any = _datum(default=0.0)
+
+    @classmethod
+    def from_head(cls, head: Any, *, relative_density: Any = 1.0, g: Any = STANDARD_GRAVITY) -> Self:
+        """A wall to standing water whose surface is at the height `head`, for `Model.from_properties`.
+
+        `head` is a number or a function of x. `relative_density` is that water's, over the model's `density`.
+        """
+
+        def pressure(x: Any) -> Any:
+            surface = head(x) if callable(head) else head
+            return g * (relative_density * (surface - x[-1]) + x[-1])
+
+        return cls(pressure)
+
+    @property
+    def wall_pressure(self) -> Scalar:
+        return self.pressure
+
+    def less_pressure(self, hydrostatic: Scalar) -> Self:
+        return type(self)(self.pressure - hydrostatic)
+
+    def free(self, vector: Vector, normal: Vector) -> Vector:
+        return inner(vector, normal) * normal
+
+    def traction(self, stress: Tensor, normal: Vector, drive: Scalar) -> Vector:
+        return dot(stress, normal) + drive * self.pressure * normal

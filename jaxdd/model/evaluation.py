@@ -1,0 +1,131 @@
+"""From a prepared coefficient to its values at points.
+
+`sample` evaluates all that does not depend on the solution, once. `resolve` does the rest, inside a form.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdd._core.arrays import take, xp
+from jaxdd._core.records import Record, static
+from jaxdd._core.tracing import Traced
+from jaxdd.fem.chunks import map_cells
+from jaxdd.fem.geometry import Geometry
+from jaxdd.fem.jets import At
+from jaxdd.fem.quadrature import barycentric
+from jaxdd.fem.tensors import Scalar, Tensor, identity, inner, outer, stack
+from jaxdd.model.coefficients import CellValues, Point, PointValues
+
+_POINTS_AT_ONCE = 2**13
+# |u| is rounded off below this Péclet number of the whole domain, where dispersion cannot matter.
+_AT_REST = 1e-3
+
+
+class OfPosition(Record):
+    function: Traced
+
+
+class Formula(Record):
+    """`function` of other coefficients. With `of_solution`, it first takes the fields at the point."""
+
+    function: Callable[..., Any] = static()
+    arguments: tuple[Any, ...]
+    of_solution: bool = static(default=False)
+
+    @staticmethod
+    def of(function: Callable[..., Any], *arguments: Any) -> Any:
+        """The result if the sampled arguments are all known, and otherwise a formula for it."""
+        return Formula(function, arguments) if any(map(is_law, arguments)) else function(*arguments)
+
+
+def is_law(sampled: Any) -> bool:
+    """Whether a sampled coefficient still waits for the solution."""
+    return isinstance(sampled, Formula)
+
+
+class Site(NamedTuple):
+    """Points in each cell, or on each facet of a wall. In cells, also what `PointValues` need."""
+
+    points: Float[Array, "dim point cell"]
+    vertices: Int[Array, "vertex cell"] | None = None
+    weights: Any = None  # (point, vertex)
+
+    @staticmethod
+    def in_cells(geometry: Geometry, vertices: Array, reference: Float[np.ndarray, "point dim"]) -> "Site":
+        return Site(geometry.points(reference.T[..., None]), vertices, barycentric(reference))
+
+
+def sample(value: Any, site: Site) -> Any:
+    """An array that ends in the axes (point, cell), with length one where it is constant; or a `Formula`."""
+    if isinstance(value, OfPosition):
+        _, points, cells = site.points.shape
+        return map_cells(pointwise, (value.function, site.points), cells, _POINTS_AT_ONCE // points)
+    if isinstance(value, CellValues):
+        return xp.moveaxis(value.values, 0, -1)[..., None, :]
+    if isinstance(value, PointValues):
+        return site.weights @ take(xp.moveaxis(value.values, 0, -1), site.vertices)
+    if isinstance(value, Formula):
+        arguments = tuple(sample(argument, site) for argument in value.arguments)
+        return (
+            Formula(value.function, arguments, True)
+            if value.of_solution
+            else Formula.of(value.function, *arguments)
+        )
+    return value if isinstance(value, Traced) else xp.asarray(value)[..., None, None]
+
+
+def resolve(value: Any, at: At) -> Any:
+    if not is_law(value):
+        return value
+    arguments = [resolve(argument, at) for argument in value.arguments]
+    return value.function(at, *arguments) if value.of_solution else value.function(*arguments)
+
+
+def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
+    return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(values)
+
+
+def law(at: At, function: Traced) -> Array:
+    return pointwise(function, Point(at.x, at.phi[0], at.phi[1], at.u))
+
+
+def law_of_scalars(at: At, function: Traced) -> Array:
+    return pointwise(function, at.phi)
+
+
+def scheidegger(
+    at: At, diffusion: Scalar, longitudinal: Scalar, transverse: Scalar, length: Scalar
+) -> Tensor:
+    square = inner(at.u, at.u)
+    speed = xp.sqrt(square + (_AT_REST * diffusion / length) ** 2)
+    spreading = transverse * square * identity(len(at.u)) + (longitudinal - transverse) * outer(at.u, at.u)
+    # Like any diffusivity that is not positive, a negative dispersivity is then refused.
+    sign = xp.where((longitudinal < 0) | (transverse < 0), -1.0, 1.0)
+    return sign * (diffusion * identity(len(at.u)) + spreading / speed)
+
+
+def stacked(*entries: Array) -> Array:
+    return stack(entries)
+
+
+def apart(*entries: Array) -> tuple[Array, ...]:
+    """A pair whose entries differ in shape."""
+    return entries
+
+
+def as_matrix(entries: Array) -> Tensor:
+    return entries if entries.ndim == 4 else entries * identity(len(entries))
+
+
+def by_region(labels: Scalar, *choices: Any) -> Any:
+    """Each cell takes the choice that its label selects."""
+    if any(isinstance(choice, tuple) for choice in choices):
+        return tuple(by_region(labels, *entries) for entries in zip(*choices, strict=True))
+    widest = max(choices, key=np.ndim)
+    if widest.ndim == 4:
+        choices = tuple(c if c.ndim == 4 else c * identity(len(widest)) for c in choices)
+    return xp.select([labels == label for label in range(len(choices))], choices)

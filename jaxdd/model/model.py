@@ -1,0 +1,146 @@
+"""What the user states: coefficients, boundary conditions and sources."""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxdd._core.display import described
+from jaxdd._core.tracing import is_traced
+from jaxdd.model.coefficients import Coefficient, Law, as_pytree
+from jaxdd.model.properties import STANDARD_GRAVITY, mapped, resistance
+
+
+def _optional(*, by_keyword: bool = True) -> Any:
+    return eqx.field(default=None, converter=as_pytree, kw_only=by_keyword)
+
+
+class Model(eqx.Module):
+    """The data of a problem: an immutable pytree, differentiable and batchable in every number.
+
+    A coefficient is a number, a callable of one point `x`, `CellValues`, `PointValues`, a `Law` of the
+    solution, or a dict by region. A pair or a vector can also be a tuple of these. A boundary value
+    is a number or a callable of `x`.
+
+    Attributes:
+        gamma: Darcy's drag γ ≥ 0, or a symmetric matrix.
+        viscosity: ν > 0. A callable takes the pair φ, not `x`. Darcy flow does without it.
+        alpha: The pair (α₁, α₂). Warm fluid rises when α₁ is negative.
+        diffusivity: The pair (k₁, k₂), or the 2 × 2 matrix with the Dufour and Soret terms. An entry
+            of the pair may be `Anisotropic` or a `Dispersion`.
+        temperature: Boundary name → a value, `Flux`, `Robin` or `Inlet`. Other walls are insulated.
+        concentration: The same for the solute.
+        velocity: Boundary name → the wall's velocity, `Slip` or `Open`. Other walls are at rest.
+        gravity: g, by default −1 along the last axis.
+        force: The body force f.
+        source: The pair of sources s, a `PointSource`, or a list of sources with some of those.
+        stabilization: (κ₁, κ₂, κ₃), by default chosen at each point.
+        forchheimer: F ≥ 0 in the drag F |u| u.
+        porosity: ε > 0 in (1/ε) ∂u/∂t and ε ∂φ₂/∂t.
+        heat_capacity: The ratio c > 0 in c ∂φ₁/∂t.
+        buoyancy: A callable of the pair φ that returns a pair b, for the force (α·b(φ)) g.
+        inertia: A factor on ∂u/∂t and (u·∇)u, or a pair with one for each. Zero gives creeping flow.
+        wells: A list of `Well`.
+    """
+
+    gamma: Coefficient = eqx.field(converter=as_pytree)
+    viscosity: Coefficient = _optional(by_keyword=False)
+    alpha: Coefficient = _optional(by_keyword=False)
+    diffusivity: Coefficient = _optional(by_keyword=False)
+    temperature: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
+    concentration: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
+    velocity: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
+    gravity: Coefficient = _optional()
+    force: Coefficient = _optional()
+    source: Coefficient = _optional()
+    stabilization: Coefficient = _optional()
+    forchheimer: Coefficient = _optional()
+    porosity: Coefficient = _optional()
+    heat_capacity: Coefficient = _optional()
+    buoyancy: Any = _optional()
+    inertia: Coefficient = _optional()
+    wells: Any = _optional()
+
+    @classmethod
+    def from_numbers(
+        cls,
+        *,
+        rayleigh: ArrayLike,
+        darcy: ArrayLike = np.inf,
+        prandtl: ArrayLike = 1.0,
+        lewis: ArrayLike = 1.0,
+        buoyancy_ratio: ArrayLike = 0.0,
+        **others: Any,
+    ) -> Self:
+        """The model in units of length L and velocity k₁/L; other keywords go to `Model`.
+
+        `rayleigh` is the fluid's Rayleigh number. Papers on porous media quote its product with `darcy`.
+        """
+        ra, da, pr, le, ratio = (
+            jnp.asarray(number, float) for number in (rayleigh, darcy, prandtl, lewis, buoyancy_ratio)
+        )
+        ra, da, pr, le, ratio = jnp.broadcast_arrays(ra, da, pr, le, ratio)
+        alpha = (-ra * pr, -ra * pr * ratio)
+        return cls(
+            gamma=pr / da, viscosity=pr, alpha=alpha, diffusivity=(jnp.ones_like(le), 1 / le), **others
+        )
+
+    @classmethod
+    def from_darcy_numbers(
+        cls, *, rayleigh: ArrayLike, lewis: ArrayLike = 1.0, buoyancy_ratio: ArrayLike = 0.0, **others: Any
+    ) -> Self:
+        """The model of Darcy flow, for the porous Rayleigh number Ra*. The units are as in `from_numbers`."""
+        numbers = cls.from_numbers(rayleigh=rayleigh, darcy=1.0, lewis=lewis, buoyancy_ratio=buoyancy_ratio)
+        return numbers.replace(**{"viscosity": None} | others)
+
+    @classmethod
+    def from_properties(
+        cls,
+        *,
+        permeability: Coefficient,
+        porosity: Coefficient,
+        density: ArrayLike,
+        dynamic_viscosity: ArrayLike,
+        diffusivity: Coefficient,
+        thermal_expansion: ArrayLike = 0.0,
+        solutal_contraction: ArrayLike = 0.0,
+        reference: tuple[ArrayLike, ArrayLike] = (0.0, 0.0),
+        g: ArrayLike = STANDARD_GRAVITY,
+        **others: Any,
+    ) -> Self:
+        """The model of a fluid in a porous medium, in SI units; other keywords go to `Model`.
+
+        The fluid's density is `density * (1 - thermal_expansion * dT + solutal_contraction * dC)`, where dT
+        and dC count from `reference`. The model's pressure is then g times the head of the reference fluid.
+
+        Args:
+            permeability: A number, a matrix or its diagonal, given in any way that a coefficient can be.
+            diffusivity: Of the medium as a whole: the conductivity over the fluid's ρc, and the porosity
+                times the solute's diffusivity in the pores, or a `Dispersion`.
+        """
+        nu, start = jnp.asarray(dynamic_viscosity) / density, jnp.asarray(reference, float)
+        viscosity = mapped(lambda share: nu / share, porosity)
+        if callable(viscosity):  # which would be taken for a function of φ
+            viscosity = Law(lambda at: nu / porosity(at.x))
+        fields = {
+            "gamma": mapped(lambda k: nu * resistance(k), permeability),
+            "viscosity": viscosity,
+            "alpha": (-jnp.asarray(g) * thermal_expansion, jnp.asarray(g) * solutal_contraction),
+            "diffusivity": diffusivity,
+            "porosity": porosity,
+            "inertia": (1.0, mapped(lambda share: share**-2, porosity)),
+            "buoyancy": (lambda phi: phi - start)
+            if is_traced(reference) or np.asarray(reference).any()
+            else None,
+        }
+        return cls(**fields | others)
+
+    def __repr__(self) -> str:
+        return described(self)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)

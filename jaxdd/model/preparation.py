@@ -1,0 +1,262 @@
+"""Checking the structure of a coefficient, and replacing its callables, which leaves a pytree of arrays."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdd._core.faults import AccuracyWarning
+from jaxdd._core.tracing import Traced, trace
+from jaxdd.mesh import Mesh
+from jaxdd.model import evaluation
+from jaxdd.model.coefficients import (
+    Anisotropic,
+    CellValues,
+    Dispersion,
+    Law,
+    Point,
+    PointSource,
+    PointValues,
+    Well,
+)
+from jaxdd.model.conditions import Condition
+from jaxdd.model.evaluation import Formula, OfPosition
+
+Shape = tuple[int, ...]
+
+_NAMES_OF_POSITION = {"x", "xy", "xyz", "point", "pos", "position", "coords"}
+_NAMES_OF_SOLUTION = {"phi", "φ", "at", "T", "temp", "temperature", "C", "conc", "concentration", "scalars"}
+_NAMES_OF_TIME = {"t", "time"}
+
+
+class _Prepared(NamedTuple):
+    """`directional` marks a diffusivity that is a matrix in space, although it counts as one entry."""
+
+    value: Any
+    shape: Shape
+    directional: bool = False
+
+
+def prepare(name: str, value: Any, shapes: list[Shape], mesh: Mesh, *, in_cells: bool = True) -> Any:
+    """Check that `value` can be a coefficient of one of `shapes`. Off the cells, it depends on x alone."""
+    return prepare_with_shape(name, value, shapes, mesh, in_cells=in_cells)[0]
+
+
+def prepare_with_shape(
+    name: str, value: Any, shapes: list[Shape], mesh: Mesh, *, in_cells: bool = True
+) -> tuple[Any, Shape]:
+    prepared, shape, directional = _prepare(name, value, mesh, in_cells)
+    if directional and (name != "diffusivity" or shape != (2,)):
+        raise TypeError(
+            "Anisotropic and Dispersion are entries of the pair diffusivity, as in "
+            f"diffusivity=(1.0, Dispersion(...)). They cannot stand as they do in {name}."
+        )
+    if shape not in shapes:
+        hints = {len(mesh.points): "point in jaxdd.PointValues", len(mesh.cells): "cell in jaxdd.CellValues"}
+        hint = (
+            f" Wrap one value for each {hints[shape[0]]}." if in_cells and shape and shape[0] in hints else ""
+        )
+        raise ValueError(
+            f"{name} has shape {shape}, but must have shape {' or '.join(map(str, shapes))} "
+            f"at each point of this {mesh.dim}D mesh.{hint}"
+        )
+    return prepared, shape
+
+
+def prepare_law(name: str, law: Any, shape: Shape) -> Formula:
+    """A function of the pair φ."""
+    if not callable(law):
+        raise TypeError(f"{name} must be a function of the pair (temperature, concentration), not {law!r}.")
+    if (argument := _argument_name(law)) in _NAMES_OF_POSITION | {"at"}:
+        _warn(name, argument, "the pair (temperature, concentration)", "jaxdd.Law(lambda at: ... at.x ...)")
+    traced = _trace(name, law, np.full(2, 0.5), "an array of shape (2,)")
+    if (found := _shape(traced)) != shape:
+        raise ValueError(
+            f"{name}(phi) returns shape {found}, but must return shape {shape} for one pair phi."
+        )
+    return Formula(evaluation.law_of_scalars, (traced,), True)
+
+
+def depends_on_solution(prepared: Any) -> bool:
+    return isinstance(prepared, Formula) and (
+        prepared.of_solution or any(map(depends_on_solution, prepared.arguments))
+    )
+
+
+def is_uniform(prepared: Any) -> bool:
+    if isinstance(prepared, Formula):
+        return not prepared.of_solution and all(map(is_uniform, prepared.arguments))
+    return not isinstance(prepared, OfPosition | CellValues | PointValues)
+
+
+def numbers(name: str, value: Any) -> Any:
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise TypeError(f"{name} must be made of real numbers or functions, not {value!r}.")
+    return array.astype(np.float64)
+
+
+def _prepare(name: str, value: Any, mesh: Mesh, in_cells: bool) -> _Prepared:
+    if isinstance(value, Condition | Well | PointSource):
+        role = "a condition on a wall" if isinstance(value, Condition) else "for wells= or source= alone"
+        raise TypeError(f"{name} cannot be a {type(value).__name__}, which is {role}.")
+    if isinstance(value, tuple | list) and not callable(value):
+        entries = [_prepare(f"{name}[{i}]", entry, mesh, in_cells) for i, entry in enumerate(value)]
+        directional = any(entry.directional for entry in entries)
+        formula = Formula(
+            evaluation.apart if directional else evaluation.stacked, tuple(e.value for e in entries)
+        )
+        return _Prepared(
+            formula, (len(entries), *_common_shape(name, {e.shape for e in entries})), directional
+        )
+    for kind, preparer in _IN_CELLS.items():
+        if isinstance(value, kind):
+            if not in_cells:
+                raise TypeError(f"{name} must be a value or a function of x, not {type(value).__name__}.")
+            return preparer(name, value, mesh)
+    if callable(value):
+        return _of_position(name, value, mesh, in_cells)
+    array = numbers(name, value)
+    return _Prepared(array, array.shape)
+
+
+def _of_position(name: str, function: Any, mesh: Mesh, in_cells: bool) -> _Prepared:
+    if (argument := _argument_name(function)) in _NAMES_OF_SOLUTION:
+        remedy = "jaxdd.Law(lambda at: ... at.temperature ...)" if in_cells else "Robin or Inlet"
+        _warn(name, argument, "the position x", remedy)
+    elif argument in _NAMES_OF_TIME:
+        _warn(name, argument, "the position x", "a function model(t) in simulate")
+    traced = _trace(name, function, np.full(mesh.dim, 0.5), f"an array of shape ({mesh.dim},)")
+    return _Prepared(OfPosition(traced), _shape(traced))
+
+
+def _law(name: str, law: Law, mesh: Mesh) -> _Prepared:
+    if not callable(law.function):
+        raise TypeError(f"The Law for {name} takes a function of one argument, not {law.function!r}.")
+    vector, number = np.full(mesh.dim, 0.5), np.array(0.5)
+    point = Point(vector, number, number, vector)  # type: ignore[arg-type]
+    traced = _trace(name, law.function, point, "a record with x, temperature, concentration and velocity")
+    return _Prepared(Formula(evaluation.law, (traced,), True), _shape(traced))
+
+
+def _table(name: str, table: CellValues | PointValues, mesh: Mesh) -> _Prepared:
+    values, kind = numbers(name, table.values), type(table)
+    item, count = ("cell", len(mesh.cells)) if kind is CellValues else ("point", len(mesh.points))
+    if values.shape[:1] != (count,):
+        raise ValueError(
+            f"{name} has {kind.__name__} of shape {values.shape}, but the mesh has {count} {item}s. "
+            f"Give one value for each {item}, along the first axis."
+        )
+    return _Prepared(kind(values), values.shape[1:])
+
+
+def _by_region(name: str, regions: Mapping[str, Any], mesh: Mesh) -> _Prepared:
+    choices = [_prepare(f"{name}[{key!r}]", entry, mesh, True) for key, entry in regions.items()]
+    labels, shapes = (
+        CellValues(_region_labels(name, list(regions), mesh)),
+        {choice.shape for choice in choices},
+    )
+    if len(widest := max(shapes, key=len)) == 2:  # a matrix here, a number or diagonal there
+        shapes -= {(), widest[:1]}
+    formula = Formula(evaluation.by_region, (labels, *(choice.value for choice in choices)))
+    return _Prepared(formula, _common_shape(name, shapes), any(choice.directional for choice in choices))
+
+
+def _anisotropic(name: str, entry: Anisotropic, mesh: Mesh) -> _Prepared:
+    matrix = prepare(f"{name}.matrix", entry.matrix, [(mesh.dim, mesh.dim), (mesh.dim,)], mesh)
+    return _Prepared(Formula(evaluation.as_matrix, (matrix,)), (), True)
+
+
+def _dispersion(name: str, entry: Dispersion, mesh: Mesh) -> _Prepared:
+    keys = "diffusion", "longitudinal", "transverse"
+    parts = [prepare(f"{name}.{key}", getattr(entry, key), [()], mesh) for key in keys]
+    return _Prepared(Formula(evaluation.scheidegger, (*parts, np.asarray(extent(mesh))), True), (), True)
+
+
+_IN_CELLS: dict[Any, Callable[[str, Any, Mesh], _Prepared]] = {
+    Law: _law,
+    CellValues | PointValues: _table,
+    Mapping: _by_region,
+    Anisotropic: _anisotropic,
+    Dispersion: _dispersion,
+}
+
+
+def extent(mesh: Mesh) -> float:
+    """The longest side of the box round the cells."""
+    return float(np.ptp(mesh.points[mesh.cells.ravel()], axis=0).max())
+
+
+def _trace(name: str, function: Any, example: Any, described: str) -> Traced:
+    _require_indices_in_range(name, function, example, described)
+    like = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, float), example)
+    try:
+        return trace(lambda x: jnp.asarray(function(x), float), like)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, AttributeError) as error:
+        raise TypeError(
+            f"The function given for {name} could not be traced. It gets {described}. "
+            "Write it with jax.numpy, not numpy or math, and with jax.numpy.where in place of `if`. "
+            f"The error was: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def _require_indices_in_range(name: str, function: Any, example: Any, described: str) -> None:
+    """JAX would quietly take x[1] for x[2]. NumPy objects, so try the function on NumPy arrays."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(example))
+    except IndexError as error:
+        raise IndexError(f"The function for {name} gets {described}: {error}") from error
+    except Exception:  # it need not work on NumPy arrays; tracing reports real faults
+        return
+
+
+def _argument_name(function: Any) -> str | None:
+    if isinstance(function, jax.tree_util.Partial) and not (function.args or function.keywords):
+        function = function.func
+    # A library's function, or a network, calls its argument x whatever it stands for.
+    if not inspect.isfunction(function) or str(function.__module__).partition(".")[0] in ("jax", "jaxdd"):
+        return None
+    return next(iter(inspect.signature(function).parameters), None)
+
+
+def _warn(name: str, argument: str, meaning: str, remedy: str) -> None:
+    warnings.warn(
+        f"The function for {name} calls its argument `{argument}`, but it is given {meaning}. "
+        f"If something else was meant, use {remedy}; if not, rename the argument.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+
+
+def _shape(traced: Traced) -> Shape:
+    return traced.shapes.shape
+
+
+def _common_shape(name: str, shapes: set[Shape]) -> Shape:
+    if len(shapes) > 1:
+        raise ValueError(
+            f"The entries of {name} have different shapes: {sorted(shapes)}. Give them one shape."
+        )
+    return next(iter(shapes), ())
+
+
+def _region_labels(name: str, regions: list[str], mesh: Mesh) -> Any:
+    labels = np.full(len(mesh.cells), -1, np.int32)
+    for label, region in enumerate(regions):
+        cells = mesh.region_cells(region)
+        if (earlier := labels[cells].max(initial=-1)) >= 0:
+            raise ValueError(
+                f"{name} is given twice where {regions[earlier]!r} and {region!r} overlap. Name one."
+            )
+        labels[cells] = label
+    if missing := np.count_nonzero(labels < 0):
+        raise ValueError(
+            f"{name} is given by region, but {missing} cells lie in none of {regions}. "
+            f"The mesh has the regions {list(mesh.regions)}; mesh.mark_regions names more."
+        )
+    return labels

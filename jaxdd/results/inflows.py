@@ -1,0 +1,75 @@
+"""What passes through walls and interfaces: volume, and heat and solute, by diffusion or with the fluid."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdd._core.arrays import program, take, xp
+from jaxdd._core.isolation import isolated
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.jets import At, Cells
+from jaxdd.fem.tensors import inner
+from jaxdd.results.places import Passage
+from jaxdd.results.values import Values
+from jaxdd.schemes.fluxes import flux_rule
+from jaxdd.schemes.space import Tables
+
+
+@program(static=(0, 1))
+def flux(
+    on_wall: bool, total: bool, tables: Tables, values: Values, ok: Array, passage: Passage
+) -> Float[Array, " 2"]:
+    def inflow(inputs: tuple[Tables, Any]) -> Array:
+        tables, values = inputs
+        if on_wall:
+            diffused = take(values.inflow, passage.slots).sum(-1)
+        else:
+            weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).areas
+            diffused = (_per_area(values, passage) * weights).sum((1, 2))
+        return diffused + _carried(tables, values.state, passage)[1:] if total else diffused
+
+    return isolated(inflow, (tables, values), ok)
+
+
+@program
+def discharge(tables: Tables, values: Values, ok: Array, passage: Passage) -> Float[Array, ""]:
+    return isolated(lambda inputs: _carried(inputs[0], inputs[1], passage)[0], (tables, values.state), ok)
+
+
+@program
+def local_flux(tables: Tables, values: Values, passage: Passage, order: Array) -> tuple[Array, Array]:
+    return take(_points(tables, passage), order).T, take(_per_area(values, passage).reshape(2, -1), order).T
+
+
+def order(tables: Tables, passage: Passage) -> Int[np.ndarray, " point"]:
+    """That of the points along the axis in which they reach furthest, and then along the others."""
+    points = np.asarray(_points(tables, passage))
+    return np.lexsort(points[np.argsort(-np.ptp(points, axis=1), kind="stable")[::-1]])
+
+
+def _points(tables: Tables, passage: Passage) -> Float[Array, "dim point"]:
+    reference = take(flux_rule(tables).points.T, passage.sides)
+    return tables.basis(passage.cells).geometry.points(reference).reshape(tables.dim, -1)
+
+
+def _facets(tables: Tables, passage: Passage) -> Boundary:
+    return Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
+
+
+def _per_area(values: Values, passage: Passage) -> Float[Array, "2 point facet"]:
+    return take(values.local_inflow, passage.slots) * passage.signs
+
+
+def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 3"]:
+    """Volume, heat and solute."""
+    basis = tables.basis(passage.cells)
+    integral = Integral(_with_the_fluid, None, basis.degree, True, passage.sides)
+    return assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral).sum(-1)
+
+
+def _with_the_fluid(at: At, _: None) -> Array:
+    entering = -inner(at.u, at.n)
+    return xp.concatenate([entering[None], entering * at.phi])

@@ -1,0 +1,145 @@
+"""The cells or facets that a name stands for, and which way through an interface is positive."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+from scipy.sparse import csgraph
+
+from jaxdd._core.records import Record, static
+from jaxdd.fem.interfaces import interface_facets
+from jaxdd.mesh import Mesh, names
+from jaxdd.mesh.topology import local_entities
+from jaxdd.schemes.space import Space
+
+_ROUNDING = 1e-6  # normals that cancel, or components that agree, to within this share of the area
+
+
+class Place(Record):
+    """Some cells or all, or one side of each. An interface has two `copies` of each facet."""
+
+    cells: Int[Array, " item"] | None = None
+    sides: Int[Array, " item"] | None = None
+    copies: int = static(default=1)
+
+
+class Passage(Record):
+    """Named facets, as sides of the cells that a positive flow enters.
+
+    `slots` are their places in `Values.local_inflow`, where they count with these `signs`.
+    """
+
+    cells: Int[Array, " facet"]
+    sides: Int[Array, " facet"]
+    slots: Int[Array, " facet"]
+    signs: Float[Array, " facet"]
+
+
+def place(space: Space, name: str | None) -> Place:
+    """A name that several kinds share stands for a region first, then for a boundary."""
+    mesh = space.unmoved.mesh
+    if name is None:
+        return Place()
+    if name in mesh.regions:
+        return Place(mesh.regions[name])  # type: ignore[arg-type]
+    if name not in mesh.boundaries and name not in mesh.interfaces:
+        raise ValueError(
+            f"The mesh has no region named {name!r}, nor such a boundary or interface. "
+            f"{names.known('regions', mesh.regions)} {_known_facets(mesh)} "
+            "Name one with mesh.mark_regions or mesh.mark."
+        )
+    if name in mesh.boundaries or _is_joined(mesh, name):
+        wall = passage(space, name)
+        return Place(wall.cells, wall.sides)
+    topology, facets = mesh.topology, mesh.topology.find_facets(mesh.interfaces[name])
+    return Place(topology.facet_cells[facets].ravel(), topology.facet_sides[facets].ravel(), 2)  # type: ignore[arg-type]
+
+
+def passage(space: Space, name: str) -> Passage:
+    """A boundary, or else an interface. `Solution.flux` tells the sign."""
+    mesh = space.unmoved.mesh
+    if name not in mesh.boundaries and name not in mesh.interfaces:
+        raise ValueError(
+            f"The mesh has no boundary named {name!r}, nor such an interface. {_known_facets(mesh)} "
+            "Name one with mesh.mark."
+        )
+    return space.kept(("passage", name), lambda: _passage(space.unmoved, name))
+
+
+def _passage(space: Space, name: str) -> Passage:
+    mesh, topology = space.mesh, space.mesh.topology
+    if name in mesh.boundaries:
+        slots = mesh.boundary_facets(name)
+        facets, entered = topology.boundary[slots], np.zeros(len(slots), int)
+    else:
+        facets = topology.find_facets(mesh.interfaces[name])
+        slots = len(topology.boundary) + np.searchsorted(interface_facets(mesh), facets)
+        entered = _behind(mesh, name, facets) if _is_joined(mesh, name) else _downstream(space, facets)
+    cells, sides = topology.facet_cells[facets, entered], topology.facet_sides[facets, entered].astype(int)
+    return Passage(cells, sides, slots, 1.0 - 2 * entered)  # type: ignore[arg-type]
+
+
+def _is_joined(mesh: Mesh, name: str) -> bool:
+    return name in itertools.chain(*mesh.joined)
+
+
+def _known_facets(mesh: Mesh) -> str:
+    return f"{names.known('boundaries', mesh.boundaries)} {names.known('interfaces', mesh.interfaces)}"
+
+
+def _behind(mesh: Mesh, name: str, facets: np.ndarray) -> Int[np.ndarray, " facet"]:
+    """Which of its two cells each facet of a joined wall belonged to before the join."""
+    first = mesh.topology.cells[mesh.topology.facet_cells[facets, 0]]
+    return 1 - (first[:, :, None] == mesh.interfaces[name][:, None]).any(1).all(1)
+
+
+def _downstream(space: Space, facets: np.ndarray) -> Int[np.ndarray, " facet"]:
+    """Which of its two cells lies on the positive side of each facet."""
+    mesh, topology = space.mesh, space.mesh.topology
+    cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
+    geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))
+    outward = np.asarray(geometry.normals * geometry.areas)[:, sides, each].T
+    pieces, signs, shifts = _unrolled(mesh, cells, sides, np.sign(np.asarray(geometry.determinant)[0]))
+    on_facet = mesh.points[topology.cells[cells, (sides == 0).astype(int)]] + shifts
+    inward = -signs[:, None] * outward
+    reach = ((on_facet - on_facet.mean(0)) * inward).sum(1)
+    *net, area, enclosed = (
+        np.bincount(pieces, row) for row in (*inward.T, np.linalg.norm(inward, axis=1), -reach)
+    )
+    largest = np.abs(net).max(0)
+    leading = np.choose((np.abs(net) >= largest - _ROUNDING * area).argmax(0), net)
+    return (signs * np.where(largest > _ROUNDING * area, leading, enclosed)[pieces] < 0).astype(int)
+
+
+def _unrolled(
+    mesh: Mesh, cells: np.ndarray, sides: np.ndarray, orientations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Go from facet to facet, across the rims that just two of them share.
+
+    Returns each one's piece, the sign that turns it like the others there, and the periods that bring it
+    beside them.
+    """
+    topology, dim, count = mesh.topology, mesh.dim, len(cells)
+    local = local_entities(dim, dim - 2)
+    facet, rim = np.nonzero((local != sides[:, None, None]).all(2))
+    omitted = dim * (dim + 1) // 2 - local[rim].sum(1) - sides[facet]
+    # Two facets are turned alike if they run along their rim in opposite senses.
+    senses = orientations[facet] * (-1) ** (sides[facet] + omitted + (omitted > sides[facet]))
+    anchors = mesh.points[topology.cells[cells[facet], local[rim, 0]]]
+    _, numbers, sharing = np.unique(
+        topology.entities(dim - 2)[1][cells[facet], rim], return_inverse=True, return_counts=True
+    )
+    order = np.argsort(numbers)
+    a, b = order[sharing[numbers[order]] == 2].reshape(-1, 2).T
+    steps = {(facet[i], facet[j]): (i, j) for i, j in zip(np.r_[a, b], np.r_[b, a], strict=True)}
+    graph = scipy.sparse.csr_array((np.ones(len(a)), (facet[a], facet[b])), (count, count))
+    pieces = csgraph.connected_components(graph, directed=False)[1]
+    roots = np.unique(pieces, return_index=True)[1]
+    distances, parents, _ = csgraph.dijkstra(graph, False, roots, min_only=True, return_predecessors=True)
+    signs, shifts = np.ones(count), np.zeros((count, dim))
+    for child in np.argsort(distances)[len(roots) :]:
+        i, j = steps[parents[child], child]
+        signs[child] = -signs[facet[i]] * senses[i] * senses[j]
+        shifts[child] = shifts[facet[i]] + anchors[i] - anchors[j]
+    return pieces, signs, shifts

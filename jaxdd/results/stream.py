@@ -1,0 +1,184 @@
+"""The stream function of a plane flow.
+
+Its values at the vertices are fitted to the volume that crosses each edge, and the rest follows cell by cell.
+For a velocity that is free of divergence the fit is exact. A periodic mesh is cut open along its seams.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, Int
+from scipy.sparse.linalg import splu
+
+from jaxdd._core import marks
+from jaxdd._core.arrays import constant, eager, program, scatter, take, xp
+from jaxdd._core.host import HostFunction
+from jaxdd._core.isolation import isolated
+from jaxdd._core.records import Record
+from jaxdd.fem.elements import Element
+from jaxdd.fem.jets import Local
+from jaxdd.fem.quadrature import barycentric, cell_rule, facet_vertices
+from jaxdd.mesh._arrays import components, unique_rows
+from jaxdd.results.values import Values
+from jaxdd.schemes.scheme import VELOCITY
+from jaxdd.schemes.space import Space, Tables
+
+_ON_WALLS = 1e6  # the weight of an edge on a wall, so that no streamline crosses where the fluid does not
+# Volume that appears or vanishes, as a share of the range of ψ, beyond which there is no stream function:
+_AT_WELLS = 1e-5  # in some cells, although the scheme conserves it
+_OVERALL = 1e-2  # in a hole, or evenly; walls that are polygons for curves leave less
+_CAUSES = (
+    "wells add or withdraw fluid",
+    "more fluid leaves through the walls than enters, or less",
+    "fluid comes out of a hole in the mesh, or goes into one",
+)
+
+
+class WithStream(Values):
+    """Values with the stream function in each cell, as a polynomial of one degree more than the velocity."""
+
+    stream: Float[Array, "basis cell"]
+
+    def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
+        stream = self.stream if cells is None else take(self.stream, cells)
+        return super().derived(tables, cells) | {
+            "stream": Local(_element(tables.order), range(1), stream[None])
+        }
+
+
+class Graph(Record):
+    """The edges of all cells with their `weights`, and the `pins` that hold ψ at zero."""
+
+    ends: Int[Array, "2 side cell"]
+    weights: Float[Array, "side cell"]
+    pins: Float[Array, " point"]
+
+    @staticmethod
+    def of(space: Space) -> "Graph":
+        points, ends = space.mesh.points, space.mesh.topology.cells.T[facet_vertices(2).T]
+        edges, numbers = unique_rows(np.sort(ends.reshape(2, -1).T))
+        weights = np.where(np.bincount(numbers)[numbers] == 1, _ON_WALLS, 1.0).reshape(3, -1)
+        # In each part, the lowest point, and of those the leftmost. It lies on the outer wall.
+        order, pins = np.lexsort(points.T), np.zeros(len(points))
+        pins[order[np.unique(components(len(points), edges)[order], return_index=True)[1]]] = _ON_WALLS
+        return Graph(ends, weights, pins)  # type: ignore[arg-type]
+
+    def differences(self, psi: Float[Array, " point"]) -> Float[Array, "side cell"]:
+        return take(psi, self.ends[1]) - take(psi, self.ends[0])
+
+    def fit(self, rises: Float[Array, "side cell"]) -> Float[Array, " point"]:
+        """The values whose differences are nearest `rises`."""
+
+        def solve(_: Any, load: Array) -> Array:
+            return _solve(load, self.ends, self.weights, self.pins, load, vmap_method="expand_dims")
+
+        def apply(psi: Array) -> Array:
+            return self._load(self.differences(psi)) + self.pins * psi
+
+        load = self._load(rises)
+        return (
+            solve(None, load) if eager() else jax.lax.custom_linear_solve(apply, load, solve, symmetric=True)
+        )
+
+    def _load(self, rises: Float[Array, "side cell"]) -> Float[Array, " point"]:
+        return scatter(len(self.pins), self.ends, xp.stack([-rises, rises]) * self.weights)
+
+
+@HostFunction
+def _solve(ends: np.ndarray, weights: np.ndarray, pins: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    first = (0,) * (loads.ndim - 1)  # all members of a batch have one graph
+    ends, weights, pins = ends[first].reshape(2, -1), weights[first].ravel(), pins[first]
+    entries = np.repeat([-1.0, 1.0], len(weights)), (np.tile(np.arange(len(weights)), 2), ends.ravel())
+    differences = scipy.sparse.csr_array(entries, (len(weights), len(pins)))
+    matrix = differences.T * weights @ differences + scipy.sparse.diags_array(pins)
+    factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    return factor.solve(loads.reshape(-1, len(pins)).T).T.reshape(loads.shape)
+
+
+def with_stream(space: Space, values: Values, ok: Array) -> WithStream:
+    if space.tables.dim != 2:
+        raise ValueError("Only a 2D flow has a stream function. In 3D, use discharge, or plot streamlines.")
+    graph = space.kept("stream", lambda: Graph.of(space.unmoved))
+    # In a sweep, a member that has none gets NaN, and does not end the others.
+    stream = _stream(not marks.sweeping.value, space.tables, values, ok, graph)
+    return WithStream(**vars(values) | {"stream": stream})
+
+
+@program(static=(0,))
+def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph) -> Array:
+    def stream(inputs: tuple[Tables, Array]) -> Array:
+        basis, (along, bubbles) = inputs[0].basis(), _integration(tables.order)
+        u = basis[VELOCITY].local(inputs[1])
+        slopes = xp.einsum("irc,ibc->rbc", basis.geometry.jacobian[:, :, 0], xp.stack([-u[1], u[0]]))
+        rises = xp.einsum("srb,rbc->sc", along, slopes)
+        corners = graph.fit(rises)
+        psi = barycentric(_element(tables.order).points) @ take(corners, tables.vertices)
+        psi = psi + xp.einsum("nrb,rbc->nc", bubbles, slopes)
+        misfits = graph.differences(corners) - rises
+        causes = ok & _causes(*constant((tables, values, graph, rises, misfits, xp.ptp(psi))))
+        if throw:
+            causes = _refuse(causes, causes, vmap_method="broadcast_all")
+        return psi * xp.where(causes.any(), np.nan, 1.0)
+
+    return isolated(stream, (tables, values.state), ok)
+
+
+def _causes(tables: Tables, values: Values, graph: Graph, rises: Array, misfits: Array, size: Array) -> Array:
+    """Which of `_CAUSES` hold. The paper's scheme leaks a little by itself, and that is no cause."""
+    volumes, solved = tables.basis().geometry.volumes[0], values.inflow is not None
+    outflows = (rises[0] - rises[1] + rises[2]) * tables.orientation
+    net = tables.by_part(outflows)
+    uneven = abs(outflows - take(net / tables.by_part(volumes), tables.parts) * volumes).sum()
+    from_holes = xp.where(graph.weights == _ON_WALLS, abs(misfits), 0.0).sum() - abs(net).sum()
+    noise = values.least_speed * tables.length()
+    return xp.stack(
+        [
+            (solved and tables.flow.conserves) & (uneven > _AT_WELLS * size + noise),
+            abs(net).sum() > _OVERALL * size + noise,
+            from_holes > _OVERALL * size + noise,
+        ]
+    )
+
+
+@HostFunction
+def _refuse(causes: np.ndarray) -> np.ndarray:
+    if causes.any():
+        cause = _CAUSES[causes.reshape(-1, len(_CAUSES)).any(0).argmax()]
+        raise ValueError(
+            f'This flow has no stream function, because {cause}. plot("streamlines") traces its paths, and '
+            "discharge gives the volume that passes an interface."
+        )
+    return causes
+
+
+def _element(order: int) -> Element:
+    return Element("discontinuous", order + 2, 2)
+
+
+@functools.cache
+def _integration(order: int) -> tuple[Float[np.ndarray, "side 2 basis"], Float[np.ndarray, "node 2 basis"]]:
+    """From ∇ψ in the reference cell to ψ's rise along each edge, and to ψ less its linear interpolant."""
+    velocity, element = Element("discontinuous", order + 1, 2), _element(order)
+    steps, weights = cell_rule(1, order + 1)
+
+    def path(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return np.outer(end - start, weights @ velocity.tabulate("value", start + steps * (end - start))[0])
+
+    ends, nodes = np.eye(3, 2, -1)[facet_vertices(2)], barycentric(element.points)
+    along, bubbles = np.array([path(*edge) for edge in ends]), np.zeros((element.size, 2, velocity.size))
+    on_edges = np.isclose(nodes, 0)
+    for node, side in zip(*np.nonzero(on_edges), strict=True):
+        share = nodes[node, facet_vertices(2)[side, 1]]
+        bubbles[node] = path(ends[side, 0], element.points[node]) - share * along[side]
+
+    # The nodes inside are fitted to the gradient.
+    rule, inside = cell_rule(2, 2 * order + 2), ~on_edges.any(1)
+    root = np.sqrt(rule.weights)[:, None]
+    gradients = (element.tabulate("gradient", rule.points) * root).reshape(-1, element.size)
+    given = np.kron(np.eye(2), velocity.tabulate("value", rule.points)[0] * root)
+    rest = given - gradients @ bubbles.reshape(element.size, -1)
+    bubbles[inside] = (np.linalg.pinv(gradients[:, inside]) @ rest).reshape(-1, 2, velocity.size)
+    return along, bubbles

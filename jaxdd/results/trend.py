@@ -1,0 +1,28 @@
+"""What a run that chooses its steps remembers of them."""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.records import Record
+
+
+class Trend(Record):
+    """It serves to predict a step and to judge it, and never enters the equations.
+
+    Attributes:
+        slope, bend: The first and second divided differences of the latest states.
+        span: The time that `bend` covers, or zero if it is not known yet.
+        next_dt: The step to try next.
+        seen: The least and the largest value so far of each scalar, and of the velocity's components.
+    """
+
+    slope: Float[Array, " unknown"]
+    bend: Float[Array, " unknown"]
+    span: Float[Array, ""]
+    next_dt: Float[Array, ""]
+    seen: Float[Array, "3 2"]
+
+    @staticmethod
+    def unknown(size: int) -> "Trend":
+        vector, number = np.zeros(size), np.zeros(())
+        return Trend(vector, vector, number, number, np.tile([np.inf, -np.inf], (3, 1)))  # type: ignore[arg-type]

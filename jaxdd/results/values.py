@@ -1,0 +1,139 @@
+"""The numbers that a solution consists of, besides its counts."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import constant, take, xp
+from jaxdd._core.records import Record
+from jaxdd.fem.basis import State
+from jaxdd.fem.chunks import restrict
+from jaxdd.fem.jets import Local
+from jaxdd.results.trend import Trend
+from jaxdd.schemes import fluxes
+from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.space import Tables
+from jaxdd.schemes.terms import Coefficients
+
+_AT_REST = 1e-8  # of the speed by which the solvers measure their steps
+
+
+class Values(Record):
+    """All that the fields and fluxes need, since a solution does not keep its model.
+
+    Attributes:
+        state: The unknowns. Where no wall is open, their pressure is at any level.
+        hydrostatic: The pressure that is left out of them, on the scalars' nodes.
+        floating: One for each connected part that has no open wall, and zero for the others.
+        convection: The factor on u⊗u in the pseudostress.
+        viscosity: In each cell, in the scalars' basis. It is kept only if the stress is computed from it.
+        inflow: The diffusive inflow through each boundary facet; None if the state was not solved for.
+        local_inflow: The same for each unit of area, and through interfaces too. See `fluxes.local_inflow`.
+        least_speed: A velocity below it is the error of rounding, or of the solver.
+    """
+
+    state: State
+    hydrostatic: Float[Array, " node"]
+    floating: Float[Array, " part"]
+    convection: Float[Array, ""]
+    viscosity: Float[Array, "basis #cell"]
+    inflow: Float[Array, "2 facet"] | None
+    local_inflow: Float[Array, "2 point wall_or_interface"]
+    least_speed: Float[Array, ""]
+    imbalance: Float[Array, " 2"]
+
+    @staticmethod
+    def of(problem: Problem, state: State) -> tuple["Values", Audit]:
+        moments = problem.inflow_moments(state)
+        inflow = moments.sum(1)
+        audit = Audit.of(*constant((problem, state, inflow)))
+        c, basis = problem.coefficients, problem.basis
+        viscosity = xp.zeros(_viscosity_shape(problem.tables))
+        if problem.tables.flow.needs_viscosity:
+            table = basis[SCALARS].element.tabulate("value", basis.rule.points)[0]
+            root = np.sqrt(basis.rule.weights)
+            at_points = xp.broadcast_to(problem.survey(_viscosity, state), (len(root), basis.cells))
+            viscosity = np.linalg.pinv(table * root[:, None]) * root @ at_points
+        values = Values(
+            state=state,
+            hydrostatic=problem.hydrostatic,
+            floating=problem.walls.layout.floating.astype(float),
+            convection=c.inertia[1, 0, 0] if c.uniform_inertia else xp.zeros(()),
+            viscosity=viscosity,
+            inflow=inflow,
+            local_inflow=fluxes.local_inflow(problem, state, moments),
+            least_speed=_AT_REST * constant(problem).scales().sizes(constant(state))[VELOCITY],
+            imbalance=audit.imbalance,
+        )
+        return values, audit
+
+    @staticmethod
+    def bare(tables: Tables, state: Any, **others: Any) -> "Values":
+        """For a state that no model stands behind."""
+        plain: dict[str, Any] = {
+            "hydrostatic": np.zeros(tables.scalars.count),
+            "floating": np.ones(tables.part_count),
+            "convection": np.ones(()),
+            "viscosity": np.zeros(_viscosity_shape(tables)),
+            "inflow": None,
+            "local_inflow": np.full(_local_shape(tables), np.nan),
+            "least_speed": np.zeros(()),
+            "imbalance": np.full(2, np.nan),
+        }
+        return Values(state, **plain | others)
+
+    def as_start(self, tables: Tables) -> "Values":
+        """Shaped like those of a time step on `tables`. Fluxes that are not known there are NaN."""
+        walls, shape, local = len(tables.wall_cells), _local_shape(tables), self.local_inflow
+        if local.shape != shape:  # the mesh has other interfaces
+            local = xp.concatenate([local[..., :walls], xp.full(shape, np.nan)[..., walls:]], -1)
+        inflow = xp.full((2, walls), np.nan) if self.inflow is None else self.inflow
+        return dataclasses.replace(self, inflow=inflow, local_inflow=local)
+
+    def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
+        """The fields besides the unknowns, on some cells or all."""
+        element, some = tables.scalars.element, (tables.scalars.nodes, self.viscosity)
+        nodes, viscosity = some if cells is None else (take(some[0], cells), restrict(some[1], cells))
+        return {
+            "hydrostatic": Local(element, range(1), take(self.hydrostatic, nodes)[None]),
+            "viscosity": Local(element, range(1), viscosity[None]),
+        }
+
+
+class History(Record):
+    """What a simulation needs in order to go on as if it had not stopped.
+
+    Attributes:
+        state: The state one step earlier, for BDF2.
+        dt: That step, or zero before the first.
+        origin: The time from which steps of that length have been counted.
+        bounds: The range that the data so far allow each scalar.
+        trend: Only after a run that chose its steps.
+    """
+
+    state: State
+    dt: Float[Array, ""]
+    origin: Float[Array, ""]
+    bounds: Float[Array, "2 2"]
+    trend: Trend | None = None
+
+    @staticmethod
+    def at_start(tables: Tables, state: State, time: Array) -> "History":
+        phi = tables.scalars.of(state)
+        return History(state, xp.zeros(()), time, xp.stack([phi.min(1), phi.max(1)], 1))
+
+
+def _viscosity(at: Any, c: Coefficients) -> Array:
+    return c.at(at).viscosity
+
+
+def _local_shape(tables: Tables) -> tuple[int, int, int]:
+    return 2, len(fluxes.flux_rule(tables).weights), fluxes.facet_count(tables)
+
+
+def _viscosity_shape(tables: Tables) -> tuple[int, int]:
+    return tables.scalars.element.size, tables.vertices.shape[1] if tables.flow.needs_viscosity else 1

@@ -1,0 +1,1 @@
+"""The discretisations, their spaces, and the discrete problem. They know no solver."""

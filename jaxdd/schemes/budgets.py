@@ -1,0 +1,115 @@
+"""What the walls, the sources and the storage leave unaccounted for, of heat, solute and volume."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import norm, xp
+from jaxdd.fem.basis import State
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.tensors import Scalar, Vector, inner, trace
+from jaxdd.schemes import transport
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+
+_ROUNDING = 1e-6  # of the speed that the stress would give, if nothing balanced it
+
+
+class Share(NamedTuple):
+    """A part of a whole. Both add up over the steps of a run."""
+
+    part: Any
+    whole: Any
+
+    @property
+    def size(self) -> Array:
+        return ratio(abs(self.part), self.whole)
+
+
+def ratio(part: Any, whole: Any) -> Array:
+    """Zero where there is no whole."""
+    return part / xp.where(whole > 0, whole, np.inf)
+
+
+class Scalars(NamedTuple):
+    """Both scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
+
+    phi: Vector
+    mean: Float[Array, "2 1 1"]
+
+    @staticmethod
+    def of(problem: Problem, state: State) -> "Scalars":
+        basis = problem.basis
+        phi = basis.evaluate(state, SCALARS)
+        return Scalars(phi, (basis.integrate(phi).sum(-1) / basis.geometry.volumes.sum())[:, None, None])
+
+
+class Crossing(NamedTuple):
+    """A wall that fluid may cross, and the volume that leaves at each of its quadrature points."""
+
+    wall: Boundary
+    outflow: Scalar
+
+
+def crossings(problem: Problem, state: State) -> list[Crossing]:
+    """What the walls prescribe counts, and not what a scheme makes of it."""
+    found = []
+    for patch in problem.walls.flow:
+        velocity, wall = patch.condition.wall_velocity, patch.wall
+        if not patch.condition.sets_normal:
+            velocity = wall.evaluate(VELOCITY, problem.basis[VELOCITY].of(state))
+        if velocity is not None:
+            found.append(Crossing(wall, inner(velocity, wall.normals) * wall.weights))
+    return found
+
+
+def scalar_budget(
+    problem: Problem, state: State, at: Any, inflow: Float[Array, "2 facet"], crossed: list[Crossing]
+) -> Share:
+    """The sum of all gains and losses, and half that of their sizes. `problem` has no laws left in it.
+
+    What the fluid carries counts from the scalar's mean, so that an offset changes nothing.
+    """
+    basis, c = problem.basis, problem.coefficients
+    nodes = basis[SCALARS].of(state)
+    carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for wall, outflow in crossed]
+    supply = transport.supply(at, c)
+    if c.expansion is not None:
+        supply = supply + c.expansion * (at.phi - at.mean)
+    inside = basis.integrate(supply), -basis.integrate(transport.storage(at, c))
+    gains = xp.concatenate([inflow, *carried, *inside], -1)
+    return Share(gains.sum(-1), abs(gains).sum(-1) / 2)
+
+
+def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " 2"]:
+    """½∫(φ − mean)² div u, which over the scalar's spread is the false part of the flux from high to low.
+
+    Unlike the budget itself, it does not cancel in a symmetric flow.
+    """
+    basis, element = problem.basis, problem.basis[VELOCITY].element
+    at_nodes = trace(basis.evaluate(state, VELOCITY, "gradient", element.points))
+    divergence = element.tabulate("value", basis.rule.points)[0] @ at_nodes
+    return basis.integrate((at.phi - at.mean) ** 2 * divergence).sum(-1) / 2
+
+
+def volume_budget(problem: Problem, state: State, crossed: list[Crossing]) -> Share:
+    """By how much ∫u differs from ∮x u·n, which it equals if no volume is lost on the way, and ∫|u|."""
+    basis, periods = problem.basis, problem.tables.periods
+    u, origin = basis.evaluate(state, VELOCITY), basis.geometry.origin[..., :1]
+    lost = sum(((wall.points - origin) * outflow).sum((1, 2)) for wall, outflow in crossed)
+    lost = lost - basis.integrate(u).sum(-1)
+    if len(periods):  # along which any flow can pass
+        lost = lost - xp.linalg.pinv(periods) @ periods @ lost
+    flow = basis.integrate(xp.sqrt(inner(u, u)) + negligible_speed(problem, state)).sum()
+    return Share(norm(lost), flow)
+
+
+def negligible_speed(problem: Problem, state: State) -> Float[Array, ""]:
+    """A speed that moves no heat, and that forces in balance could leave over."""
+    scales, c = problem.scales(), problem.coefficients
+    pull = scales.typical.lift @ xp.ptp(problem.basis[SCALARS].of(state), axis=1) + abs(c.force).max()
+    if c.unbalanced is not None:
+        pull += abs(c.unbalanced).max()
+    rounding = _ROUNDING * scales.stress(state) / scales.resistance
+    return xp.minimum(scales.speed, pull * scales.length / scales.resistance) + rounding

@@ -1,0 +1,146 @@
+"""How large each field and each rate is, so that no decision of a solver depends on units or offsets."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import opaque, xp
+from jaxdd._core.records import Record, static
+from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.jets import At
+from jaxdd.schemes import terms
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.terms import Coefficients
+
+# A field that is zero or uniform is not measured against its rounding error, but against these shares of:
+_OF_SPEED = 1e-2  # the speed at which advection starts to matter
+_OF_FORCES = 1e-5  # the speed that the stress and the buoyancy would give if they did not cancel
+_OF_VALUE = 1e-3  # a scalar's largest value
+_OF_START = 1e-6  # its largest value before the iteration
+_OF_WEIGHT = 1e-3  # the fluid's weight, for a stress
+_OF_OFFSET = 1e-2  # a scalar's largest value, in that weight
+_SMALLEST = 1e-100
+
+
+class Typical(NamedTuple):
+    """The coefficients in a fluid at rest. `lift` is the acceleration for each unit of either scalar."""
+
+    viscosity: Array
+    diffusivity: Array
+    drag: Array
+    inertia: Array
+    lift: Array
+
+    @staticmethod
+    def at(at: At | None, data: Coefficients) -> "Typical":
+        """At points. `at` is needed only for laws."""
+        c = data.at(at)  # type: ignore[arg-type]
+
+        def change(unit: Any) -> Array:
+            def forces(phi: Array) -> Array:
+                moved = at.replace({"phi": phi})  # type: ignore[union-attr]
+                return terms.forces(moved, data.at(moved))
+
+            return jax.jvp(forces, (at.phi,), (jnp.broadcast_to(unit, at.phi.shape),))[1]  # type: ignore[union-attr]
+
+        by_law = {"alpha", "buoyancy", "gravity", "force"} & set(data.laws)
+        lifts = jax.vmap(change)(np.eye(2)[..., None, None]) if by_law else c.alpha[:, None] * c.gravity
+        diffusivity = terms.own_diffusivities(c.diffusivity)
+        return Typical(
+            abs(c.viscosity), diffusivity, terms.scalar_drag(c.gamma), c.inertia, abs(opaque(lifts)).max(1)
+        )
+
+    def overall(self, solved: range) -> "Typical":
+        return Typical(
+            viscosity=self.viscosity.mean(),
+            diffusivity=self.diffusivity[solved.start : solved.stop].min(),
+            drag=self.drag.min(),
+            inertia=self.inertia.max((1, 2)),
+            lift=self.lift.max((1, 2)),
+        )
+
+
+class Scales(Record):
+    """The sizes of a problem.
+
+    Attributes:
+        units: For each field that is a stress, the size of its unknowns under a unit pressure.
+        rate: That of the time derivative.
+        noise: See `Flow`.
+    """
+
+    basis: Basis
+    units: dict[str, Float[Array, " #node"]]
+    typical: Typical
+    length: Float[Array, ""]
+    rate: Float[Array, ""]
+    noise: float = static()
+
+    @property
+    def speed(self) -> Float[Array, ""]:
+        """The velocity at which advection starts to matter."""
+        nu, k, convection = self.typical.viscosity, self.typical.diffusivity, self.typical.inertia[1]
+        viscous = (nu > 0) & (nu < k * convection)
+        return xp.where(viscous, nu / xp.where(viscous, convection, 1.0), k) / self.length
+
+    @property
+    def resistance(self) -> Float[Array, ""]:
+        """Pressure for each unit of velocity."""
+        typical = self.typical
+        return (typical.drag + typical.inertia[0] * self.rate) * self.length + typical.viscosity / self.length
+
+    @property
+    def slowest(self) -> Float[Array, ""]:
+        """The rate of diffusion across the domain, or of a time step."""
+        return self.speed / self.length + self.rate
+
+    def peclet(self, state: State) -> Float[Array, ""]:
+        return abs(self.basis[VELOCITY].of(state)).max() / self.speed
+
+    def turnover(self, state: State) -> Float[Array, ""]:
+        """The rate at which the fluid crosses the domain, or at which buoyancy could make it."""
+        pull = self.typical.lift @ xp.ptp(self.basis[SCALARS].of(state), axis=1)
+        falling = xp.minimum(
+            xp.sqrt(pull / (self.length * self.typical.inertia[0] + _SMALLEST)), pull / self.resistance
+        )
+        return self.peclet(state) * self.speed / self.length + falling
+
+    def stress(self, state: State) -> Float[Array, ""]:
+        return xp.stack(
+            [abs(self.basis[name].of(state) / unit).max() for name, unit in self.units.items()]
+        ).max()
+
+    def sizes(self, state: State, start: State | None = None) -> dict[str, Array]:
+        """Of the stresses, the velocity and each scalar. The other fields follow from these."""
+        phi, stress = self.basis[SCALARS].of(state), self.stress(state)
+        spread, largest = xp.ptp(phi, axis=1), abs(phi).max(1)
+        before = 0.0 if start is None else abs(self.basis[SCALARS].of(start)).max(1)
+        weight = self.typical.lift @ (spread + _OF_OFFSET * largest) * self.length
+        stiffness = self.typical.drag * self.length**2 / xp.maximum(self.typical.viscosity, _SMALLEST)
+        driving = xp.minimum(_OF_FORCES + self.noise * stiffness, 1.0) * (stress + weight) / self.resistance
+        velocity = (self.peclet(state) + _OF_SPEED) * self.speed + driving
+        # A flow can run without a drop in pressure, and the two buoyancies may cancel.
+        stress += (
+            _OF_WEIGHT * (weight + self.resistance * velocity)
+            + self.typical.viscosity / self.length * velocity
+        )
+        scalars = spread + _OF_VALUE * largest + _OF_START * before + _SMALLEST
+        return {name: stress * unit for name, unit in self.units.items()} | {
+            VELOCITY: velocity,
+            SCALARS: scalars[:, None],
+        }
+
+    def weights(self, state: State, start: State | None = None) -> State:
+        """The 2-norm of `weights * change` adds the relative changes of the fields."""
+        sizes = self.sizes(state, start)
+        return self.basis.join(
+            {name: 1 / (size * self.basis[name].count ** 0.5) for name, size in sizes.items()}
+        )
+
+    def evolving(self, state: State, start: State | None = None) -> State:
+        """The sizes of the velocity's and the scalars' unknowns, and zero for the others."""
+        sizes = self.sizes(state, start)
+        return self.basis.join({name: sizes[name] for name in (VELOCITY, SCALARS)})

@@ -1,0 +1,105 @@
+"""What a discretisation of the flow, or of the transport, has to offer."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdd._core.status import Faults
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.basis import Basis
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.elements import Element
+from jaxdd.fem.jets import At, Jets, Operator
+from jaxdd.fem.tensors import Scalar, Vector
+from jaxdd.model.conditions import FlowCondition
+from jaxdd.schemes.terms import Coefficients, WallData
+
+# The two fields that every pair of schemes has, of degree k + 1, and that laws read as `u` and `phi`.
+VELOCITY, SCALARS = "velocity", "scalars"
+SCALAR_NAMES = ("temperature", "concentration")
+
+
+class Scheme(abc.ABC):
+    """It has no state: there is one instance of each kind."""
+
+    name: ClassVar[str]
+    operators: ClassVar[tuple[Operator, ...]]
+
+    @abc.abstractmethod
+    def elements(self, order: int, dim: int) -> dict[str, Element]:
+        """The fields. In a cell's matrix, each must have a regular block once those before it are gone."""
+
+    @abc.abstractmethod
+    def integrals(self, c: Coefficients, degree: int) -> list[Integral]:
+        """The weak form over the cells and their facets."""
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Flow(Scheme):
+    """A scheme for the velocity and the pressure.
+
+    Attributes:
+        viscous: Whether it has viscous stress and inertia.
+        conserves: Whether its velocity is exactly free of divergence.
+        needs_viscosity: Whether its stress is computed from the velocity and the viscosity.
+        noise: Times γL²/ν, the share of the driving speed in which its rounding errors drown the velocity.
+        wall_fields: The fields that a wall at rest sets to zero.
+    """
+
+    viscous: ClassVar[bool] = True
+    conserves: ClassVar[bool]
+    needs_viscosity: ClassVar[bool] = False
+    noise: ClassVar[float] = 0.0
+    wall_fields: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def prescribed(self, condition: FlowCondition) -> tuple[str, ...]:
+        """The fields that this kind of condition sets."""
+
+    @abc.abstractmethod
+    def wall_values(self, field: str, condition: FlowCondition, wall: Boundary) -> Vector | None:
+        """What it sets one of them to, or None for zero."""
+
+    @abc.abstractmethod
+    def wall_form(self, at: At, data: WallData) -> Jets:
+        """The weak form on a wall."""
+
+    @abc.abstractmethod
+    def pins(self, basis: Basis, cells: np.ndarray, sides: np.ndarray) -> Int[np.ndarray, " cell"]:
+        """For each cell, an unknown near that side which fixes the pressure's level if it is held."""
+
+    @abc.abstractmethod
+    def force_units(self, basis: Basis) -> dict[str, Float[Array, " #node"]]:
+        """The fields that are stresses, with the size of their unknowns under a unit pressure."""
+
+    @abc.abstractmethod
+    def output(self, name: str, at: At, convection: Scalar) -> Array:
+        """The "pressure", "stress" or "strain", without the hydrostatic part and at any level.
+
+        `convection` is the factor on u⊗u in the pseudostress. `at.nu` is the viscosity.
+        """
+
+    @abc.abstractmethod
+    def from_outputs(self, field: str, output: Callable[[str], Array], basis: Basis) -> Array:
+        """One of its fields, from the "velocity" and the outputs at the points of that field's element."""
+
+    @abc.abstractmethod
+    def faults(self, c: Any) -> Faults:
+        """What it cannot take in the values of `gamma` and `viscosity`."""
+
+    def difficulties(self, c: Any) -> Faults:
+        """What in them may explain a failure."""
+        return []
+
+
+class Transport(Scheme):
+    """A scheme for the two scalars."""
+
+    # Keys of a test and a trial function: the derivative that the paper's fixed point leaves out.
+    lagged: ClassVar[frozenset[tuple[str, str]]]
+    limits: ClassVar[bool] = False  # whether it keeps the scalars within their bounds

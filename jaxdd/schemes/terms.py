@@ -1,0 +1,190 @@
+"""The data that the forms read, and the terms of the model that all schemes share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._core.arrays import xp
+from jaxdd._core.records import Record, static
+from jaxdd._core.tracing import Traced
+from jaxdd.fem.jets import At
+from jaxdd.fem.tensors import Scalar, Vector, dot, inner, magnitude, stack, times, trace
+from jaxdd.model.conditions import FlowCondition
+from jaxdd.model.evaluation import is_law, resolve
+
+_DAMPED_REYNOLDS = 5.0  # up to this Reynolds number of the domain, friction alone keeps backflow in check
+
+# Those of `Coefficients` that come from the model, and so may be laws.
+GIVEN = (
+    *("gamma", "viscosity", "alpha", "diffusivity", "gravity", "force", "source", "stabilization"),
+    *("forchheimer", "porosity", "heat_capacity", "buoyancy", "inertia"),
+)
+
+
+class _Data(Record):
+    def at(self, at: At) -> Any:
+        """The same, with each law replaced by its value when it is read."""
+        return _Resolved(self, at)
+
+
+class _Resolved:
+    def __init__(self, data: _Data, at: At):
+        self._data, self._at = data, at
+
+    def __getattr__(self, name: str) -> Any:
+        vars(self)[name] = value = resolve(getattr(self._data, name), self._at)
+        return value
+
+
+class Coefficients(_Data):
+    """The model at the quadrature points. An axis of length one stands for all points, or all cells.
+
+    Attributes:
+        level: The buoyancy counts from here. The weight of that fluid is in the hydrostatic pressure,
+            but for the force `unbalanced`.
+        drive: The fraction of all that moves the fluid.
+        rate: The time derivative of u is `rate * (u - earlier_u)`, and likewise for φ.
+        expansion: What div u must be: the wells, and what quadrature leaves of the walls' net flux.
+        injection, injected: For each scalar, the wells' volume that has a value, and that times the value.
+        bounds: The least and the largest value that the data allow each scalar. They may be infinite.
+        priming: One in the first step from rest, where an inlet has no flow to hold its scalar.
+        limiter: For a transport that `limits`, what it needs beside the bounds.
+    """
+
+    gamma: Any
+    viscosity: Any
+    alpha: Any
+    diffusivity: Any
+    gravity: Any
+    force: Any
+    source: Any
+    stabilization: Any
+    forchheimer: Any
+    porosity: Any
+    heat_capacity: Any
+    buoyancy: Any
+    inertia: Any
+    uniform_inertia: bool = static()
+    level: Vector
+    unbalanced: Vector | None
+    length: Scalar
+    drive: Scalar
+    inverse_dt: Scalar
+    rate: Scalar
+    earlier_u: Vector
+    earlier_phi: Vector
+    expansion: Scalar | None
+    injection: Vector | None
+    injected: Any
+    bounds: Float[Array, "2 2 1 1"]
+    priming: Scalar
+    limiter: Any = None
+
+    @property
+    def laws(self) -> list[str]:
+        return [name for name in GIVEN if is_law(getattr(self, name))]
+
+    def on_facets(
+        self, extension: Float[np.ndarray, "facet_point point"] | None = None
+    ) -> "FacetCoefficients":
+        """With each cell's means. An `extension` carries the viscosity to the facets instead."""
+
+        def carried(given: Any, carry: Callable[[Array], Array]) -> Any:
+            def one(leaf: Any) -> Any:
+                return leaf if isinstance(leaf, Traced) or leaf.shape[-2] == 1 else carry(leaf)
+
+            return jax.tree.map(one, given, is_leaf=lambda node: isinstance(node, Traced))
+
+        some = self.gamma, self.viscosity, self.diffusivity, self.inertia
+        gamma, nu, k, inertia = carried(some, lambda values: values.mean(-2, keepdims=True))
+        if extension is not None:
+            nu = carried(self.viscosity, lambda values: xp.matmul(extension, values))
+        return FacetCoefficients(
+            gamma, nu, k, inertia, self.uniform_inertia, self.length, self.drive, self.priming
+        )
+
+
+class FacetCoefficients(_Data):
+    """What forms on facets read. Functions of x count with their mean over the cell; laws are exact."""
+
+    gamma: Any
+    viscosity: Any
+    diffusivity: Any
+    inertia: Any
+    uniform_inertia: bool = static()
+    length: Scalar
+    drive: Scalar
+    priming: Scalar
+
+
+class WallData(Record):
+    """What the form of a flow condition reads.
+
+    Attributes:
+        normal: That of the smooth wall which the facets stand for.
+        outlet: One on the open walls of least pressure, and zero on those that are meant to let fluid in.
+    """
+
+    condition: FlowCondition
+    normal: Vector
+    outlet: Scalar
+    coefficients: FacetCoefficients
+
+
+def backflow(at: At, c: FacetCoefficients, outlet: Scalar) -> Scalar:
+    """The drag at an outlet that takes from entering fluid the kinetic energy which it would bring in."""
+    entering = xp.maximum(-c.inertia[1] * inner(at.u, at.n), 0.0)
+    reynolds = entering * c.length / (c.viscosity + scalar_drag(c.gamma) * c.length**2)
+    share = xp.clip(reynolds / _DAMPED_REYNOLDS - 1, 0.0, 1.0)
+    return outlet * share**2 * (3 - 2 * share) * entering / 2
+
+
+def acceleration(at: At, c: Coefficients) -> Vector:
+    return c.inertia[0] * c.rate / c.porosity * (at.u - c.earlier_u)
+
+
+def convection(at: At, c: Coefficients) -> Vector:
+    return c.inertia[1] * dot(at.grad_u, at.u)
+
+
+def drag(at: At, c: Coefficients) -> Vector:
+    linear = times(c.gamma, at.u)
+    return linear if c.forchheimer is None else linear + c.forchheimer * magnitude(at.u) * at.u
+
+
+def forces(at: At, c: Coefficients) -> Vector:
+    """Buoyancy and body force, at the full drive."""
+    weight = at.phi if c.buoyancy is None else c.buoyancy
+    total = inner(c.alpha, weight - c.level) * c.gravity + c.force
+    return total if c.unbalanced is None else total + c.unbalanced
+
+
+def capacities(c: Coefficients) -> Vector:
+    return stack([c.heat_capacity, c.porosity])
+
+
+def diffusive_flux(diffusivity: Any, grad_phi: Float[Array, "2 dim point cell"]) -> Array:
+    """𝕂∇φ. An array acts on the two scalars, and each entry of a tuple on the directions in space."""
+    if isinstance(diffusivity, tuple):
+        return stack([times(k, gradient) for k, gradient in zip(diffusivity, grad_phi, strict=True)])
+    return (
+        dot(diffusivity[:, :, None], grad_phi) if diffusivity.ndim == 4 else diffusivity[:, None] * grad_phi
+    )
+
+
+def own_diffusivities(diffusivity: Any) -> Vector:
+    """One number for each scalar: its entry on the diagonal, or its mean over the directions."""
+    if isinstance(diffusivity, tuple):
+        return stack([k if k.ndim == 2 else trace(k) / len(k) for k in diffusivity])
+    return diffusivity if diffusivity.ndim == 3 else stack([diffusivity[0, 0], diffusivity[1, 1]])
+
+
+def scalar_drag(gamma: Array) -> Scalar:
+    """γ itself, or a smooth stand-in for the largest eigenvalue of a matrix."""
+    if gamma.ndim == 2:
+        return gamma
+    total = trace(gamma)
+    return (gamma**2).sum((0, 1)) / xp.where(total > 0, total, 1.0)

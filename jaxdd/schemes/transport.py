@@ -1,0 +1,74 @@
+"""The transport of heat and solute by continuous elements."""
+
+import functools
+from typing import Any
+
+from jaxdd._core.arrays import xp
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.elements import Element
+from jaxdd.fem.jets import At, Jets, Operator
+from jaxdd.fem.tensors import Scalar, Vector, dot, inner
+from jaxdd.model.conditions import ScalarCondition
+from jaxdd.schemes import terms
+from jaxdd.schemes.scheme import SCALARS, Transport
+from jaxdd.schemes.terms import Coefficients, FacetCoefficients
+
+
+def storage(at: At, c: Coefficients) -> Vector:
+    return c.rate * terms.capacities(c) * (at.phi - c.earlier_phi)
+
+
+def supply(at: At, c: Coefficients) -> Vector:
+    """The sources, and what the wells bring beyond the fluid that is there."""
+    return c.source if c.injection is None else c.source + c.drive * (c.injected - c.injection * at.phi)
+
+
+def cell_form(at: At, data: Coefficients) -> Jets:
+    c = data.at(at)
+    return {
+        "phi": storage(at, c) + dot(at.grad_phi, at.u) - supply(at, c),
+        "grad_phi": terms.diffusive_flux(c.diffusivity, at.grad_phi),
+    }
+
+
+class _WallPoint:
+    """The wall as the scalar that `unit` selects sees it."""
+
+    def __init__(self, at: At, unit: Vector, c: Any):
+        self._at, self._unit, self._c = at, unit, c
+
+    @functools.cached_property
+    def value(self) -> Scalar:
+        return inner(self._unit, self._at.phi)
+
+    @property
+    def normal(self) -> Vector:
+        return self._at.n
+
+    @property
+    def entering(self) -> Scalar:
+        c, leaving = self._c, inner(self._at.u, self._at.n)
+        diffusion = inner(self._unit, terms.own_diffusivities(c.diffusivity)) / c.length
+        return xp.where(leaving < 0, -leaving, 0.0) + c.priming * diffusion
+
+
+def wall_form(at: At, data: tuple[ScalarCondition, Vector, FacetCoefficients]) -> Jets:
+    condition, unit, c = data
+    return {"phi": -unit * condition.diffusive_inflow(_WallPoint(at, unit, c.at(at)))}
+
+
+def gradient_inflow_form(at: At, c: FacetCoefficients) -> Jets:
+    """(𝕂∇φ)·n from the gradient within the cell."""
+    return {"phi": dot(terms.diffusive_flux(c.at(at).diffusivity, at.grad_phi), at.n)}
+
+
+class Galerkin(Transport):
+    name = "galerkin"
+    operators = (Operator("phi", SCALARS), Operator("grad_phi", SCALARS, "gradient"))
+    lagged = frozenset({("phi", "grad_phi")})
+
+    def elements(self, order: int, dim: int) -> dict[str, Element]:
+        return {SCALARS: Element("lagrange", order + 1, dim, 2)}
+
+    def integrals(self, c: Coefficients, degree: int) -> list[Integral]:
+        return [Integral(cell_form, c, degree)]

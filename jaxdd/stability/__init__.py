@@ -1,0 +1,1 @@
+"""Eigenvalues, the onset of convection, and branches of steady states."""

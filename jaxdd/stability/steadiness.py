@@ -1,0 +1,54 @@
+"""Checking that a solution is a steady state of the model that it is analysed with."""
+
+from jaxtyping import Array, Int
+
+from jaxdd._core.arrays import constant, norm, opaque, program
+from jaxdd._core.status import Status, either, first_fault
+from jaxdd.fem.basis import State
+from jaxdd.model.model import Model
+from jaxdd.results.solution import Solution, require_single
+from jaxdd.schemes.discretization import discretize
+from jaxdd.schemes.disturbances import without_remnants
+from jaxdd.schemes.problem import Problem
+from jaxdd.schemes.setup import Setup
+from jaxdd.schemes.space import Tables
+from jaxdd.solvers.system import System
+
+_NEAR = 1e-3  # the relative distance from the model's own steady state that a loose tolerance may leave
+
+
+def steady_setup(solution: Solution, model: Model, what: str) -> tuple[Setup, Int[Array, ""]]:
+    """The model on the solution's space, and a status that tells whether the solution solves it."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"{what} takes the result of jaxdd.solve first, not {type(solution).__name__}.")
+    require_single(solution, what)
+    space = solution.space
+    setup = Setup.of(space, model)
+    inputs = constant((setup, space.tables, solution.values.state, solution.status))
+    return setup, _status(System.of(space, setup), *inputs)
+
+
+@program
+def at_state(setup: Setup, tables: Tables, state: State) -> tuple[Problem, State]:
+    """The problem, and its steady state ready for analysis."""
+    problem, _ = discretize(setup, tables)
+    return problem, without_remnants(problem, state)
+
+
+@program
+def _status(system: System, setup: Setup, tables: Tables, state: State, before: Array) -> Int[Array, ""]:
+    system, tables = opaque((system, tables))
+    problem, invalid = discretize(setup, tables)
+    near = system.one_by_one(_distance)(system, problem, without_remnants(problem, state)) <= _NEAR
+    return either(before, either(invalid, first_fault([(Status.NOT_STEADY, ~near)])))
+
+
+def _distance(system: System, problem: Problem, state: State) -> Array:
+    """How far a long time step would move the state. Unlike a residual, it means the same on any mesh.
+
+    Newton's correction would not do: at a bifurcation it is unbounded.
+    """
+    scales = problem.scales()
+    stepping = problem.relaxed(scales.slowest, state)
+    change = system.solve(system.factorise(stepping, state), problem.residual(state))
+    return norm(scales.weights(state) * change)

@@ -1,0 +1,1 @@
+"""Parameter sweeps: chunks, warm starts, devices and stored folders."""

@@ -1,0 +1,70 @@
+"""The solutions and fields in folders of jaxdd 0.1, which kept other numbers under other names."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdd.results import released
+from jaxdd.results.field import Field
+from jaxdd.results.solution import Solution
+
+_GRADIENT = ".values.hydrostatic_gradient"
+# By the attribute that tells a solution or a field: the new names of its arrays.
+_NAMES = {
+    "._hydrostatic": {"._hydrostatic": _GRADIENT, "._state": ".values.state", "._inflow": ".values.inflow"},
+    "._values.hydrostatic": {"._values.hydrostatic": _GRADIENT, "._values.ok": ".ok"},
+}
+
+
+def renamed(places: list[str]) -> list[str]:
+    """The places of a result's arrays, as they are called now."""
+    names = {
+        place.removesuffix(sign) + old: place.removesuffix(sign) + new
+        for sign, changes in _NAMES.items()
+        for place in places
+        if place.endswith(sign)
+        for old, new in changes.items()
+    }
+    return [names.get(place, place) for place in places]
+
+
+def complete(stored: dict[str, np.ndarray], place: str, like: Solution | Field) -> None:
+    """Add to `stored` what follows from the old arrays at `place`, if they are old and fit `like`'s space."""
+    tables, states = like.space.unmoved.tables, stored.get(f"{place}.values.state")
+    if place + _GRADIENT not in stored or states is None or states.shape[-1] != tables.size:
+        return
+    if like.space.flow != "pseudostress":  # it had no other scheme
+        return
+    gradients, inflows = stored.pop(place + _GRADIENT), stored.get(f"{place}.values.inflow")
+    if inflows is None and like.values.inflow is not None:  # a field needs none
+        inflows = np.full((*states.shape[:-1], *like.values.inflow.shape[-2:]), np.nan)
+
+    def member(index: tuple[int, ...]) -> dict[str, Any]:
+        inflow = None if inflows is None else inflows[index]
+        found: dict[str, Any] = {
+            "values": released.values_from(tables, states[index], gradients[index], inflow)
+        }
+        if isinstance(like, Solution):  # left out, so that the user is told
+            found["values"] = dataclasses.replace(found["values"], imbalance=None)
+        if f"{place}.history.state" in stored:
+            earlier, dt = (stored[f"{place}.history.{name}"][index] for name in ("state", "dt"))
+            found["history"] = released.history_from(tables, states[index], earlier, dt)
+        return found
+
+    batch = states.shape[:-1]
+    stacked = jax.tree.map(
+        lambda *parts: np.reshape(parts, batch + np.shape(parts[0])), *map(member, np.ndindex(batch))
+    )
+    for name, record in stacked.items():
+        stored |= {f"{place}.{name}.{key}": array for key, array in vars(record).items() if array is not None}
+
+
+def count_steps(stored: dict[str, Any], places: Iterable[str]) -> None:
+    """A run that has no count of its time steps was uniform, and took one for each time that it reached."""
+    for place in places:
+        run = place.removesuffix(".time_steps")
+        if run != place and (completed := stored.get(f"{run}.completed")) is not None:
+            stored.setdefault(place, completed)

@@ -1,0 +1,178 @@
+"""Deciding whether the chunks in a folder are this sweep's, though another program may have written them."""
+
+import contextlib
+import dataclasses
+import warnings
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxdd._core.interpreter import Verdict
+from jaxdd.results.field import Field
+from jaxdd.results.solution import Solution
+from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY
+from jaxdd.sweeps.earlier import complete, count_steps
+from jaxdd.sweeps.folder import DIFFERENCES, Chunk, Folder, Index, plain
+from jaxdd.sweeps.member import Outputs, Task
+from jaxdd.sweeps.rounds import Rounds, Turn
+
+# Two programs agree within this share of an array's largest entry: solves and adjoints are more accurate.
+_AGREEMENT = 1e-6
+# An array that is all but zero for this member is measured by this share of its size in the others.
+_NOISE = 1e-9
+_EFFORT = (".steps", ".factorizations")  # counts of work may change at will
+
+
+def stored_chunks(folder: Folder, own: Index, rounds: Rounds) -> list[tuple[Turn, Chunk]]:
+    """The chunks that need not be run again, as the task would give them. Raises for another sweep's."""
+    changed = [key for key in DIFFERENCES if folder.index.inputs[key] != own.inputs[key]]
+    retuned = changed == ["captured"] and folder.index.software == own.software
+    if retuned or set(changed) - {"function", "captured"}:
+        _refuse(folder, own, changed)
+
+    stored, unknown, cold = list[tuple[Turn, Chunk]](), set[str](), rounds.cold()
+    stranded = set[int]()
+    try:
+        for band in range(rounds.layout.bands):
+            guesses = cold
+            for stage in range(rounds.layout.stages(band)):
+                if (chunk := folder.read(band, stage)) is None:
+                    if not _alike(guesses, cold):
+                        stranded.add(band)
+                    break
+                stored.append((Turn(band, stage, guesses), _converted(chunk, rounds.task, unknown)))
+                guesses = chunk.guesses
+        if changed and not stored:
+            raise _Disagreement("No chain is stored from its start, so no member can be compared.")
+        if stored and (changed or rounds.task.function.program.fingerprint.calls_python):
+            _compare(stored, rounds)
+    except _Disagreement as difference:
+        _refuse(folder, own, changed or ["function"], f" {difference}")
+    if unknown:
+        warnings.warn(
+            f"{folder.path} was written by {folder.index.software}, whose solutions did not hold "
+            f"{', '.join(sorted(unknown))}. What needs them is NaN for the stored members; to have it, "
+            "use another folder.",
+            stacklevel=3,
+        )
+    # A chain that cannot go on from its stored state begins again: a cold start could change its branch.
+    return [(turn, chunk) for turn, chunk in stored if turn.band not in stranded]
+
+
+class _Disagreement(Exception):
+    pass
+
+
+def _refuse(folder: Folder, own: Index, changed: list[str], difference: str = "") -> NoReturn:
+    writer = folder.index.software
+    hint = "" if writer == own.software else f" It was written by {writer}, and this is {own.software}."
+    raise ValueError(
+        f"{folder.path} holds a sweep with {', and '.join(DIFFERENCES[key] for key in changed)}.{difference}"
+        f"{hint} Use another folder, or delete this one to start again; jaxdd.load reads it as it is."
+    ) from None
+
+
+def _alike(guesses: list[Any], others: list[Any]) -> bool:
+    return [state.shape for state, _ in guesses] == [state.shape for state, _ in others]
+
+
+def _parts(result: PyTree) -> dict[str, Any]:
+    """The arrays and the whole solutions and fields in a result, by their places."""
+    parts = jax.tree.leaves_with_path(result, is_leaf=lambda node: isinstance(node, Solution | Field))
+    return {jax.tree_util.keystr(path): part for path, part in parts}
+
+
+def _converted(chunk: Chunk, task: Task, unknown: set[str]) -> Chunk:
+    """`chunk` with the task's arrays. Those that solutions have gained since are NaN, and join `unknown`."""
+    blank, (status, sizes) = task.blank(len(chunk.members)), chunk.outputs.verdict
+    stored = dict(zip(map(plain, chunk.places), chunk.outputs.values, strict=True))
+    parts, values = _parts(task.function.shapes), []
+    for place, part in parts.items():
+        if isinstance(part, Solution | Field):
+            complete(stored, plain(place), part)
+    count_steps(stored, map(plain, task.places))
+    for place, like in zip(task.places, blank.values, strict=True):
+        value = stored.pop(plain(place), None)
+        if value is None and place not in parts and like.dtype.kind == "f":
+            unknown.add(f"values{place}")
+            value = np.full_like(like, np.nan)
+        if value is None:
+            raise _Disagreement(f"It has no values{place}.")
+        if value.dtype.kind == "V" and value.itemsize == like.itemsize:
+            value = value.view(like.dtype)  # NumPy's files forget types such as bfloat16
+        if value.shape != like.shape or value.dtype.kind != like.dtype.kind:
+            kinds = [f"{array.dtype}{list(array.shape[1:])}" for array in (value, like)]
+            raise _Disagreement(f"For each member, values{place} was {kinds[0]} and is now {kinds[1]}.")
+        values.append(value)
+    if stored:
+        raise _Disagreement(f"It has values{next(iter(stored))}, which this function does not return.")
+    verdict = Verdict(status, {fault: sizes.get(fault, zero) for fault, zero in blank.verdict.sizes.items()})
+    return dataclasses.replace(chunk, outputs=Outputs(values, verdict), places=task.places)
+
+
+def _compare(stored: list[tuple[Turn, Chunk]], rounds: Rounds) -> None:
+    """Compute one stored member again, from the start that it had."""
+    cold = rounds.cold()
+    candidates = [
+        (chunk.outputs.verdict.status[row] == 0, int(chunk.members[row]), turn, chunk, row)
+        for turn, chunk in stored
+        if _alike(turn.guesses, cold)
+        for row in _leading(chunk, rounds.layout.chain)
+    ]
+    # The first members of a batch are often trivial, and a failed one says little.
+    _, member, turn, chunk, row = max(candidates, key=lambda candidate: candidate[:2])
+    again = rounds.run([turn], only=member)[0].outputs
+    if (new := again.verdict.status[0]) != (old := chunk.outputs.verdict.status[row]):
+        raise _Disagreement(f"Member {member} had status {old}, and now has {new}.")
+    tree = rounds.task.function.program.structure.unflatten
+    before = _parts(tree(value[row] for value in chunk.outputs.values))
+    now = _parts(tree(value[0] for value in again.values))
+    columns = zip(*(other.outputs.values for _, other in stored), strict=True)
+    overall = _parts(tree(max(map(_largest, column)) for column in columns))
+    for place, part in before.items():
+        if isinstance(part, Solution | Field):
+            for (what, old), new in zip(
+                _substance(part).items(), _substance(now[place]).values(), strict=True
+            ):
+                _require_same(f"for member {member} of values{place}, {what}", old, new, 0)
+        elif not place.endswith(_EFFORT):
+            _require_same(f"values{place}[{member}]", part, now[place], _NOISE * overall[place])
+
+
+def _substance(batch: Solution | Field) -> dict[str, np.ndarray]:
+    """What a solution shows, however it is kept. The norms go together: a fluid at rest is all noise."""
+    first = jax.tree.map(lambda leaf: jnp.asarray(leaf[(0,) * (batch.values.state.ndim - 1)]), batch)
+    field = first if isinstance(first, Field) else first.velocity
+    names = dict.fromkeys((VELOCITY, *SCALAR_NAMES, field.name))
+    shown: dict[str, Any] = {"norms": [dataclasses.replace(field, name=name).norm() for name in names]}
+    if isinstance(first, Solution):
+        shown["time"] = first.time
+        with contextlib.suppress(ValueError):  # a state that was not solved for has none
+            shown["fluxes"] = [first.flux(name) for name in first.space.mesh.boundaries]
+    return {what: np.atleast_1d(value) for what, value in shown.items()}
+
+
+def _require_same(what: str, before: np.ndarray, now: np.ndarray, noise: float) -> None:
+    wrong = before != now
+    if jnp.issubdtype(now.dtype, np.inexact):
+        allowed = max(_AGREEMENT, 4 * float(jnp.finfo(now.dtype).eps)) * _largest(before) + noise
+        wrong = ~np.isclose(before.astype(complex), now.astype(complex), 0, allowed, equal_nan=True)
+    if np.any(wrong):
+        entry = np.unravel_index(np.argmax(wrong), np.shape(wrong))
+        where = what + "".join(f"[{index}]" for index in entry)
+        raise _Disagreement(f"Computed again, {where} is {now[entry]}, where {before[entry]} is stored.")
+
+
+def _leading(chunk: Chunk, chain: int) -> list[int]:
+    """In each chain of a chunk, the first member that converged, or else the first: it needs no other."""
+    chains, failed = chunk.members // chain, chunk.outputs.verdict.status != 0
+    order = np.lexsort((failed, chains))
+    return order[np.unique(chains[order], return_index=True)[1]].tolist()
+
+
+def _largest(values: np.ndarray) -> float:
+    sizes = np.abs(np.asarray(values, complex))
+    return float(sizes.max(initial=0, where=np.isfinite(sizes)))

@@ -1,0 +1,260 @@
+"""The sparse solvers behind `LinearSolver`, on a coupled model problem against SciPy."""
+
+import gc
+import importlib.metadata
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from coupled import Coupled
+
+from jaxdd._core import memory
+from jaxdd.linear import choice, factors, host, pardiso, parts, rslab
+from jaxdd.linear.blocks import Blocks
+from jaxdd.linear.device import DeviceSolver
+from jaxdd.linear.superlu import SuperLUSolver
+
+needs_mkl = pytest.mark.skipif(not pardiso.available(), reason="needs MKL")
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's counts of memory")
+LIBRARIES = [
+    pytest.param(pardiso.PardisoSolver, marks=needs_mkl),
+    pytest.param(rslab.RslabSolver, marks=pytest.mark.skipif(not rslab.available(), reason="needs rslab")),
+    SuperLUSolver,
+]
+PROBLEM = Coupled(7)
+
+
+@pytest.fixture(autouse=True)
+def no_factors_of_other_tests():
+    host._workspaces.clear()
+
+
+@pytest.fixture(params=["double", "single", "apart"])
+def way(request, monkeypatch):
+    """Treat the small problem as one of another size is."""
+    if request.param != "double":
+        monkeypatch.setattr(factors, "_LEAST_SINGLE", 0)
+        monkeypatch.setattr(pardiso, "_LEAST_MERGED", 0)
+    if request.param == "apart":
+        monkeypatch.setattr(factors, "_OVERHEAD", 200.0)
+    return request.param
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """The rows and the precision of each factorisation by SuperLU."""
+    library, calls = SuperLUSolver.library, []
+    factorise = library.factorise
+
+    def record(self, values):
+        calls.append((len(self._pattern[1]) - 1, self._dtype))
+        factorise(self, values)
+
+    monkeypatch.setattr(library, "factorise", record)
+    return calls
+
+
+def run_python(code, **environment):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_blocks_are_the_sum_of_the_cell_matrices_without_those_that_are_zero():
+    layout, matrix = host.Layout(PROBLEM.pattern), PROBLEM.matrix()
+    x = np.random.default_rng(0).normal(size=PROBLEM.size)
+    for partition in (layout.whole, layout.apart):
+        blocks, dense = (
+            Blocks(partition, matrix),
+            PROBLEM.sparse(matrix).toarray()[partition.order][:, partition.order],
+        )
+        np.testing.assert_allclose(blocks @ x, dense @ x, atol=1e-13)
+        np.testing.assert_allclose(blocks.oriented(True) @ x, dense.T @ x, atol=1e-13)
+    assert set(np.ndindex(3, 3)) - set(blocks.blocks) == {(1, 2), (2, 1)}
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("units", [(1, 1), (1e-9, 1e7)])
+def test_each_family_is_accurate_in_any_units(kind, way, transpose, units):
+    solver, matrix = kind.plan(PROBLEM.pattern), PROBLEM.matrix(units=units)
+    rhs, expected = PROBLEM.case(units=units, transpose=transpose)
+    ticket = solver.prepare(matrix)
+    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose, roughly=True), expected) < 0.1
+    # By way of the factors of another matrix, and then by its own.
+    nearby = {"coupling": 1.02, "stiffness": 1.3, "units": units}
+    other_rhs, other = PROBLEM.case(**nearby, transpose=transpose)
+    assert (
+        PROBLEM.error(solver.solve_accurately(None, PROBLEM.matrix(**nearby), other_rhs, transpose), other)
+        < 1e-9
+    )
+    assert PROBLEM.error(solver.solve_accurately(ticket, matrix, rhs, transpose), expected) < 1e-9
+    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose), expected) < 1e-9
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+@pytest.mark.parametrize("changes", [{"contrast": 1e7}, {"leak": 1e-9}, {"coupling": 300.0}])
+def test_hard_matrices_are_solved_after_easy_ones(kind, way, changes):
+    solver, matrix = kind.plan(PROBLEM.pattern), PROBLEM.matrix(**changes)
+    rhs, expected = PROBLEM.case(**changes)
+    solver.prepare(PROBLEM.matrix())
+    assert PROBLEM.error(solver.solve_accurately(None, matrix, rhs, False), expected) < 1e-3
+    solver.prepare(PROBLEM.matrix())
+    assert (
+        PROBLEM.error(solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True), expected) < 0.1
+    )
+
+
+def assert_no_number_from_singular_matrices(solver):
+    floating = PROBLEM.matrix(leak=0.0, coupling=0.0)
+    empty_row = np.where(PROBLEM.pattern.unknowns[:, :, None] == 30, 0.0, PROBLEM.matrix().cells)
+    not_finite = np.where(np.arange(len(empty_row))[:, None, None] == 3, np.nan, PROBLEM.matrix().cells)
+    rhs = PROBLEM.case()[0][:1]
+    for matrix in (floating, floating._replace(cells=empty_row), floating._replace(cells=not_finite)):
+        assert np.isnan(solver.solve_accurately(None, matrix, rhs, True)).all()
+        assert np.isnan(solver.solve_accurately(solver.prepare(matrix), matrix, rhs, False)).all()
+        if solver.on_host:
+            assert np.isnan(solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True)).all()
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+def test_a_singular_matrix_gives_no_number(kind, way):
+    assert_no_number_from_singular_matrices(kind.plan(PROBLEM.pattern))
+
+
+@pytest.mark.slow
+def test_the_device_solver_keeps_the_same_promises():
+    solver, units = DeviceSolver.plan(PROBLEM.pattern), (1e-9, 1e7)
+    assert_no_number_from_singular_matrices(solver)
+    rhs, expected = PROBLEM.case(units=units)
+    solution = solver.solve_accurately(None, PROBLEM.matrix(units=units), rhs[:1], False)
+    assert isinstance(solution, np.ndarray)
+    assert PROBLEM.error(solution, expected[:1]) < 1e-9
+
+
+@pytest.mark.parametrize("way", ["apart"], indirect=True)
+def test_a_constant_flow_is_factorised_once_and_strong_coupling_as_a_whole(way, factorised):
+    solver, rhs = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.case()[0]
+    for wind in (0.0, 20.0, 50.0):
+        matrix = PROBLEM.matrix(wind=wind)
+        solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True)
+        solver.solve_accurately(None, matrix, rhs, True)
+    assert [call for call in factorised if call[0] >= PROBLEM.size // 2] == [(PROBLEM.size // 2, np.float32)]
+    matrix = PROBLEM.matrix(coupling=1e5)
+    solver.solve(solver.prepare(matrix), matrix, rhs, False)
+    assert factorised[-1][0] == PROBLEM.size
+
+
+def test_callers_that_take_turns_get_their_own_factors(way):
+    solver = SuperLUSolver.plan(PROBLEM.pattern)
+    tickets = {wind: solver.prepare(PROBLEM.matrix(wind=wind)) for wind in range(0, 60, 10)}
+    for wind, ticket in 2 * list(tickets.items()):
+        rhs, expected = PROBLEM.case(wind=wind)
+        assert (
+            PROBLEM.error(solver.solve_accurately(ticket, PROBLEM.matrix(wind=wind), rhs, False), expected)
+            < 1e-9
+        )
+
+
+def test_factors_go_with_their_solver_and_a_program_outlives_it():
+    solver, matrix = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.matrix()
+    rhs, expected = PROBLEM.case()
+    arguments = jax.tree.map(np.array, solver), matrix, rhs
+    program = jax.jit(lambda solver, matrix, rhs: solver.solve(solver.prepare(matrix), matrix, rhs, False))
+    twin = SuperLUSolver.plan(PROBLEM.pattern)
+    program(*arguments).block_until_ready()
+    del solver
+    gc.collect()
+    assert len(host._workspaces) == 1
+    del twin
+    gc.collect()
+    assert not host._workspaces
+    assert PROBLEM.error(np.asarray(program(*arguments)), expected) < 1e-9
+
+
+def test_too_many_entries_to_index_are_refused(monkeypatch):
+    monkeypatch.setattr(parts, "MOST_ENTRIES", 1000)
+    with pytest.raises(MemoryError, match=r"can index 1,000.*coarser"):
+        SuperLUSolver.plan(PROBLEM.pattern).prepare(PROBLEM.matrix())
+    with pytest.raises(MemoryError, match="can index"):
+        SuperLUSolver.plan(PROBLEM.pattern._replace(unknowns=PROBLEM.pattern.unknowns + 2**31))
+
+
+@pytest.mark.parametrize("kind", LIBRARIES[:2])
+def test_a_factorisation_too_large_for_memory_is_refused_after_the_analysis(kind, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**10)
+    with pytest.raises(MemoryError, match=r"The factorisation needs.*coarser"):
+        kind.plan(PROBLEM.pattern).prepare(PROBLEM.matrix())
+
+
+@needs_linux
+@pytest.mark.slow
+def test_running_out_under_ulimit_is_a_memory_error_with_a_remedy():
+    code = """
+import resource, jax.numpy as jnp, numpy as np
+from jaxdd._core import memory
+from jaxdd._core.host import memory_errors
+jnp.ones(2).block_until_ready()
+resource.setrlimit(resource.RLIMIT_AS, (memory._usage("VmSize") + 2**30, resource.RLIM_INFINITY))
+memory.require_memory(0.7 * 2**30, "This", memory.SMALLER)
+for work in (
+    lambda: memory.require_memory(1.2 * 2**30, "This", memory.SMALLER),
+    lambda: np.ones(2**28),
+    lambda: jnp.ones(2**28).block_until_ready(),
+):
+    try:
+        with memory_errors(memory.SMALLER):
+            work()
+    except MemoryError as error:
+        print(error)
+"""
+    assert run_python(code).count(memory.SMALLER) == 3
+
+
+SOLVE_BY_PARDISO = """
+from coupled import Coupled
+from jaxdd.linear.pardiso import PardisoSolver
+problem = Coupled(24)
+solver, matrix, (rhs, expected) = PardisoSolver.plan(problem.pattern), problem.matrix(), problem.case()
+print(problem.error(solver.solve_accurately(None, matrix, rhs, False), expected))
+"""
+
+
+@needs_mkl
+@pytest.mark.slow
+def test_pardiso_with_64_bit_integers_and_two_threads():
+    assert float(run_python(SOLVE_BY_PARDISO, MKL_INTERFACE_LAYER="ILP64", MKL_NUM_THREADS="2")) < 1e-9
+
+
+@needs_mkl
+@needs_linux
+def test_mkl_is_found_in_a_target_folder_and_missed_with_a_word(tmp_path, monkeypatch):
+    library = Path(pardiso._libraries()[0]._name)
+    (record := tmp_path / "mkl-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: mkl\nVersion: 1\n")
+    (record / "RECORD").write_text(f"../../lib/{library.name},,\n")
+    monkeypatch.setattr(
+        importlib.metadata, "distribution", lambda _: importlib.metadata.Distribution.at(record)
+    )
+    monkeypatch.setattr(pardiso, "_libraries", pardiso._libraries.__wrapped__)
+    with pytest.warns(RuntimeWarning, match="MKL is installed but"):
+        assert not isinstance(choice.plan("auto", PROBLEM.pattern), pardiso.PardisoSolver)
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / library.name).symlink_to(library)
+    assert isinstance(choice.plan("auto", PROBLEM.pattern), pardiso.PardisoSolver)
+
+
+def test_what_stands_in_for_mkl(monkeypatch):
+    monkeypatch.setattr(pardiso, "available", lambda: False)
+    with pytest.raises(ImportError, match="pip install mkl"):
+        choice.plan("pardiso", PROBLEM.pattern)
+    for installed, kind in (True, rslab.RslabSolver), (False, SuperLUSolver):
+        monkeypatch.setattr(rslab, "available", lambda installed=installed: installed)
+        assert isinstance(choice.plan("auto", PROBLEM.pattern), kind)

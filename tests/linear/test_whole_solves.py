@@ -1,0 +1,181 @@
+"""The linear solvers inside whole solves, against a plain factorisation in double precision."""
+
+import gc
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdd
+from jaxdd.linear import choice, factors, host, iterative, krylov, multigrid
+from jaxdd.linear.interface import Pattern
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
+WALLS = {"left": 0.5, "right": -0.5}
+ITERATIVE = jaxdd.Newton(linear="iterative")
+
+
+@pytest.fixture(autouse=True)
+def no_factors_of_other_tests(monkeypatch):
+    monkeypatch.setattr(multigrid, "_COARSEST", 40)  # so that small meshes have several levels too
+    host._workspaces.clear()
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """Those of each solve by GMRES."""
+    solve, counts = krylov.Gmres.solve, []
+
+    def counted(self, rhs, tolerance):
+        before, solution = self.applications, solve(self, rhs, tolerance)
+        counts.append(self.applications - before)
+        return solution
+
+    monkeypatch.setattr(krylov.Gmres, "solve", counted)
+    return counts
+
+
+def darcy(n, **options):
+    return jaxdd.Space(jaxdd.rectangle(n, n, **options), flow="darcy")
+
+
+def cavity(gamma=1.0, rayleigh=50.0, **changes):
+    options = {"alpha": (-rayleigh, -0.3 * rayleigh), "temperature": WALLS, "concentration": WALLS}
+    return jaxdd.Model(gamma=gamma, diffusivity=(1.0, 0.5), **options | changes)
+
+
+def rough(space, kind):
+    height = space.mesh.centroids[:, -1] / space.mesh.points[:, -1].max()
+    exponent = np.random.default_rng(0).random(len(height)) if kind == "random" else np.floor(4 * height) % 2
+    return jaxdd.CellValues(1e6**exponent)
+
+
+@pytest.mark.parametrize(("kind", "upper"), [("random", (1, 1)), ("layers", (1, 1)), ("layers", (100, 1))])
+def test_iterations_hardly_grow_with_the_mesh(kind, upper, iterations):
+    most = []
+    for n in (8, 32):
+        space = darcy(n, upper=upper)
+        model = cavity(rough(space, kind), rayleigh=10.0)
+        iterations.clear()
+        flux = jaxdd.solve(space, model, solver=ITERATIVE).flux("left")
+        most.append(np.median(iterations))
+        if n == 8:
+            assert_allclose(flux, jaxdd.solve(space, model).flux("left"), rtol=1e-8)
+    assert most[1] <= min(2 * most[0], 30)
+
+
+def test_a_cell_peclet_number_of_fifty_takes_few_iterations(iterations):
+    space = darcy(8)
+    model = cavity(velocity={"left": (400.0, 0.0), "right": (400.0, 0.0)})
+    expected = jaxdd.solve(space, model).flux("left")
+    iterations.clear()
+    assert_allclose(jaxdd.solve(space, model, solver=ITERATIVE).flux("left"), expected, rtol=1e-8)
+    assert max(iterations) <= 20
+
+
+@pytest.mark.slow
+def test_time_steps_tangents_and_adjoints_are_iterative_too():
+    space = darcy(8)
+
+    def heat(rayleigh, solver):
+        run = jaxdd.simulate(
+            space, cavity(rayleigh=rayleigh), {"temperature": 0.0}, dt=0.02, steps=3, solver=solver
+        )
+        return run.final.flux("left")[0]
+
+    slope = (heat(50.01, jaxdd.Newton()) - heat(49.99, jaxdd.Newton())) / 0.02
+    assert_allclose(jax.grad(heat)(50.0, ITERATIVE), slope, rtol=1e-6)
+    assert_allclose(jax.jacfwd(heat)(50.0, ITERATIVE), slope, rtol=1e-6)
+
+
+def test_a_stall_is_a_failure_with_its_cause(monkeypatch):
+    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
+    with pytest.raises(jaxdd.ConvergenceError, match="iterative linear solver stalled"):
+        jaxdd.solve(darcy(8), cavity(), solver=jaxdd.Newton(linear="iterative", max_steps=4))
+
+
+@pytest.mark.slow
+def test_a_stalled_adjoint_is_nan_with_its_cause(monkeypatch):
+    monkeypatch.setattr(iterative, "ACCURATE", 1e-100)
+    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 25)
+    with pytest.warns(RuntimeWarning, match="iterative linear solver stalled"):
+        slope = jax.grad(
+            lambda ra: jaxdd.solve(darcy(8), cavity(rayleigh=ra), solver=ITERATIVE).flux("left")[0]
+        )
+        assert np.isnan(slope(50.0))
+
+
+def test_auto_factorises_after_a_stall(monkeypatch):
+    expected = jaxdd.solve(darcy(8), cavity()).flux("left")
+    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
+    monkeypatch.setattr(choice, "_automatic", lambda _: iterative.IterativeThenDirect)
+    assert_allclose(jaxdd.solve(darcy(8), cavity()).flux("left"), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("cells", "dim", "flow", "limit", "iterates"),
+    [
+        (10**3, 3, 1, 2**34, False),
+        (10**5, 3, 1, 2**34, True),
+        (10**5, 3, 3, 2**34, False),
+        (10**5, 2, 1, 2**34, False),
+        (10**5, 2, 1, 2**30, True),
+    ],
+)
+def test_auto_iterates_where_factors_are_slow_or_do_not_fit(cells, dim, flow, limit, iterates, monkeypatch):
+    monkeypatch.setattr(choice, "memory_limit", lambda: limit)
+    components = np.arange(flow + 1).repeat(12 * (dim - 1))
+    unknowns, centroids = np.broadcast_to(0, (cells, len(components))), np.broadcast_to(0.0, (cells, dim))
+    chosen = choice._automatic(Pattern(unknowns, centroids, components, components // flow))
+    assert (chosen is iterative.IterativeThenDirect) == iterates
+
+
+@pytest.mark.parametrize("flow", ["pseudostress", "conservative"])
+def test_viscous_schemes_are_refused(flow):
+    with pytest.raises(ValueError, match=r'iterative" needs.*darcy'):
+        jaxdd.solve(jaxdd.Space(jaxdd.rectangle(2, 2), flow=flow), cavity(viscosity=1.0), solver=ITERATIVE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("overhead", [15.0, 200.0], ids=["single", "apart"])
+@pytest.mark.parametrize(
+    ("flow", "gamma", "upper"),
+    [
+        ("pseudostress", 1e2, (1, 1)),
+        ("pseudostress", 1e10, (1, 1)),
+        ("conservative", 1e2, (1, 1)),
+        ("darcy", None, (100, 1)),
+    ],
+)
+def test_the_ways_of_large_meshes_give_the_same_answers(flow, gamma, upper, overhead, monkeypatch):
+    def flux():
+        host._workspaces.clear()
+        space = jaxdd.Space(jaxdd.rectangle(8, 8, upper=upper), flow=flow)
+        layers = jaxdd.CellValues(1e7 ** (np.floor(4 * space.mesh.centroids[:, 1]) % 2))
+        return jaxdd.solve(space, cavity(gamma or layers, 50 * (gamma or 1), viscosity=1.0)).flux("left")
+
+    expected = flux()
+    monkeypatch.setattr(factors, "_LEAST_SINGLE", 0)
+    monkeypatch.setattr(factors, "_OVERHEAD", overhead)
+    assert_allclose(flux(), expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_tangent_does_not_depend_on_the_unit_of_a_scalar():
+    space = darcy(16, grading=0.6)
+
+    def sherwood(gamma, unit):
+        model = cavity(gamma, alpha=(-100.0, 0.0), concentration={"left": unit, "right": 0.0})
+        return jaxdd.solve(space, model).flux("left")[1] / unit
+
+    assert_allclose(jax.jacfwd(sherwood)(1.0, 1e-9), jax.grad(sherwood)(1.0, 1.0), rtol=1e-9)
+
+
+def test_dropping_a_space_frees_its_factors():
+    space = darcy(8)
+    jaxdd.solve(space, cavity())
+    assert len(host._workspaces) == 1
+    del space
+    gc.collect()
+    assert not host._workspaces
