@@ -17,25 +17,9 @@ import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
 import jaxdd  # noqa: E402
-from jaxdd.linear.pardiso import Pardiso  # noqa: E402
 
 WALLS = {"left": 0.5, "right": -0.5}
 PEER_TOLERANCE = 1e-8
-sparse_seconds = 0.0
-
-
-def clocked(call):
-    def timed_call(*arguments):
-        global sparse_seconds
-        start = time.perf_counter()
-        result = call(*arguments)
-        sparse_seconds += time.perf_counter() - start
-        return result
-
-    return timed_call
-
-
-Pardiso._call = clocked(Pardiso._call)
 
 
 def compiled(function, *arguments):
@@ -51,14 +35,19 @@ def seconds(run):
     return time.perf_counter() - start
 
 
-def measure(function, argument, repeats):
-    """The first call, which also analyses the sparsity pattern, is not among those timed."""
-    run, compilation = compiled(function, argument)
-    answer, before = run(), sparse_seconds
-    times = [seconds(run) for _ in range(repeats)]
-    share = (sparse_seconds - before) / sum(times)
-    timing = {"seconds": statistics.median(times), "compile": compilation, "sparse_share": share}
-    return timing | {name: float(value) for name, value in answer.items()}
+def measure(make_space, function, argument, repeats):
+    """`function(space, argument)` in plain Python, for the first time and then again.
+
+    The first counts from the import of JAX. Like the peers' times, both include the numbering and the
+    analysis of the sparsity pattern.
+    """
+
+    def run():
+        return {name: float(value) for name, value in function(make_space(), argument).items()}
+
+    answer = run()
+    first = time.perf_counter() - STARTED
+    return answer | {"first": first, "seconds": statistics.median(seconds(run) for _ in range(repeats))}
 
 
 def porous(gamma=100.0, rayleigh=1e4, diffusivity=(1.0, 0.5)):
@@ -76,25 +65,47 @@ def numbers(solution):
     }
 
 
-def cavity(repeats, n=32, order=1, grading=0.6, **options):
-    space, solver = jaxdd.Space(jaxdd.rectangle(n, n, grading=grading), order), jaxdd.Newton(**options)
-    result = measure(lambda gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0, repeats)
-    return result | {"unknowns": space.unknowns}
+def spaces(mesh, order=1, **schemes):
+    return lambda: jaxdd.Space(mesh, order, **schemes)
+
+
+def cavity(repeats, n=32, order=1, grading=0.6, flow="pseudostress", **options):
+    make, solver = spaces(jaxdd.rectangle(n, n, grading=grading), order, flow=flow), jaxdd.Newton(**options)
+    result = measure(
+        make, lambda space, gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0, repeats
+    )
+    return result | {"unknowns": make().unknowns}
+
+
+def jitted(repeats, **options):
+    """The cavity as one program, on a mesh that it has solved on before."""
+    space, solver = jaxdd.Space(jaxdd.rectangle(32, 32, grading=0.6)), jaxdd.Newton(**options)
+    run, compilation = compiled(
+        lambda gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0
+    )
+    run()
+    return {"compile": compilation, "seconds": statistics.median(seconds(run) for _ in range(repeats))}
+
+
+def novelty(repeats, **options):
+    """What a new mesh size and a new function of x add to a solve."""
+
+    def run(n, gamma):
+        space = jaxdd.Space(jaxdd.rectangle(n, n, grading=0.6))
+        return seconds(lambda: jaxdd.solve(space, porous(gamma), solver=jaxdd.Newton(**options)).flux("left"))
+
+    run(32, lambda x: 100 + x[0])
+    mesh, plain = (run(33, lambda x: 100 + x[0]) for _ in range(2))
+    return {"mesh": mesh - plain, "function": run(33, lambda x: 100 + jnp.sin(x[1])) - plain}
 
 
 def cube(repeats, **options):
-    space, solver = (
-        jaxdd.Space(jaxdd.box(6, 6, 6, grading=0.5)),
-        jaxdd.Newton(tolerance=PEER_TOLERANCE, **options),
+    solver = jaxdd.Newton(tolerance=PEER_TOLERANCE, **options)
+    model = jaxdd.Model.from_numbers(rayleigh=1e4, prandtl=0.71, temperature=WALLS, concentration=WALLS)
+    make = spaces(jaxdd.box(6, 6, 6, grading=0.5))
+    return measure(
+        make, lambda space, model: numbers(jaxdd.solve(space, model, solver=solver)), model, repeats
     )
-
-    def run(rayleigh):
-        model = jaxdd.Model.from_numbers(
-            rayleigh=rayleigh, prandtl=0.71, temperature=WALLS, concentration=WALLS
-        )
-        return numbers(jaxdd.solve(space, model, solver=solver))
-
-    return measure(run, 1e4, repeats)
 
 
 def example1(repeats, n=250, **options):
@@ -105,18 +116,22 @@ def example1(repeats, n=250, **options):
     solver = jaxdd.Newton(tolerance=PEER_TOLERANCE, **options)
     solution = jaxdd.solve(jaxdd.Space(mesh, 0), exact.model(mesh, prescribed), solver=solver)
     elapsed = time.perf_counter() - STARTED
-    error = float(solution.velocity.error(exact.velocity, "H1"))
-    return {"seconds": elapsed, "sparse_share": sparse_seconds / elapsed, "velocity": error}
+    return {
+        "first": elapsed,
+        "seconds": elapsed,
+        "velocity": float(solution.velocity.error(exact.velocity, "H1")),
+    }
 
 
 def example3(repeats, **options):
-    space, solver = jaxdd.Space(jaxdd.rectangle(32, 32)), jaxdd.Newton(tolerance=PEER_TOLERANCE, **options)
     from example3 import INITIAL, MODEL
 
-    def run(dt):
-        return numbers(jaxdd.simulate(space, MODEL, INITIAL, dt=dt, steps=25, solver=solver).final)
+    def run(space, solver):
+        return numbers(jaxdd.simulate(space, MODEL, INITIAL, dt=1 / 50, steps=25, solver=solver).final)
 
-    return measure(run, 1 / 50, repeats)
+    return measure(
+        spaces(jaxdd.rectangle(32, 32)), run, jaxdd.Newton(tolerance=PEER_TOLERANCE, **options), repeats
+    )
 
 
 def sweep(repeats, **options):
@@ -126,10 +141,56 @@ def sweep(repeats, **options):
     def member(rayleigh):
         return jaxdd.solve(space, porous(rayleigh=rayleigh), solver=solver).flux("left")[0]
 
-    def run(rayleighs):
+    def run(_, rayleighs):
         return {"nusselt": jaxdd.sweep(member, rayleighs, warm_start=True, progress=False).values[-1]}
 
-    return measure(run, np.logspace(4, 5, 64), repeats)
+    return measure(lambda: space, run, np.logspace(4, 5, 64), repeats)
+
+
+def darcy(repeats, **options):
+    model = jaxdd.Model.from_darcy_numbers(rayleigh=1000, temperature=WALLS)
+    make = spaces(jaxdd.rectangle(64, 64, grading=0.8), flow="darcy")
+    solver = jaxdd.Newton(tolerance=PEER_TOLERANCE, **options)
+    return measure(
+        make, lambda space, model: numbers(jaxdd.solve(space, model, solver=solver)), model, repeats
+    )
+
+
+def henry(repeats, **options):
+    from henry_ogs import MODEL, mesh_of
+
+    def run(space, solver):
+        return {"salt": jaxdd.solve(space, MODEL, solver=solver).concentration.integral()}
+
+    return measure(
+        spaces(mesh_of(32), flow="darcy"), run, jaxdd.Newton(tolerance=PEER_TOLERANCE, **options), repeats
+    )
+
+
+def elder(repeats, **options):
+    mesh = jaxdd.rectangle(64, 32, upper=(2, 1)).mark(source=lambda x: x[1] > 1 - 1e-9 and x[0] < 1)
+    model = jaxdd.Model(1.0, None, (0.0, 60.0), (1.0, 1.0), concentration={"source": 1.0, "bottom": 0.0})
+
+    def run(space, solver):
+        return {
+            "solute": jaxdd.simulate(
+                space, model, {}, dt=0.01, steps=10, solver=solver
+            ).final.concentration.integral()
+        }
+
+    return measure(
+        spaces(mesh, flow="darcy"), run, jaxdd.Newton(tolerance=PEER_TOLERANCE, **options), repeats
+    )
+
+
+def without_mkl(repeats, case, **options):
+    """A case as on a Mac or an ARM machine."""
+    jaxdd.linear.pardiso.available = jaxdd.linear.pardiso.broken = lambda: False
+    return globals()[case](repeats, **options)
+
+
+def accuracy(repeats, meshes, **options):
+    return [cavity(repeats, *mesh, tolerance=1e-6, **options) for mesh in meshes]
 
 
 def gradient(repeats, parameters=5, n=32, **options):
@@ -156,4 +217,5 @@ def gradient(repeats, parameters=5, n=32, **options):
 
 
 if __name__ == "__main__":
-    print(json.dumps(globals()[sys.argv[1]](**{"repeats": 3} | json.loads([*sys.argv, "{}"][2]))))
+    result = globals()[sys.argv[1]](**{"repeats": 3} | json.loads([*sys.argv, "{}"][2]))
+    print(json.dumps(result if isinstance(result, dict) else {"runs": result}))

@@ -11,7 +11,6 @@ pinned stress unknown in place of the dense multiplier, PARDISO where MKL is ins
     python ngsolve_peer.py sweep N K MEMBERS   # warm-started porous cavities from Ra = 1e4 to 1e5
 """
 
-import importlib.metadata
 import json
 import sys
 import time
@@ -19,9 +18,8 @@ import time
 import netgen.meshing
 import ngsolve as ng
 import numpy as np
+from chord import SOLVER, Chord
 from ngsolve import CF, InnerProduct, OuterProduct, Trace, cos, exp, pi, sin, x, y, z
-
-SOLVER = "pardiso" if any(importlib.metadata.distributions(name="mkl")) else "umfpack"
 
 
 def to_ngsolve(points, cells, name_of):
@@ -128,7 +126,7 @@ class Scheme:
         self.identity = identity.vec
         self.free = ng.BitArray(space.FreeDofs(True))
         self.free[int(np.argmax(np.abs(identity.vec.FV().NumPy()) * np.array(list(self.free))))] = False
-        self.factor = None
+        self.newton = None
 
         k1, k2, k3 = kappa
         rate = 0 if dt is None else 1 / dt
@@ -172,28 +170,18 @@ class Scheme:
 
     def solve(self, tolerance=1e-8, max_steps=25):
         """Returns the number of Newton steps, or None where the iteration fails."""
-        a, w = self.jacobian, self.state.vec
         self.load.Assemble()
-        rhs, step = w.CreateVector(), w.CreateVector()
-        for count in range(1, max_steps + 1):
-            a.Assemble()
-            rhs.data = self.residual.Assemble().vec - self.load.vec
-            rhs.data += a.harmonic_extension_trans * rhs
-            if self.factor is None:
-                self.factor = a.mat.Inverse(self.free, inverse=SOLVER)
-            else:
-                self.factor.Update()  # keeps the symbolic analysis
-            step.data = self.factor * rhs
-            step.data += a.harmonic_extension * step
-            step.data += a.inner_solve * rhs
-            w.data -= step
-            if not np.isfinite(ng.Norm(step)):
-                return None
-            if ng.Norm(step) ** 2 < tolerance * ng.Norm(w) ** 2:  # the next step would be its square
-                mean = ng.Integrate(Trace(self.state.components[1]), self.mesh, order=self.k + 1)
-                w.data -= mean / (self.mesh.dim * ng.Integrate(1, self.mesh)) * self.identity
-                return count
-        return None
+        self.newton = self.newton or Chord(
+            self.jacobian,
+            self.free,
+            self.state.vec,
+            self.jacobian.Assemble,
+            lambda: self.residual.Assemble().vec - self.load.vec,
+        )
+        if count := self.newton.solve(tolerance, max_steps):
+            mean = ng.Integrate(Trace(self.state.components[1]), self.mesh, order=self.k + 1)
+            self.state.vec.data -= mean / (self.mesh.dim * ng.Integrate(1, self.mesh)) * self.identity
+        return count
 
     def wall_flux(self, boundary):
         """Diffusive inflow of both scalars through a Dirichlet boundary, from the residual."""
@@ -344,8 +332,8 @@ def cavity(n, k, rayleigh, darcy, lewis, ratio, prandtl=0.71, grading=0.0, dim=2
         count = scheme.solve(max_steps=10)
         steps += count or 10
         if count:
-            reached, trial = trial, min(rayleigh, trial * (5 if count < 6 else 2.5))
-        elif steps > 150:
+            reached, trial = trial, min(rayleigh, trial * (5 if count < 12 else 2.5))
+        elif steps > 400:
             return {"failed_beyond": reached}
         else:
             scheme.state.vec.data, trial = saved, reached + (trial - reached) / 3

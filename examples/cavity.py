@@ -73,7 +73,7 @@ def main(argv=None):
     parser.add_argument("--hot", default="left", help="the name of the hot wall")
     parser.add_argument("--cold", default="right", help="the name of the cold wall")
     parser.add_argument("--n", type=int, default=32, help="cells along each side of the square")
-    parser.add_argument("--order", type=int, choices=(0, 1, 2), default=1)
+    parser.add_argument("--order", type=int, choices=range(5), default=1)
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for the two files")
     try:
         run(parser.parse_args(argv))

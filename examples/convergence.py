@@ -1,6 +1,7 @@
 """Convergence to the paper's manufactured solutions (Examples 1 and 2), and to one in the unit cube.
 
 python examples/convergence.py --example 1 --order 1 --n 35 45
+python examples/convergence.py --flow conservative --order 3 --n 8 12
 """
 
 import argparse
@@ -63,10 +64,10 @@ FIRST_GRIDS = {"1": [35, 45], "2": [20, 25], "cube": [2, 4]}
 SYMBOLS = {"strain": "t", "stress": "σ", "velocity": "u", "scalars": "φ", "pressure": "p"}
 
 
-def errors(example, order, n):
+def errors(example, order, n, flow="pseudostress"):
     mesh, exact, prescribed = EXAMPLES[example](n)
-    space = jaxdd.Space(mesh, order)
-    solution = jaxdd.solve(space, exact.model(mesh, prescribed))
+    space = jaxdd.Space(mesh, order, flow=flow)
+    solution = jaxdd.solve(space, exact.model(space, prescribed))
     row = {"n": n, "h": math.sqrt(mesh.dim) / n, "unknowns": space.unknowns}
     return row | {name: float(error) for name, error in exact.errors(solution).items()}
 
@@ -83,7 +84,8 @@ def table_line(order, row, above):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--example", choices=EXAMPLES, default="1")
-    parser.add_argument("--order", type=int, choices=(0, 1, 2), default=1)
+    parser.add_argument("--order", type=int, choices=range(5), default=1)
+    parser.add_argument("--flow", choices=("pseudostress", "conservative", "darcy"), default="pseudostress")
     parser.add_argument("--n", type=int, nargs="+", help="cells per unit length, one grid for each")
     parser.add_argument("--json", action="store_true", help="print one JSON object for each grid")
     arguments = parser.parse_args()
@@ -92,6 +94,6 @@ if __name__ == "__main__":
         print(f"k {'h':>7} {'N':>7}" + "".join(f"  {f'e({s})':>8} {f'r({s})':>5}" for s in SYMBOLS.values()))
     above = None
     for n in arguments.n or FIRST_GRIDS[arguments.example]:
-        row = errors(arguments.example, arguments.order, n)
+        row = errors(arguments.example, arguments.order, n, arguments.flow)
         print(json.dumps(row) if arguments.json else table_line(arguments.order, row, above), flush=True)
         above = row

@@ -15,20 +15,19 @@ from matplotlib.animation import PillowWriter
 
 import jaxdd
 
-RAYLEIGH_DARCY, DARCY, YEARS = 400.0, 1e-6, 200.0
+RAYLEIGH, YEARS = 400.0, 200.0
 
 
 def run(n, steps, dt):
     # Alternating diagonals keep the mesh, and so the flow, symmetric about the middle.
     mesh = jaxdd.rectangle(4 * n, n, upper=(4, 1), grading=(0, 0.7), diagonal="alternating")
     mesh = mesh.mark(source=lambda x: x[1] > 1 - 1e-9 and 1 < x[0] < 3)
-    model = jaxdd.Model.from_numbers(
-        rayleigh=RAYLEIGH_DARCY / DARCY,
-        darcy=DARCY,
-        buoyancy_ratio=-1.0,  # salt makes the fluid heavier; the temperature stays zero
+    model = jaxdd.Model.from_darcy_numbers(
+        rayleigh=RAYLEIGH,
+        buoyancy_ratio=-1.0,  # salt makes the fluid heavier
         concentration={"source": 1.0, "bottom": 0.0},
     )
-    space, fresh = jaxdd.Space(mesh), {"concentration": 0.0}
+    space, fresh = jaxdd.Space(mesh, flow="darcy"), {"concentration": 0.0}
     return jaxdd.simulate(
         space, model, fresh, dt=dt, steps=steps, scheme="bdf2", observe=lambda now: now, progress=True
     )

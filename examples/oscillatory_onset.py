@@ -10,7 +10,6 @@ import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.optimize
 
 import jaxdd
 
@@ -29,11 +28,6 @@ def layer(rayleigh):
     )
 
 
-def spectrum(space, rayleigh):
-    model = layer(rayleigh)
-    return jaxdd.stability(jaxdd.solve(space, model), model)
-
-
 def fitted_eigenvalue(signal, dt):
     """The λ of a signal Re(c exp(λt)), from the linear recurrence that its samples obey."""
     a, b = np.linalg.lstsq(np.stack([signal[1:-1], signal[:-2]], axis=1), signal[2:])[0]
@@ -47,13 +41,12 @@ def main(arguments=None):
     options = parser.parse_args(arguments)
     space = jaxdd.Space(jaxdd.rectangle(options.n, options.n, grading=0.3, diagonal="alternating"), order=2)
 
-    critical = scipy.optimize.brentq(lambda ra: spectrum(space, ra).eigenvalues[0].real, 1e4, 1.5e4, xtol=1)
-    print(
-        f"Oscillations set in at Ra = {critical:.0f}, with λ = {spectrum(space, critical).eigenvalues[0]:.2f}"
-    )
+    conduction = jaxdd.follow(space, layer, 1e4, 1.5e4, step=0.5)
+    critical, frequency = conduction.bifurcations[0], conduction.frequencies[0]
+    print(f"Oscillations set in at Ra = {critical:.0f}, with the angular frequency {frequency:.2f}")
 
-    rayleigh = 1.5e4
-    result = spectrum(space, rayleigh)
+    rayleigh = conduction.parameters[-1]
+    result = jaxdd.stability(conduction.solutions[-1], layer(rayleigh))
     leading = result.eigenvalues[0]
     dt = 2 * np.pi / leading.imag / options.steps
     run = jaxdd.simulate(

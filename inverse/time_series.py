@@ -17,6 +17,15 @@ from jaxdd import inverse
 DURATION, DIFFUSIVITY = 0.3, np.array([1.0, 0.4])
 TIMES = np.linspace(0, DURATION, 21)[1:]
 POINTS = np.array([(x, y) for x in (0.1, 0.3, 0.6) for y in (0.25, 0.75)])
+PLAN = inverse.sensors("temperature", POINTS, times=TIMES) + inverse.sensors(
+    "concentration", POINTS, times=TIMES
+)
+# The wall is known to start from the fluid's temperature, so the first tick is no unknown.
+HISTORY = inverse.FieldSpace(np.linspace(0, DURATION, 13))
+UNKNOWNS = {
+    "diffusivity": inverse.Unknown([3.0, 0.13], lower=0),
+    "heating": inverse.Unknown(np.full(len(HISTORY) - 1, 0.1), scale=1.0),
+}
 
 
 def true_heating(t):
@@ -34,36 +43,27 @@ def model(diffusivity, heating):
     )
 
 
+def unknown_model(p):
+    return model(p["diffusivity"], HISTORY.function(jnp.append(0.0, p["heating"])))
+
+
 def study(cells, steps, seed, figure):
     coarse, fine = (jaxdd.Space(jaxdd.rectangle(n, n, grading=0.5)) for n in (cells, 2 * cells))
-    plan = inverse.sensors("temperature", POINTS, times=TIMES) + inverse.sensors(
-        "concentration", POINTS, times=TIMES
-    )
     dt = DURATION / (4 * cells)
     true = inverse.Experiment(
-        fine, lambda _: model(DIFFUSIVITY, true_heating), plan, initial={}, dt=dt / 2, scheme="bdf2"
+        fine, lambda _: model(DIFFUSIVITY, true_heating), PLAN, initial={}, dt=dt / 2, scheme="bdf2"
     )
     readings = true.synthesize({}, noise=0.01, seed=seed)
     thermometers = [
-        (plan.quantities == "temperature") & (plan.points[:, :2] == point).all(1) for point in POINTS
+        (PLAN.quantities == "temperature") & (PLAN.points[:, :2] == point).all(1) for point in POINTS
     ]
     readings = readings.replace(
-        values=np.where(thermometers[0] & (plan.times > DURATION / 2), np.nan, readings.values)
+        values=np.where(thermometers[0] & (PLAN.times > DURATION / 2), np.nan, readings.values)
     )
 
-    # The wall is known to start from the fluid's temperature, so the first tick is no unknown.
-    history = inverse.FieldSpace(np.linspace(0, DURATION, 13))
-    unknowns = {
-        "diffusivity": inverse.Unknown([3.0, 0.13], lower=0),
-        "heating": inverse.Unknown(np.full(len(history) - 1, 0.1), scale=1.0),
-    }
-
-    def unknown_model(p):
-        return model(p["diffusivity"], history.function(jnp.append(0.0, p["heating"])))
-
     experiment = true.replace(space=coarse, model=unknown_model, observations=readings, dt=dt)
-    fit = inverse.identify(unknowns, experiment, max_steps=steps)
-    ticks = history.points[1:]
+    fit = inverse.identify(UNKNOWNS, experiment, max_steps=steps)
+    ticks = HISTORY.points[1:]
     truth = {"diffusivity": DIFFUSIVITY, "heating": np.asarray(jax.vmap(true_heating)(ticks))}
     print(fit.report(truth=truth))
 
