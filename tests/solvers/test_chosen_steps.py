@@ -53,8 +53,10 @@ def test_a_jump_that_is_not_named_is_found():
 
     options = {"dt": 0.1, "steps": 2, "tolerance": 1e-2, "observe": probe}
     named, unnamed = (jaxdd.simulate(DARCY, model, {}, jumps=jumps, **options) for jumps in ([0.137], []))
-    assert named.observed[1] > 0.3 and named.time_steps < unnamed.time_steps
-    assert_allclose(unnamed.observed, named.observed, atol=0.01)
+    uniform = jaxdd.simulate(DARCY, model(1.0), {}, dt=0.001, steps=63, scheme="bdf2", observe=probe)
+    since_the_jump = uniform.observed[-1]
+    assert since_the_jump > 0.3
+    assert_allclose([named.observed, unnamed.observed], [[0, since_the_jump]] * 2, atol=0.005)
 
 
 def convection(space=DARCY, initial=None, second=1.0, kelvin=1.0, offset=0.0, **options):

@@ -128,12 +128,15 @@ def test_a_salted_layer_has_an_oscillatory_onset_and_a_subcritical_fold():
 
     branch = rest.switch(1)
     (fold,) = branch.folds
-    assert fold < oscillatory and not branch.stable[0] and branch.stable[-1]
+    assert fold == pytest.approx(61.0617, rel=1e-3)  # by Fourier series, alike with 8 and 14 modes each way
+    assert not branch.stable[0] and branch.stable[-1]
     start = branch.solutions[np.argmax(branch.stable)]
     below, above = (
-        jaxdd.simulate(DARCY, salted(f * fold), start, dt=0.1, steps=100).final for f in (0.99, 1.01)
+        jaxdd.simulate(DARCY, salted(f * fold), start, dt=0.05, steps=120, observe=nusselt).observed[-20:]
+        for f in (0.99, 1.01)
     )
-    assert nusselt(below) == pytest.approx(1, abs=0.01) and nusselt(above) > 1.2
+    # Below the fold the roll collapses, and leaves only the weak oscillation of a state near its onset.
+    assert below == pytest.approx(1, abs=0.01) and above.min() > 1.3 and np.ptp(above) < 1e-6
 
 
 @pytest.mark.validation
