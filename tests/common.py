@@ -1,5 +1,9 @@
 """A small cavity that many tests share, so that it compiles once."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 
 import jaxdd
@@ -35,3 +39,12 @@ def wobbled(mesh, amount=0.25, seed=0):
     shortest[np.concatenate(list(mesh.boundaries.values())).ravel()] = 0
     shifts = amount * shortest[:, None] * np.random.default_rng(seed).uniform(-1, 1, mesh.points.shape)
     return jaxdd.Mesh(mesh.points + shifts, mesh.cells, mesh.boundaries, mesh.regions)
+
+
+def run_python(code, *arguments, timeout=300, **environment):
+    """What a process of its own prints."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -21,7 +21,9 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--linear", choices=("pardiso", "superlu", "device"), help='what linear="auto" stands for'
+        "--linear",
+        choices=("pardiso", "superlu", "device", "iterative"),
+        help='what "auto" stands for',
     )
     parser.addoption("--share", nargs=2, type=int, metavar=("K", "N"), help="every Nth test, from the Kth")
 
@@ -38,8 +40,8 @@ def pytest_configure(config):
     if chosen := config.getoption("linear"):
         from jaxdd.linear import choice
 
-        plan = choice.plan
-        choice.plan = lambda name, pattern: plan(chosen if name == "auto" else name, pattern)
+        choose = choice.choose
+        choice.choose = lambda name, *rest: choose(chosen if name == "auto" else name, *rest)
 
 
 @pytest.fixture(params=["pseudostress", "conservative", "darcy"])

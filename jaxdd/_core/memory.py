@@ -1,5 +1,6 @@
 """Refuse work that cannot fit in memory, before the operating system ends the process."""
 
+import math
 import os
 import re
 import sys
@@ -20,10 +21,15 @@ def memory_limit() -> int | None:
     return min((limit for limit in limits if limit > 0), default=None)
 
 
+def fits(bytes_needed: float) -> bool:
+    """Whether so many can be had besides those in use."""
+    return bytes_needed + _usage("RssAnon") <= (memory_limit() or math.inf)
+
+
 def require_memory(bytes_needed: float, what: str, remedy: str) -> None:
     """Raise MemoryError if `what` (a capitalised noun phrase) cannot fit. `remedy` is a sentence."""
-    limit, used = memory_limit(), _usage("RssAnon")
-    if limit is not None and bytes_needed + used > limit:
+    if not fits(bytes_needed):
+        limit, used = memory_limit() or 0, _usage("RssAnon")
         raise MemoryError(
             f"{what} needs about {bytes_needed / 2**30:,.1f} GiB of memory, "
             f"but the limit on this machine is {limit / 2**30:,.1f} GiB, and {used / 2**30:,.1f} are in use. "

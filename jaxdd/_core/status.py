@@ -149,8 +149,8 @@ class Status(enum.IntEnum):
     LINEAR_STALLED = (
         60,
         "The iterative linear solver stalled: buoyancy couples flow and scalars too strongly, a bifurcation "
-        'is near, or gamma is strongly anisotropic. Use linear="pardiso" or "superlu" if the factors fit in '
-        "memory, or simulate with a small dt.",
+        'is near, gamma is strongly anisotropic, or a viscous flow has thin cells. Use linear="pardiso" or '
+        '"superlu" if the factors fit in memory, or simulate with a small dt.',
     )
 
     GAMMA_NOT_FINITE = _not_finite(100, "gamma")

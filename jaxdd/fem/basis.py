@@ -129,11 +129,15 @@ class Basis(Record):
 
     def interpolate(self, name: str, values: Float[Array, "m ... #point #cell"]) -> Float[Array, "m node"]:
         """A field's nodes from values at its element's `points`. Cells that disagree are averaged."""
+        return self[name].average(self.on_cells(name, values))
+
+    def on_cells(self, name: str, values: Float[Array, "m ... #point #cell"]) -> Float[Array, "m basis cell"]:
+        """The same for each cell by itself."""
         element, geometry = self[name].element, self.geometry
         values = xp.broadcast_to(values, (*values.shape[:-2], len(element.points), self.cells))
         if element.family == "raviart_thomas":
             values = xp.stack([dot(geometry.inverse, row) * geometry.determinant for row in values])
-        return self[name].average(element.interpolation @ values.reshape(len(values), -1, self.cells))
+        return element.interpolation @ values.reshape(len(values), -1, self.cells)
 
 
 def tabulated(table: np.ndarray, local: Float[Array, "m basis cell"]) -> Float[Array, "m row point cell"]:

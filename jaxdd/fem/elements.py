@@ -92,6 +92,10 @@ class Element:
             rows = np.einsum("iqbi->qb", table[1:])[None]
         return rows.reshape(len(rows), *points.shape[:-1], self.size)
 
+    def embed(self, coarse: "Element") -> Float[np.ndarray, "basis coarse"]:
+        """The basis functions of an element of this kind and a lower degree, in terms of these."""
+        return basix.compute_interpolation_operator(coarse.reference, self.reference)
+
     def rows(self, kind: Kind, local: Float[Array, "m basis cell"], points: Any) -> Array:
         """A field's tabulated rows at reference points of shape (dim, point, #cell), which may be traced."""
         exponents, coefficients = _monomial_form(self, kind)
@@ -150,6 +154,9 @@ class FacetElement(Element):
         own = barycentric(points[0])[:, facet_vertices(self.dim)[0, 1:]]
         values = self.reference.tabulate(0, np.ascontiguousarray(own))[0, ..., 0]
         return (np.tile(values, self.dim + 1) * self.on_side[:, None])[None]
+
+    def embed(self, coarse: Element) -> Float[np.ndarray, "basis coarse"]:
+        return np.kron(np.eye(self.dim + 1), super().embed(coarse))
 
 
 @functools.cache

@@ -3,11 +3,13 @@
 import abc
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Bool
 
-from jaxdd.linear.blocks import Blocks, Operator, Rows, Vector
+from jaxdd.linear.blocks import Block, Blocks, CellBlock, Operator, Rows, Vector, magnitudes
 from jaxdd.linear.krylov import Gmres
 
 # GMRES on factors in single precision gains no more than this without a restart.
@@ -19,29 +21,45 @@ _UNCHANGED = 1e-12
 class Prescribed:
     """The rows of the identity in a square matrix, and what their columns hold."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array):
-        self.mask = np.add.reduceat(matrix.data != 0, matrix.indptr[:-1], dtype=np.int32) == 1
-        self.mask &= abs(matrix.diagonal() - 1) < _UNCHANGED
-        entries = np.flatnonzero(self.mask[matrix.indices])
-        rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
-        self._entries, rows = entries[~self.mask[rows]], rows[~self.mask[rows]]
-        self._columns = scipy.sparse.coo_array(
-            (matrix.data[self._entries], (rows, matrix.indices[self._entries])), shape=matrix.shape
-        )
+    def __init__(
+        self, mask: Bool[np.ndarray, " size"], values: Vector, rows: np.ndarray, columns: np.ndarray
+    ):
+        self.mask = mask
+        self._columns = scipy.sparse.coo_array((values, (rows, columns)), shape=(len(mask), len(mask)))
         self._transposed = self._columns.T
 
-    def free(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        """The matrix with columns of the identity too. It is symmetric if the equations are."""
-        values = matrix.data.copy()
-        values[self._entries] = 0
-        return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
-
     def solve(self, inverse: Operator, rhs: Vector, transpose: bool) -> Vector:
-        """Solve with the whole matrix, given the inverse of `free` or of its transpose."""
+        """Solve with the whole matrix, given the inverse of its free part or of that one's transpose."""
         if not transpose:
             return inverse(rhs - self._columns @ rhs)
         x = inverse(rhs)
         return x - self._transposed @ x
+
+
+@functools.singledispatch
+def separate(matrix: Any) -> tuple[Prescribed, Block]:
+    """The free part of a sparse matrix has columns of the identity too, so symmetric equations stay so."""
+    mask = np.add.reduceat(matrix.data != 0, matrix.indptr[:-1], dtype=np.int32) == 1
+    mask &= abs(matrix.diagonal() - 1) < _UNCHANGED
+    entries = np.flatnonzero(mask[matrix.indices])
+    rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
+    entries, rows, free = entries[~mask[rows]], rows[~mask[rows]], matrix.data.copy()
+    free[entries] = 0
+    return (
+        Prescribed(mask, matrix.data[entries], rows, matrix.indices[entries]),
+        scipy.sparse.csr_array((free, matrix.indices, matrix.indptr), shape=matrix.shape),
+    )
+
+
+@separate.register
+def _(block: CellBlock) -> tuple[Prescribed, Block]:
+    """The cells' matrices are not ours to change, so an inverse of theirs has to heed the mask."""
+    local, diagonal = block.rows.local, block.total(np.diagonal(block.data, axis1=1, axis2=2))
+    mask = np.maximum(abs(diagonal - 1), magnitudes(block, np.ones(len(diagonal))) - 1) < _UNCHANGED
+    cell, slot = np.nonzero(mask[local])
+    rows, columns = np.broadcast_arrays(local[cell], local[cell, slot][:, None])
+    kept = ~mask[rows]
+    return Prescribed(mask, block.data[cell, :, slot][kept], rows[kept], columns[kept]), block
 
 
 class FamilyInverse(abc.ABC):
@@ -57,14 +75,18 @@ class FamilyInverse(abc.ABC):
     _image: Vector | None = None
 
     @abc.abstractmethod
-    def build(self, free: scipy.sparse.csr_array) -> bool:
+    def build(self, free: Any) -> bool:
         """Make the inverse of a block without its prescribed columns, and tell whether that worked."""
 
     @abc.abstractmethod
     def apply(self, rhs: Vector, transpose: bool) -> Vector:
         """Apply what `build` made."""
 
-    def update(self, block: scipy.sparse.csr_array, scaling: Vector, keep: bool) -> bool:
+    def serves(self, block: Block, scaling: Vector) -> bool:
+        """Whether it is good enough for a changed block."""
+        return bool(self.tolerated) and leaves_less(self.tolerated, block, self.inverse(scaling, False))
+
+    def update(self, block: Block, scaling: Vector, keep: bool) -> bool:
         """Follow the block, if `keep` perhaps with the old inverse. Tell whether there is a usable one."""
         image = block @ random_vector(len(scaling))
         if self._image is not None:
@@ -72,10 +94,11 @@ class FamilyInverse(abc.ABC):
             if self.fresh:
                 self.scaling = scaling
                 return True
-            if keep and self.tolerated and leaves_less(self.tolerated, block, self.inverse(scaling, False)):
+            if keep and self.serves(block, scaling):
                 return True
-        self._image, self.scaling, self.prescribed = None, scaling, Prescribed(block)
-        self.fresh = self.build(self.prescribed.free(block))
+        self._image, self.scaling = None, scaling
+        self.prescribed, free = separate(block)
+        self.fresh = self.build(free)
         self._image = image if self.fresh else None
         return self.fresh
 
@@ -117,7 +140,7 @@ class Apart:
         return solution
 
 
-def leaves_less(share: float, matrix: scipy.sparse.csr_array, inverse: Operator, steps: int = 2) -> bool:
+def leaves_less(share: float, matrix: Block, inverse: Operator, steps: int = 2) -> bool:
     """Whether each step of refinement shrinks what is left of a random error to this share."""
     error = random_vector(matrix.shape[0])
     for _ in range(steps):

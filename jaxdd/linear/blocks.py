@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +15,8 @@ from jaxdd.linear.parts import Part, Sparsity, between
 Vector = Float[np.ndarray, " size"]
 Rows = Float[np.ndarray, "rhs size"]
 Operator = Callable[[Vector], Vector]
+
+_CHUNK = 2**18  # entries that are copied at once
 
 
 class Partition:
@@ -46,15 +48,54 @@ class Partition:
         return self._sparsities[row, column]
 
 
-class Blocks:
-    """The sum of some cell matrices, in the order of a partition. Blocks that are zero are left out."""
+class CellBlock(NamedTuple):
+    """A block that is left as the sum of its cells' matrices, and so takes no memory of its own."""
 
-    def __init__(self, partition: Partition, matrix: Matrix):
+    rows: Part
+    columns: Part
+    data: Float[np.ndarray, "cell row column"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def T(self) -> "CellBlock":
+        return CellBlock(self.columns, self.rows, self.data.mT)
+
+    def __matmul__(self, x: Vector) -> Vector:
+        return self.total(self.data @ x[self.columns.local][..., None])
+
+    def total(self, local: Float[np.ndarray, "cell row *one"]) -> Vector:
+        return np.bincount(self.rows.local.ravel(), local.ravel())
+
+
+Block: TypeAlias = scipy.sparse.sparray | CellBlock
+
+
+def magnitudes(block: Block, x: Vector) -> Vector:
+    """The product with the entries' absolute values."""
+    if not isinstance(block, CellBlock):
+        return type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape) @ x
+    count = block.data.size // _CHUNK + 1
+    chunks = zip(np.array_split(block.data, count), np.array_split(block.columns.local, count), strict=True)
+    return block.total(np.concatenate([abs(data) @ x[local][..., None] for data, local in chunks]))
+
+
+class Blocks:
+    """The sum of some cell matrices, in the order of a partition. Blocks that are zero are left out.
+
+    With `lean`, those in the first part's rows or columns are not assembled, and refer to `matrix`.
+    """
+
+    def __init__(self, partition: Partition, matrix: Matrix, lean: bool = False):
         self.partition, self.transposed = partition, False
         self.scaling = np.asarray(matrix.scaling)[partition.order]
         cells, parts = np.asarray(matrix.cells), list(enumerate(partition.parts))
-        self.blocks: dict[tuple[int, int], scipy.sparse.sparray] = {
-            (i, j): partition.sparsity(i, j).assemble(cells)
+        self.blocks: dict[tuple[int, int], Block] = {
+            (i, j): CellBlock(rows, columns, between(rows, columns, cells))
+            if lean and 0 in (i, j)
+            else partition.sparsity(i, j).assemble(cells)
             for i, rows in parts
             for j, columns in parts
             if i == j or between(rows, columns, cells).any()
@@ -103,7 +144,6 @@ class Blocks:
         terms = x + abs(rhs)
         for (i, j), block in self.blocks.items():
             if i != j or len(slices) == 1:
-                magnitudes = type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape)
-                terms[slices[i]] += magnitudes @ x[slices[j]]
+                terms[slices[i]] += magnitudes(block, x[slices[j]])
         sizes = self.norms(terms)
         return np.where(sizes == 0, np.inf, sizes)

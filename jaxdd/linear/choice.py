@@ -4,7 +4,7 @@ import math
 
 import jax
 
-from jaxdd._core.memory import memory_limit
+from jaxdd._core.memory import SMALLER, fits, require_memory
 from jaxdd.linear import iterative
 from jaxdd.linear.device import DeviceSolver
 from jaxdd.linear.factors import Costs
@@ -24,34 +24,49 @@ _SOLVERS: dict[str, type[LinearSolver]] = {
 NAMES = ("auto", *_SOLVERS)
 # Multigrid is the faster where a factorisation costs more solves than this, as 25,000 tetrahedra do.
 _MULTIGRID_PAYS = 420
-# Bytes for each entry of a cell's matrix: an old and a new condensed Jacobian are held together.
+# Bytes for each entry of a cell's matrix: its condensed form, and as much again in copies, by measurement.
 _CONDENSED = 16
 # And for each entry between shared unknowns: the sparse matrix, its indices, and a solver's copies of them.
 _SPARSE = 28
+# The same two for a viscous flow's iterative solver, which copies less, and its share of the factors' fill.
+_LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 8, 0.13
 
 
-def plan(name: str, pattern: Pattern) -> LinearSolver:
-    """The solver of that name. What it keeps on the host is freed when this very object is dropped."""
+def choose(name: str, pattern: Pattern, interior: int = 0, degree: int = 1) -> type[LinearSolver]:
+    """The solver of that name, for cells of that `degree` with `interior` unknowns of their own."""
     if name not in NAMES:
         raise ValueError(f"linear must be one of {NAMES}, not {name!r}.")
-    return (_automatic(pattern) if name == "auto" else _SOLVERS[name]).plan(pattern)
+    cells, shared = pattern.unknowns.shape
+    needed = _assembled_memory(cells, shared, interior, _fill(cells, pattern.centroids.shape[1]))
+    kind = _automatic(pattern, needed, degree) if name == "auto" else _SOLVERS[name]
+    if not kind.may_stall:
+        remedy = SMALLER if name == "auto" else f'Try linear="iterative". {SMALLER}'
+        require_memory(needed, f"A direct solve on {cells:,} cells", remedy)
+    return kind
 
 
-def _automatic(pattern: Pattern) -> type[LinearSolver]:
+def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[LinearSolver]:
     if jax.default_backend() != "cpu":
         return DeviceSolver
     direct = fastest_direct()
-    if not iterative.suits(pattern):
-        return direct
-    (cells, shared), dim = pattern.unknowns.shape, pattern.centroids.shape[1]
-    # A hybridised cell has about as many unknowns inside as on its facets.
-    fits = memory_needed(cells, shared, shared, dim) <= (memory_limit() or math.inf)
-    fast = Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
-    return direct if fits and fast else iterative.IterativeThenDirect
+    # At the lowest degree, a viscous flow's coarse level is the flow itself.
+    no_gain = degree == 1 and not iterative.pressure_alone(pattern)
+    fast = no_gain or Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
+    return direct if fast and fits(memory_of_direct) else iterative.IterativeThenDirect
 
 
-def memory_needed(cells: int, shared: int, interior: int, dim: int, multigrid: bool = False) -> float:
-    """The bytes for a whole solve, from the unknowns of one cell and whether multigrid suits them."""
-    # Nested dissection's factors in single precision, fitted to squares and cubes.
-    fill = 0.0 if multigrid else math.log2(cells + 1) if dim == 2 else 1.4 * cells ** (1 / 3)
+def least_memory(cells: int, shared: int, interior: int, dim: int, viscous: bool) -> float:
+    """The bytes for a whole solve by the most frugal solver, from the unknowns of one cell."""
+    if not viscous:
+        return _assembled_memory(cells, shared, interior, 0.0)
+    sparse = _LEAN_SPARSE + _COARSE_FILL * _fill(cells, dim)
+    return cells * (_LEAN_CONDENSED * (shared + interior) ** 2 + sparse * shared**2)
+
+
+def _assembled_memory(cells: int, shared: int, interior: int, fill: float) -> float:
     return cells * (_CONDENSED * (shared + interior) ** 2 + (_SPARSE + fill) * shared**2)
+
+
+def _fill(cells: int, dim: int) -> float:
+    """Nested dissection's factors in single precision, fitted to squares and cubes."""
+    return math.log2(cells + 1) if dim == 2 else 1.4 * cells ** (1 / 3)

@@ -1,6 +1,7 @@
 """Static condensation: solving a matrix given cell by cell through its shared unknowns alone."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxdd._core.arrays import eager, scatter, take, xp
 from jaxdd._core.records import Record
 from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import Block, split_unknowns
+from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
 from jaxdd.linear.dense import invert
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
@@ -73,8 +75,17 @@ class Condensed(Record):
     portion: Portion
 
     @staticmethod
-    def plan(name: str, blocks: tuple[Block, ...], groups: list[int], centroids: np.ndarray) -> "Condensed":
-        """For the solver of that name. `groups` has one entry for each block; see `Pattern`."""
+    def plan(
+        name: str,
+        blocks: tuple[Block, ...],
+        groups: list[int],
+        centroids: np.ndarray,
+        levels: Callable[[], Levels],
+    ) -> "Condensed":
+        """For the solver of that name. `groups` has one entry for each block; see `Pattern`.
+
+        What the solver keeps on the host is freed when the result is dropped.
+        """
         interior, shared = split_unknowns(blocks)
         used, inside = np.zeros((2, blocks[-1].stop), bool)
         used[shared] = inside[interior] = True
@@ -91,7 +102,13 @@ class Condensed(Record):
             strict=True,
         )
         labels = np.repeat(np.arange(len(sizes)), sizes), np.repeat(of_component, sizes)
-        solver = choice.plan(name, Pattern(shared := shared.astype(np.int32), centroids, *labels))
+        pattern = Pattern(shared := shared.astype(np.int32), centroids, *labels)
+        kind = choice.choose(name, pattern, interior.shape[1], max(b.element.degree for b in blocks))
+        if kind.needs_levels(pattern):
+            found = levels()
+            found.links[0] = order[found.links[0]]
+            pattern = pattern._replace(levels=found)
+        solver = kind.plan(pattern)
         portion = solver.portion()
         indices: list[Any] = [
             array.astype(np.int32, copy=False)

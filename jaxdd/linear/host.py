@@ -43,7 +43,7 @@ class Layout:
     """A pattern, and the two ways to assemble its matrices."""
 
     def __init__(self, pattern: Pattern):
-        self.pattern = Pattern(*map(np.array, pattern))
+        self.pattern = Pattern.of(*map(np.array, pattern.arrays))
 
     @functools.cached_property
     def whole(self) -> Partition:
@@ -94,7 +94,7 @@ class HostSolver(LinearSolver):
 
     @classmethod
     def plan(cls, pattern: Pattern) -> Self:
-        unknowns, centroids, components, groups = pattern
+        unknowns, centroids, components, groups, levels = pattern
         if unknowns.max() > MOST_ENTRIES:
             raise MemoryError(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
         pattern = Pattern(
@@ -102,9 +102,11 @@ class HostSolver(LinearSolver):
             np.asarray(centroids, float),
             np.asarray(components, np.int32),
             np.asarray(groups, np.int32),
+            levels,
         )
         digest = hashlib.sha256(pattern.unknowns.data)
-        digest.update(pattern.components.tobytes() + pattern.groups.tobytes())
+        for array in (pattern.components, pattern.groups, *(levels or ())):
+            digest.update(array.tobytes())
         kind = zlib.crc32(cls.__qualname__.encode())
         identity = np.r_[kind, np.frombuffer(digest.digest(), np.int64)[:2]]
         solver = cls(pattern, identity, cls.refresh_cost_of(pattern))
@@ -115,7 +117,7 @@ class HostSolver(LinearSolver):
         return solver
 
     def prepare(self, matrix: Matrix) -> UInt64[Array, ""]:
-        return _factorise(jax.ShapeDtypeStruct((), np.uint64), self.identity, *matrix, *self.pattern)
+        return _factorise(jax.ShapeDtypeStruct((), np.uint64), self.identity, *matrix, *self.pattern.arrays)
 
     def solve(
         self,
@@ -126,7 +128,9 @@ class HostSolver(LinearSolver):
         roughly: bool = False,
     ) -> Array:
         accuracy = Accuracy.ROUGH if roughly else Accuracy.FULL
-        return _solve(rhs, prepared, rhs, transpose, accuracy.value, self.identity, *matrix, *self.pattern)
+        return _solve(
+            rhs, prepared, rhs, transpose, accuracy.value, self.identity, *matrix, *self.pattern.arrays
+        )
 
     def solve_accurately(
         self, prepared: Array | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
@@ -137,7 +141,7 @@ class HostSolver(LinearSolver):
         """
         ticket = np.uint64(0) if prepared is None else prepared
         return _solve(
-            rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, self.identity, *matrix, *self.pattern
+            rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, self.identity, *matrix, *self.pattern.arrays
         )
 
 
@@ -208,7 +212,7 @@ def _workspace(identity: np.ndarray, pattern: Pattern) -> _Workspace:
 @HostFunction
 def _factorise(identity: np.ndarray, cells: Array, scaling: Array, *pattern: np.ndarray) -> np.uint64:
     with np.errstate(all="ignore"):
-        return np.uint64(_workspace(identity, Pattern(*pattern)).prepare(Matrix(cells, scaling)))
+        return np.uint64(_workspace(identity, Pattern.of(*pattern)).prepare(Matrix(cells, scaling)))
 
 
 @HostFunction
@@ -225,7 +229,7 @@ def _solve(
     if not ticket and not rhs.any():
         return rhs
     with np.errstate(all="ignore"):
-        workspace = _workspace(identity, Pattern(*pattern))
+        workspace = _workspace(identity, Pattern.of(*pattern))
         return workspace.solve(
             int(ticket), Matrix(cells, scaling), rhs, bool(transpose), Accuracy(int(accuracy))
         )

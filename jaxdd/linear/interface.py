@@ -1,12 +1,13 @@
 """What the nonlinear solvers ask of a linear solver."""
 
 import abc
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxdd.fem.levels import Levels
 from jaxdd.linear.portions import Portion
 
 
@@ -19,12 +20,14 @@ class Pattern(NamedTuple):
         components: For each row of a cell's matrix, the scalar component of a field that it belongs to.
         groups: Likewise its group of equations. Those of one group are tightly coupled, and each group
             depends on the later ones only through terms of lower order.
+        levels: Those of the first group, if the solver needs them.
     """
 
     unknowns: Int[np.ndarray, "cell shared"]
     centroids: Float[np.ndarray, "cell dim"]
     components: Int[np.ndarray, " shared"]
     groups: Int[np.ndarray, " shared"]
+    levels: Levels | None = None
 
     @property
     def families(self) -> Int[np.ndarray, " shared"]:
@@ -34,6 +37,15 @@ class Pattern(NamedTuple):
         """
         first = self.groups == self.groups.min()
         return np.unique(np.where(first, -1, self.components), return_inverse=True)[1]
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return *self[:-1], *(self.levels or ())
+
+    @staticmethod
+    def of(unknowns: Any, centroids: Any, components: Any, groups: Any, *levels: Any) -> "Pattern":
+        """The inverse of `arrays`."""
+        return Pattern(unknowns, centroids, components, groups, Levels(*levels) if levels else None)
 
     def spread(self, of_row: Int[np.ndarray, " shared"]) -> Int[np.ndarray, " size"]:
         """A label of the rows of a cell's matrix, for each unknown."""
@@ -59,6 +71,11 @@ class LinearSolver(eqx.Module):
     @abc.abstractmethod
     def plan(cls, pattern: Pattern) -> Self:
         """Do all that depends on the pattern alone."""
+
+    @classmethod
+    def needs_levels(cls, pattern: Pattern) -> bool:
+        """Whether `plan` reads `Pattern.levels`, which take time to find."""
+        return False
 
     def portion(self) -> Portion:
         """The cells whose matrices this process passes."""

@@ -1,13 +1,13 @@
-"""GMRES on algebraic multigrid, whose time and memory grow as the number of cells does."""
+"""GMRES on multilevel preconditioners, for meshes whose factors would be too large."""
 
 import contextlib
 import warnings
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
 from jaxdd._core.status import Status
-from jaxdd.linear.apart import Apart
+from jaxdd.linear.apart import Apart, FamilyInverse
 from jaxdd.linear.blocks import Blocks, Rows
 from jaxdd.linear.factors import Costs
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
@@ -15,14 +15,17 @@ from jaxdd.linear.installed import fastest_direct
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.multigrid import FacetMultigrid, TransportMultigrid
+from jaxdd.linear.two_level import TwoLevel
 
 # On multigrid GMRES's bound is some ten times the error, so this is as good a Newton step as from factors.
 _NEWTON_TOLERANCE = 0.2
+# A viscous flow's pressure outweighs its velocity in that bound, which must therefore be far tighter.
+_VISCOUS_NEWTON_TOLERANCE = 0.003
 # A solve that will not converge in this many iterations has stalled, and a nearby matrix's gives up sooner.
 _MOST_ITERATIONS, _MOST_NEARBY = 500, 120
 
 
-def suits(pattern: Pattern) -> bool:
+def pressure_alone(pattern: Pattern) -> bool:
     """Whether the first group has a single component, with the same number of unknowns on each facet."""
     first = pattern.families == 0
     facets = pattern.centroids.shape[1] + 1
@@ -35,13 +38,8 @@ class IterativeSolver(HostSolver):
     may_stall: ClassVar[bool] = True
 
     @classmethod
-    def plan(cls, pattern: Pattern) -> Self:
-        if not suits(pattern):
-            raise ValueError(
-                'linear="iterative" needs Space(mesh, flow="darcy"): it has no preconditioner for the '
-                'schemes with viscous stress. For them, linear="auto" is the most frugal solver.'
-            )
-        return super().plan(pattern)
+    def needs_levels(cls, pattern: Pattern) -> bool:
+        return not pressure_alone(pattern)
 
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
@@ -63,29 +61,33 @@ class IterativeThenDirect(IterativeSolver):
 class _Multigrid(Engine):
     def __init__(self, layout: Layout, reserve: Engine | None):
         pattern, direct = layout.pattern, fastest_direct()
-        facets = layout.apart.parts[0].local.reshape(
-            len(pattern.unknowns), pattern.centroids.shape[1] + 1, -1
-        )
-        costs = Costs(pattern, direct.slowness).families[1:]
-        self._apart = Apart([FacetMultigrid(facets), *(TransportMultigrid(direct.library, c) for c in costs)])
-        self._layout, self._reserve = layout, reserve
+        part, (cost, *others) = layout.apart.parts[0], Costs(pattern, direct.slowness).families
+        flow: FamilyInverse
+        if pattern.levels:
+            flow = TwoLevel(part, pattern.levels, direct.library, cost)
+        else:
+            flow = FacetMultigrid(part.local.reshape(len(part.local), pattern.centroids.shape[1] + 1, -1))
+        self._apart = Apart([flow, *(TransportMultigrid(direct.library, cost) for cost in others)])
+        self._layout, self._reserve, self._lean = layout, reserve, bool(pattern.levels)
+        self._rough_tolerance = _VISCOUS_NEWTON_TOLERANCE if pattern.levels else _NEWTON_TOLERANCE
         self._successor: Engine | None = None
 
     def update(self, matrix: Matrix) -> None:
         if self._successor:
             return self._successor.update(matrix)
         self._blocks: Blocks | None = None  # the old and the new need not be in memory together
-        self._blocks = Blocks(self._layout.apart, matrix)
-        self._usable = self._blocks.finite and self._apart.update(self._blocks, keep=True)
+        blocks = self._cut(matrix)
+        self._usable = blocks.finite and self._apart.update(blocks, keep=True)
+        self._blocks = None if self._lean else blocks
 
     def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
         if self._successor:
             return self._successor.solve(matrix, rhs, transpose, accuracy)
-        blocks, rough = self._blocks, accuracy is Accuracy.ROUGH
-        if blocks is None or not (blocks.finite and np.isfinite(rhs).all()):
+        blocks, rough = self._blocks or self._cut(matrix), accuracy is Accuracy.ROUGH
+        if not (blocks.finite and np.isfinite(rhs).all()):
             return np.full_like(rhs, np.nan)
         while self._usable:
-            tolerance = _NEWTON_TOLERANCE if rough else ACCURATE
+            tolerance = self._rough_tolerance if rough else ACCURATE
             if (
                 solution := self._apart.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS)
             ) is not None:
@@ -111,4 +113,7 @@ class _Multigrid(Engine):
             return self._successor.solve_nearby(matrix, rhs, transpose)
         if not self._usable:
             return None
-        return self._apart.solve(Blocks(self._layout.apart, matrix), rhs, transpose, ACCURATE, _MOST_NEARBY)
+        return self._apart.solve(self._cut(matrix), rhs, transpose, ACCURATE, _MOST_NEARBY)
+
+    def _cut(self, matrix: Matrix) -> Blocks:
+        return Blocks(self._layout.apart, matrix, self._lean)

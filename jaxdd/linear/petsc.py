@@ -16,7 +16,7 @@ from jaxdd._core.status import Status
 from jaxdd.linear.blocks import Rows, Vector
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
-from jaxdd.linear.iterative import suits
+from jaxdd.linear.iterative import pressure_alone
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.portions import Portion, deal
 
@@ -200,7 +200,7 @@ class _Distributed(Engine):
     """Whatever users' options make of PETSc's solver, its result is checked here, family by family."""
 
     def __init__(self, pattern: Pattern):
-        self._rows, self._multigrid = _Rows(pattern), suits(pattern)
+        self._rows, self._multigrid = _Rows(pattern), pressure_alone(pattern)
         self._krylov: _Krylov | None = None
 
     def update(self, matrix: Matrix) -> None:

@@ -143,6 +143,10 @@ class Pseudostress(Flow):
         dual = np.linalg.pinv(tensors.reshape(len(tensors), -1)).T.reshape(tensors.shape)
         return xp.einsum("mij,ijqc->mqc", dual, output(field))
 
+    def soft_values(self, dim: int) -> dict[str, Any]:
+        """A pressure, which no viscous term sees."""
+        return {"stress": identity(dim)}
+
     def faults(self, c: Any) -> Faults:
         return [(Status.BAD_VISCOSITY, c.viscosity <= 0)]
 

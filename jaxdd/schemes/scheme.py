@@ -96,6 +96,10 @@ class Flow(Scheme):
         """What in them may explain a failure."""
         return []
 
+    def soft_values(self, dim: int) -> dict[str, Any]:
+        """Values of fields whose smooth multiples cost little energy, although order 0 lacks them."""
+        return {}
+
 
 class Transport(Scheme):
     """A scheme for the two scalars."""

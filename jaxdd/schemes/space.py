@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxdd._core.arrays import constant, outside_traces, scatter, take
-from jaxdd._core.memory import require_memory
+from jaxdd._core.memory import SMALLER, require_memory
 from jaxdd._core.processes import launched
 from jaxdd._core.records import Record, static
 from jaxdd._core.tracing import is_traced
@@ -21,9 +21,10 @@ from jaxdd.fem.boundary import Boundary, Neighbours
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.interfaces import Interfaces
 from jaxdd.fem.jets import Operator
+from jaxdd.fem.levels import Levels, levels
 from jaxdd.fem.probes import Locator, locate
 from jaxdd.fem.tensors import inner
-from jaxdd.linear.choice import memory_needed
+from jaxdd.linear.choice import least_memory
 from jaxdd.mesh import Mesh
 from jaxdd.schemes.bounded import Bounded
 from jaxdd.schemes.conservative import Conservative, Darcy
@@ -69,10 +70,9 @@ class Tables(Record):
         shared = sum(element.shared * element.components for element in elements.values())
         interior = sum(element.size * element.components for element in elements.values()) - shared
         require_memory(
-            memory_needed(len(mesh.cells), shared, interior, mesh.dim, multigrid=not flow.viscous)
-            / launched(),
+            least_memory(len(mesh.cells), shared, interior, mesh.dim, flow.viscous) / launched(),
             f"A solve of order {order} on {len(mesh.cells):,} cells",
-            "Use a coarser mesh, graded or adapted where the solution needs it, or a lower order.",
+            SMALLER,
         )
         topology, walls = mesh.topology, len(mesh.topology.boundary_cells)
         corners, slots = mesh.points[topology.cells], np.full(len(mesh.cells), walls)
@@ -125,6 +125,10 @@ class Tables(Record):
         """The longest side of the box round the cells."""
         corners = take(self.points.T, self.vertices.ravel())
         return (corners.max(1) - corners.min(1)).max()
+
+    def levels(self, mesh: Mesh) -> Levels:
+        """For the flow, with order 0 as its coarse level."""
+        return levels(mesh, self.basis(), self.flow.elements(0, self.dim), self.flow.soft_values(self.dim))
 
     def by_part(self, values: Float[Array, "... item"], cells: Any = None) -> Float[Array, "... part"]:
         """Sums over each connected part, of values for some cells or all."""

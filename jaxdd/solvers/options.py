@@ -47,7 +47,7 @@ class Newton(Solver):
     Attributes:
         tolerance: The last correction, relative to the size of each field. If rounding error stops
             the iteration first, up to 1000 times as much is accepted, but never more than 1e-7.
-        linear: "pardiso", "superlu", "device", "petsc" or, for Darcy flow, "iterative". "auto" takes "device"
+        linear: "pardiso", "superlu", "device", "petsc" or "iterative". "auto" takes "device"
             on an accelerator, and on the CPU the fastest that is installed and fits in memory.
         max_steps: The most Jacobians to factorise in one solve or one time step.
     """

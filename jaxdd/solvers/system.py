@@ -25,8 +25,9 @@ class System(Record):
     @staticmethod
     def of(space: Space, setup: Setup, name: str = "auto") -> "System":
         def plan() -> System:
-            tables, centroids = space.unmoved.tables.solving(setup.rows), space.unmoved.mesh.centroids
-            return System(Condensed.plan(name, tables.blocks, tables.groups, centroids))
+            tables, mesh = space.unmoved.tables.solving(setup.rows), space.unmoved.mesh
+            levels = functools.partial(tables.levels, mesh)
+            return System(Condensed.plan(name, tables.blocks, tables.groups, mesh.centroids, levels))
 
         return space.kept(("system", name, setup.rows), plan)
 

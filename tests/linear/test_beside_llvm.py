@@ -1,10 +1,10 @@
 """PARDISO in a conda environment, where NumPy and PETSc bring an OpenMP runtime of their own."""
 
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from common import run_python
 
 SCRIPT = """
 import ctypes, sys
@@ -27,6 +27,4 @@ RUNTIME = Path(sys.prefix, "lib", "libomp.so")
 @pytest.mark.skipif(not RUNTIME.exists(), reason="needs a conda environment with llvm-openmp")
 @pytest.mark.parametrize("order", [("other_library", "conduction"), ("conduction", "other_library")])
 def test_the_process_survives_whichever_starts_its_threads_first(order):
-    run = subprocess.run([sys.executable, "-c", SCRIPT, RUNTIME, *order], capture_output=True, text=True)
-    assert run.returncode == 0, run.stderr
-    assert float(run.stdout) == pytest.approx(3.0)
+    assert float(run_python(SCRIPT, RUNTIME, *order)) == pytest.approx(3.0)

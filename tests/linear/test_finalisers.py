@@ -1,7 +1,6 @@
 """The garbage collector frees a factor at any moment, also while the solver is at work."""
 
-import subprocess
-import sys
+from common import run_python
 
 SCRIPT = """
 import gc
@@ -31,4 +30,4 @@ print(kept.substitute(np.ones((1, 3)), False).sum())
 
 
 def test_a_factor_that_is_freed_during_a_factorisation_does_not_block_it():
-    assert float(subprocess.check_output([sys.executable, "-c", SCRIPT], timeout=120)) == 1.5
+    assert float(run_python(SCRIPT, timeout=120)) == 1.5

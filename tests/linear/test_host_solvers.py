@@ -2,14 +2,13 @@
 
 import gc
 import importlib.metadata
-import os
-import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from common import run_python
 from coupled import Coupled
 
 from jaxdd._core import memory
@@ -56,15 +55,6 @@ def factorised(monkeypatch):
 
     monkeypatch.setattr(library, "factorise", record)
     return calls
-
-
-def run_python(code, **environment):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def test_blocks_are_the_sum_of_the_cell_matrices_without_those_that_are_zero():
@@ -245,16 +235,16 @@ def test_mkl_is_found_in_a_target_folder_and_missed_with_a_word(tmp_path, monkey
     )
     monkeypatch.setattr(pardiso, "_libraries", pardiso._libraries.__wrapped__)
     with pytest.warns(RuntimeWarning, match="MKL is installed but"):
-        assert not isinstance(choice.plan("auto", PROBLEM.pattern), pardiso.PardisoSolver)
+        assert choice.choose("auto", PROBLEM.pattern) is not pardiso.PardisoSolver
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib" / library.name).symlink_to(library)
-    assert isinstance(choice.plan("auto", PROBLEM.pattern), pardiso.PardisoSolver)
+    assert choice.choose("auto", PROBLEM.pattern) is pardiso.PardisoSolver
 
 
 def test_what_stands_in_for_mkl(monkeypatch):
     monkeypatch.setattr(pardiso, "available", lambda: False)
     with pytest.raises(ImportError, match="pip install mkl"):
-        choice.plan("pardiso", PROBLEM.pattern)
+        pardiso.PardisoSolver.plan(PROBLEM.pattern)
     for installed, kind in (True, rslab.RslabSolver), (False, SuperLUSolver):
         monkeypatch.setattr(rslab, "available", lambda installed=installed: installed)
-        assert isinstance(choice.plan("auto", PROBLEM.pattern), kind)
+        assert choice.choose("auto", PROBLEM.pattern) is kind

@@ -5,9 +5,11 @@ import gc
 import jax
 import numpy as np
 import pytest
+from common import VISCOUS
 from numpy.testing import assert_allclose
 
 import jaxdd
+from jaxdd._core import memory
 from jaxdd.linear import choice, factors, host, iterative, krylov, multigrid
 from jaxdd.linear.interface import Pattern
 
@@ -75,12 +77,17 @@ def test_a_cell_peclet_number_of_fifty_takes_few_iterations(iterations):
 
 
 @pytest.mark.slow
-def test_time_steps_tangents_and_adjoints_are_iterative_too():
-    space = darcy(8)
+def test_time_steps_tangents_and_adjoints_are_iterative_too(flow):
+    space = jaxdd.Space(jaxdd.rectangle(8, 8), flow=flow)
 
     def heat(rayleigh, solver):
         run = jaxdd.simulate(
-            space, cavity(rayleigh=rayleigh), {"temperature": 0.0}, dt=0.02, steps=3, solver=solver
+            space,
+            cavity(rayleigh=rayleigh, viscosity=0.01),
+            {"temperature": 0.0},
+            dt=0.02,
+            steps=3,
+            solver=solver,
         )
         return run.final.flux("left")[0]
 
@@ -109,32 +116,72 @@ def test_a_stalled_adjoint_is_nan_with_its_cause(monkeypatch):
 def test_auto_factorises_after_a_stall(monkeypatch):
     expected = jaxdd.solve(darcy(8), cavity()).flux("left")
     monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
-    monkeypatch.setattr(choice, "_automatic", lambda _: iterative.IterativeThenDirect)
+    monkeypatch.setattr(choice, "_automatic", lambda *_: iterative.IterativeThenDirect)
     assert_allclose(jaxdd.solve(darcy(8), cavity()).flux("left"), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
-    ("cells", "dim", "flow", "limit", "iterates"),
+    ("cells", "dim", "flow", "degree", "limit", "iterates"),
     [
-        (10**3, 3, 1, 2**34, False),
-        (10**5, 3, 1, 2**34, True),
-        (10**5, 3, 3, 2**34, False),
-        (10**5, 2, 1, 2**34, False),
-        (10**5, 2, 1, 2**30, True),
+        (10**3, 3, 1, 2, 2**40, False),
+        (10**5, 3, 1, 1, 2**40, True),
+        (10**5, 3, 3, 2, 2**40, True),
+        (10**5, 3, 3, 1, 2**40, False),
+        (10**5, 2, 1, 2, 2**40, False),
+        (10**5, 2, 1, 2, 2**30, True),
     ],
 )
-def test_auto_iterates_where_factors_are_slow_or_do_not_fit(cells, dim, flow, limit, iterates, monkeypatch):
-    monkeypatch.setattr(choice, "memory_limit", lambda: limit)
+def test_auto_iterates_where_factors_are_slow_or_do_not_fit(
+    cells, dim, flow, degree, limit, iterates, monkeypatch
+):
+    monkeypatch.setattr(memory, "memory_limit", lambda: limit)
     components = np.arange(flow + 1).repeat(12 * (dim - 1))
     unknowns, centroids = np.broadcast_to(0, (cells, len(components))), np.broadcast_to(0.0, (cells, dim))
-    chosen = choice._automatic(Pattern(unknowns, centroids, components, components // flow))
+    chosen = choice.choose("auto", Pattern(unknowns, centroids, components, components // flow), 10, degree)
     assert (chosen is iterative.IterativeThenDirect) == iterates
 
 
-@pytest.mark.parametrize("flow", ["pseudostress", "conservative"])
-def test_viscous_schemes_are_refused(flow):
-    with pytest.raises(ValueError, match=r'iterative" needs.*darcy'):
-        jaxdd.solve(jaxdd.Space(jaxdd.rectangle(2, 2), flow=flow), cavity(viscosity=1.0), solver=ITERATIVE)
+def test_a_direct_solver_that_cannot_fit_names_the_iterative_one(monkeypatch):
+    space = darcy(8)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**20)
+    with pytest.raises(MemoryError, match='Try linear="iterative"'):
+        jaxdd.solve(space, cavity(), solver=jaxdd.Newton(linear="superlu"))
+
+
+viscous = pytest.mark.parametrize("flow", VISCOUS)
+
+
+@viscous
+@pytest.mark.parametrize("drag", [0.0, 1e8, pytest.param("random", marks=pytest.mark.slow)])
+def test_viscous_iterations_hardly_grow_with_the_mesh(flow, drag, iterations):
+    most = []
+    for n in (4, 16):
+        space = jaxdd.Space(jaxdd.rectangle(n, n), flow=flow)
+        gamma, rayleigh = (rough(space, drag), 1e3) if drag == "random" else (drag, 1e3 + 20 * drag)
+        model = cavity(gamma, rayleigh, viscosity=1.0)
+        expected = jaxdd.solve(space, model).flux("left")
+        iterations.clear()
+        assert_allclose(jaxdd.solve(space, model, solver=ITERATIVE).flux("left"), expected, rtol=1e-8)
+        most.append(np.median(iterations))
+    assert most[1] <= min(2 * most[0], 20)
+
+
+@pytest.mark.slow
+@viscous
+@pytest.mark.parametrize(
+    ("mesh", "order", "walls"),
+    [
+        (jaxdd.box(3, 3, 3), 1, {"top": jaxdd.Slip()}),
+        (jaxdd.box(3, 3, 3).periodic("bottom", "top"), 1, {}),
+        (jaxdd.rectangle(4, 4), 0, {"top": (2.0, 0.0)}),
+        (jaxdd.rectangle(4, 4, grading=0.6), 3, {"top": jaxdd.Open(), "bottom": (0.0, 1.0)}),
+    ],
+    ids=["slip", "periodic", "lid", "open"],
+)
+def test_viscous_flows_iterate_with_any_wall_and_order(flow, mesh, order, walls):
+    space, model = jaxdd.Space(mesh, order, flow=flow), cavity(10.0, 1e3, viscosity=1.0, velocity=walls)
+    expected = jaxdd.solve(space, model).flux("left")
+    assert_allclose(jaxdd.solve(space, model, solver=ITERATIVE).flux("left"), expected, rtol=1e-8)
 
 
 @pytest.mark.slow
