@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -14,7 +13,7 @@ from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import Block, split_unknowns
 from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
-from jaxdd.linear.dense import invert
+from jaxdd.linear.dense import inverse_factors
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.portions import Portion
 
@@ -47,12 +46,11 @@ class Factor(NamedTuple):
 
 
 def eliminate(cells: CellMatrices) -> Eliminated:
-    # B and C go through the elimination. Products with A⁻¹ would square the condition number, which a
-    # large κ₂ makes 1e8 or more.
-    size = cells.ii.shape[-1]
-    right, left = invert(jnp.stack([jnp.block([cells.ii, cells.is_]), jnp.block([cells.ii.mT, cells.si.mT])]))
-    extension = right[..., size:]
-    return Eliminated(right[..., :size], extension, left[..., size:].mT, cells.ss - cells.si @ extension)
+    # B and C each meet one factor. Products with A⁻¹ would square the condition number, which a large κ₂
+    # makes 1e8 or more.
+    upper, lower = inverse_factors(cells.ii)
+    right, left = lower @ cells.is_, cells.si @ upper
+    return Eliminated(upper @ lower, upper @ right, left @ lower, cells.ss - left @ right)
 
 
 class Condensed(Record):

@@ -1,24 +1,39 @@
 """Inverses of small dense matrices."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdd._core.arrays import eager
 
-def invert(matrices: Float[Array, "*batch n m"]) -> Float[Array, "*batch n m"]:
-    """[A⁻¹, A⁻¹B] from [A, B], by Gauss-Jordan elimination without pivoting. A must be coercive.
 
-    On batches of small matrices it runs and compiles faster than LAPACK's LU, and ignores scaling.
+def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Any:
+    """For a coercive matrix, with nothing to compile outside a transformation."""
+    if eager():
+        return np.linalg.solve(matrix, rhs)
+    upper, lower = inverse_factors(matrix)
+    return upper @ (lower @ rhs)
+
+
+def inverse_factors(matrices: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
+    """An upper and a lower triangle whose product is A⁻¹. There is no pivoting, so A must be coercive.
+
+    It is Gauss-Jordan elimination that leaves the finished corner alone. On batches of small matrices it
+    runs and compiles faster than LAPACK's LU, and ignores scaling.
     """
-    size, width = matrices.shape[-2:]
+    size = matrices.shape[-1]
+    i, j = np.arange(size)[:, None, None], np.arange(size)[:, None]
 
     def eliminate(a: Array, k: Array) -> tuple[Array, None]:
-        here = (np.arange(width) == k)[:, None]
         row, column = (jax.lax.dynamic_slice_in_dim(a, k, 1, axis) for axis in (0, 1))
-        row = jnp.where(here, 1.0, row) / jax.lax.dynamic_slice_in_dim(row, k, 1, 1)
-        return jnp.where(here[:size, None], row, jnp.where(here, 0.0, a) - column * row), None
+        row = jnp.where(j == k, 1.0, row) / jax.lax.dynamic_slice_in_dim(row, k, 1, 1)
+        changed = jnp.where((i == k) | (j == k), 0.0, a) - jnp.where(i == k, -1.0, column) * row
+        return jnp.where((i < k) & (j < k), a, changed), None
 
-    batch_last = jnp.moveaxis(matrices.reshape(-1, size, width), 0, -1)
+    batch_last = jnp.moveaxis(matrices.reshape(-1, size, size), 0, -1)
     result, _ = jax.lax.scan(eliminate, batch_last, np.arange(size, dtype=np.uint32))  # type: ignore[arg-type]
-    return jnp.moveaxis(result, -1, 0).reshape(matrices.shape)
+    both = jnp.moveaxis(result, -1, 0).reshape(matrices.shape)
+    return jnp.triu(both) / jnp.diagonal(both, axis1=-2, axis2=-1)[..., None, :], jnp.tril(both)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import eager, norm, with_row, xp
-from jaxdd.linear.dense import invert
+from jaxdd._core.arrays import norm, with_row, xp
+from jaxdd.linear.dense import solve
 
 Vector = Float[Array, " n"]
 _RIDGE = 1e-10  # keeps the Gram matrix of unit vectors regular
@@ -41,8 +41,6 @@ class Anderson(NamedTuple):
         updates = with_row(self.updates, slot, scale * (update - self.update))
         products, new = xp.einsum("ki,i->k", corrections, scale * change), np.arange(depth) == slot
         gram = xp.where(new[:, None], products, xp.where(new, products[:, None], self.gram))
-        mix = (np.linalg.inv if eager() else invert)(gram + _RIDGE * np.eye(depth)) @ xp.einsum(
-            "ki,i->k", corrections, correction
-        )
+        mix = solve(gram + _RIDGE * np.eye(depth), xp.einsum("ki,i->k", corrections, correction))
         mixed = update - xp.einsum("k,ki->i", mix, updates)
         return mixed, Anderson(corrections, updates, gram, correction, update, self.seen + 1)
