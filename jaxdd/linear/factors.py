@@ -20,7 +20,7 @@ _LEAST_SINGLE = 5 * 10**5
 # Solving apart pays where a whole factorisation costs more than this many of its iterations.
 _ITERATIONS_APART = 35
 # The share of an error that the whole factor may leave: less than a Newton step with an old matrix does.
-_SINGLE_ERROR = 0.02
+_SINGLE_ERROR = 0.1
 # The same for a family's new factor, which GMRES corrects, and for an old one at the most.
 _NEW_ERROR, _OLD_ERROR = 0.1, 0.7
 # Keeping a factor that leaves the share e of an error costs about e times this in further iterations.
