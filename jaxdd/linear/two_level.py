@@ -21,6 +21,8 @@ _BATCH = 2**18  # entries of patches that are worked on at once, which stay in c
 _WELL_CONDITIONED = 1e5
 # The relative change of the preconditioned block up to which further iterations cost less than a new factor.
 _DRIFT = 0.3
+# No unknown's scaling may have changed by more. A norm would miss a few cells, to which it could be blind.
+_LOCAL_CHANGE = 2.0
 
 
 class TwoLevel(FamilyInverse):
@@ -38,7 +40,8 @@ class TwoLevel(FamilyInverse):
         self._library, self._cost = library, cost
 
     def build(self, free: CellBlock) -> bool:
-        self._factor = FamilyFactor(self._library, self._cost)  # the old and the new are never held together
+        # The old and the new are never held together.
+        self._factor = FamilyFactor(self._library, self._cost)
         self._images: list[tuple[np.ndarray, scipy.sparse.csr_array]] = []
         if not self._patches.invert(free.data):
             return False
@@ -47,12 +50,7 @@ class TwoLevel(FamilyInverse):
         spread = scipy.sparse.diags_array(~mask / self.scaling) @ self._functions[:, ~mask[self._peaks]]
         self._spread = spread = scipy.sparse.csr_array(spread)
         self._images = list(_products(free, spread))
-        pieces = [scipy.sparse.coo_array(spread[rows].T @ image) for rows, image in self._images]
-        values, *places = (
-            np.concatenate(a) for a in zip(*((p.data, *p.coords) for p in pieces), strict=True)
-        )
-        coarse = scipy.sparse.csr_array((values, tuple(places)), shape=2 * spread.shape[1:])
-        del pieces, values, places
+        coarse = _summed([spread[rows].T @ image for rows, image in self._images])
         self._units = abs(coarse.diagonal()) ** -0.5
         coarse.data *= self._units[coarse.indices] * self._units.repeat(np.diff(coarse.indptr))
         usable = np.isfinite(coarse.data.sum()) and self._factor.update(coarse, self._units, keep=False)
@@ -65,6 +63,8 @@ class TwoLevel(FamilyInverse):
     def serves(self, block: Block, scaling: Vector) -> bool:
         """It contracts no error by itself. So compare what it makes of a smooth one, now and at first."""
         ratio = self.scaling / scaling
+        if not (abs(np.log(ratio)) < np.log(_LOCAL_CHANGE)).all():
+            return False
         response = self.inverse(scaling, False)(block @ (ratio * self._smooth)) / ratio
         return bool(np.square(response - self._response).sum() < _DRIFT**2 * np.square(self._response).sum())
 
@@ -91,19 +91,22 @@ def _products(
     for start in range(0, len(block.data), length):
         cells, local = block.data[start : start + length], block.rows.local[start : start + length]
         rows, numbers = np.unique(local, return_inverse=True)
-        numbers, width = numbers.reshape(local.shape).astype(np.int32), local.shape[1]
-        each = scipy.sparse.csr_array(
-            (
-                cells.ravel(),
-                numbers.repeat(width, 0).ravel(),
-                width * np.arange(local.size + 1, dtype=np.int32),
-            ),
-            shape=(local.size, len(rows)),
+        numbers, starts = (
+            numbers.reshape(local.shape).astype(np.int32),
+            np.arange(local.size + 1, dtype=np.int32),
         )
-        total = scipy.sparse.csr_array(
-            (np.ones(local.size), (numbers.ravel(), np.arange(local.size, dtype=np.int32)))
-        )
-        yield rows, total @ (each @ right[rows])
+        # Each cell's rows stay apart at first, so that no duplicates have to be sorted.
+        width = local.shape[1]
+        apart = scipy.sparse.csr_array((cells.ravel(), numbers.repeat(width, 0).ravel(), width * starts))
+        total = scipy.sparse.csc_array((np.ones(local.size), numbers.ravel(), starts)).tocsr()
+        yield rows, total @ (apart @ right[rows])
+
+
+def _summed(terms: list[scipy.sparse.sparray]) -> scipy.sparse.csr_array:
+    """All at once, since adding them in turn would copy the sum each time."""
+    entries = [(term.data, *term.coords) for term in map(scipy.sparse.coo_array, terms)]
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=terms[0].shape)
 
 
 class _Patches:

@@ -166,6 +166,16 @@ def test_viscous_iterations_hardly_grow_with_the_mesh(flow, drag, iterations):
     assert most[1] <= min(2 * most[0], 20)
 
 
+@viscous
+def test_a_preconditioner_is_not_kept_for_a_few_cells_that_have_opened(flow):
+    space = jaxdd.Space(jaxdd.rectangle(16, 16), flow=flow)
+    plug = np.linalg.norm(space.mesh.centroids - [0.03, 0.03], axis=1) < 0.05
+    closed, opened = (cavity(jaxdd.CellValues(1 + drag * plug), 1e3, viscosity=1.0) for drag in (1e9, 0.0))
+    expected, before = jaxdd.solve(space, opened), jaxdd.solve(space, closed, solver=ITERATIVE)
+    found = jaxdd.solve(space, opened, guess=before, solver=ITERATIVE)
+    assert_allclose(found.velocity([0.04, 0.03]), expected.velocity([0.04, 0.03]), rtol=1e-7)
+
+
 @pytest.mark.slow
 @viscous
 @pytest.mark.parametrize(
