@@ -1,17 +1,20 @@
-"""Finding the cell that holds a point. One locator, on the host, serves known and traced points alike."""
+"""Finding the cell that holds a point. One locator serves known and traced points, and traced meshes."""
 
+import functools
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._core.arrays import constant, opaque, xp
 from jaxdd._core.host import HostFunction
+from jaxdd._core.tracing import is_traced
 from jaxdd.fem.geometry import Geometry
 
 OUTSIDE = -1
@@ -25,19 +28,39 @@ _NEAREST = 768  # cells among which to find one close to a point outside
 _REMEMBERED = 4  # locators of the meshes that compiled code has asked about
 
 
+class _Tree(NamedTuple):
+    """A k-d tree as arrays. A leaf is its own child, and lists the cells that reach into its region."""
+
+    axes: Int[np.ndarray, " node"]
+    splits: Float[np.ndarray, " node"]
+    children: Int[np.ndarray, "node 2"]
+    leaves: Int[np.ndarray, " node"]
+    cells: Int[np.ndarray, "candidate leaf"]
+
+
 class Locator:
-    """Cell numbers for points, or `OUTSIDE`.
+    """Cell numbers for points, or `OUTSIDE`. The cells may have fewer dimensions than the points.
 
     `bulges` tells how far a curved wall may lie beyond each side of each cell, as a share of its height.
+    `best` also tries a cell for points up to its `reach` away.
     """
 
-    def __init__(self, points: np.ndarray, vertices: np.ndarray, bulges: Float[np.ndarray, "side cell"]):
+    def __init__(
+        self,
+        points: np.ndarray,
+        vertices: np.ndarray,
+        bulges: Float[np.ndarray, "side cell"],
+        reach: Float[np.ndarray, "cell 1"] | float = 0.0,
+    ):
         from scipy.spatial import KDTree  # slow to import
 
         corners = points[vertices.T]
-        self._origins, self._bulges = corners[:, 0], bulges.T
+        self._corners, self._bulges, self._reach = corners, bulges.T, reach
         edges = corners[:, 1:] - corners[:, :1]
-        self._inverses = np.linalg.inv(np.where(np.linalg.det(edges)[:, None, None] == 0, np.nan, edges))
+        if len(vertices) > points.shape[1]:
+            self._inverses = np.linalg.inv(np.where(np.linalg.det(edges)[:, None, None] == 0, np.nan, edges))
+        else:
+            self._inverses = np.linalg.pinv(edges)
         # Distances count in typical cells, which may be far longer than high.
         self._units = np.maximum(np.median(np.ptp(corners, axis=1), axis=0), np.finfo(float).tiny ** 0.25)
         self._tree = KDTree(corners.mean(1) / self._units)
@@ -60,6 +83,37 @@ class Locator:
                 break
         return np.where(nearest | (depths >= -SLACK), cells, OUTSIDE)
 
+    def traced(self, points: Float[Array, "point dim"]) -> Int[Array, " point"]:
+        """The same within a program, and with no call of the host."""
+        cells, depths = self.best(points, self._depth)
+        return jnp.where(depths >= -SLACK, cells, OUTSIDE)
+
+    def best(
+        self, points: Float[Array, "*point dim"], score: Callable[[Array, Array], Array]
+    ) -> tuple[Int[Array, "*point"], Float[Array, "*point"]]:
+        """Of the cells near each traced point, the one with the highest `score(cells, points)`, and that."""
+        tree, points = opaque(jax.tree.map(jnp.asarray, self._flattened)), constant(points)
+        first, scaled = jnp.zeros(points.shape[:-1], np.int32), points / self._units
+
+        def descend(nodes: Array) -> Array:
+            along = jnp.take_along_axis(scaled, tree.axes[nodes][..., None], -1)[..., 0]
+            return tree.children[nodes, (along > tree.splits[nodes]).astype(int)]
+
+        leaves = tree.leaves[jax.lax.while_loop(lambda nodes: (tree.leaves[nodes] < 0).any(), descend, first)]
+
+        def compare(best: tuple[Array, Array], candidates: Array) -> tuple[tuple[Array, Array], None]:
+            new = score(candidates[leaves], points)
+            return (jnp.where(new > best[1], candidates[leaves], best[0]), jnp.fmax(new, best[1])), None
+
+        return jax.lax.scan(compare, (first, jnp.full(first.shape, -np.inf)), tree.cells)[0]
+
+    def coordinates(self, cells: Any, points: Any) -> Float[Array, "*point corner"]:
+        """The barycentric ones of points, or of their projections on cells of fewer dimensions."""
+        arrays = _arrays(cells, points)
+        origins, inverses = (arrays.asarray(array)[cells] for array in (self._corners[:, 0], self._inverses))
+        reference = arrays.einsum("...i,...ir->...r", points - origins, inverses)
+        return arrays.concatenate([1 - reference.sum(-1, keepdims=True), reference], -1)
+
     def touching(self, point: Float[np.ndarray, " dim"]) -> Int[np.ndarray, " cell"]:
         """All the cells that hold a point: several if it lies on a facet, and none if it is outside."""
         return np.flatnonzero(self._depth(np.arange(self._tree.n), point) >= -SLACK)
@@ -73,19 +127,45 @@ class Locator:
             count *= 8
         yield most, _INSIDE
 
-    def _depth(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def _depth(self, cells: Any, points: Any) -> Any:
         """The least barycentric coordinate. It is not negative between a facet and its curved wall."""
-        reference = np.einsum("...i,...ir->...r", points - self._origins[cells], self._inverses[cells])
-        coordinates = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], -1)
-        return np.nan_to_num(
-            np.minimum(coordinates + self._bulges[cells], abs(coordinates)).min(-1), nan=-np.inf
+        coordinates, arrays = self.coordinates(cells, points), _arrays(cells, points)
+        depths = arrays.minimum(coordinates + arrays.asarray(self._bulges)[cells], abs(coordinates))
+        return arrays.where(arrays.isnan(depths), -np.inf, depths).min(-1)  # XLA's minimum may skip NaN
+
+    @functools.cached_property
+    def _flattened(self) -> _Tree:
+        growth = (self._bulges + SLACK).sum(1, keepdims=True)
+        margins = growth * np.ptp(self._corners, axis=1) + self._reach
+        low, high = (
+            (self._corners.min(1) - margins) / self._units,
+            (self._corners.max(1) + margins) / self._units,
         )
+        pending, nodes, lists = [(self._tree.tree, np.arange(self._tree.n))], [], list[np.ndarray]()
+        for number, (node, cells) in enumerate(pending):
+            if isinstance(node, self._tree.leafnode):
+                nodes.append((0, 0.0, (number, number), len(lists)))
+                lists.append(cells)
+            else:
+                axis, split = node.split_dim, node.split
+                nodes.append((axis, split, (len(pending), len(pending) + 1), -1))
+                pending.append((node.less, cells[low[cells, axis] <= split]))
+                pending.append((node.greater, cells[high[cells, axis] >= split]))
+        axes, splits, children, leaves = map(np.array, zip(*nodes, strict=True))
+        most = max(map(len, lists))
+        table = np.stack([np.resize(cells, most) for cells in lists], 1)
+        return _Tree(axes, splits, children.astype(np.int32), leaves, table.astype(np.int32))
+
+
+def _arrays(*arguments: Any) -> Any:
+    """Unlike `xp`, this leaves known points to NumPy within a program too."""
+    return jnp if is_traced(arguments) else np
 
 
 def locate(
     points: Any, vertices: Any, bulges: Any, probes: Float[Array, "probe dim"]
 ) -> Int[Array, " probe"]:
-    """`Locator(points, vertices, bulges)(probes)`, for arguments that may be traced."""
+    """`Locator(points, vertices, bulges)(probes)`, on the host, for a mesh that may be traced."""
     like = jax.ShapeDtypeStruct(probes.shape[:1], np.int64)
     return _locate(like, points, vertices, bulges, probes, vmap_method="expand_dims")
 

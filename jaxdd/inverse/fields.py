@@ -1,6 +1,5 @@
 """Unknown functions: continuous and piecewise linear on a mesh, on a wall or in time."""
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxdd.fem.probes import Locator
 from jaxdd.inverse.observations import as_times
 from jaxdd.mesh import Mesh
 
@@ -57,7 +57,7 @@ class FieldSpace:
                     f"This function takes one point of shape {self.points.shape[1:]}, not {jnp.shape(x)}. "
                     "Use jax.vmap for several."
                 )
-            cell, weights, near = self.simplices.locate(jnp.asarray(x, float).ravel())
+            cell, weights, near = self.simplices.project(jnp.asarray(x, float).ravel())
             value = jnp.tensordot(weights, nodal[jnp.asarray(self.simplices.cells)[cell]], 1)
             return jnp.where(near, value, jnp.nan)
 
@@ -75,19 +75,20 @@ class Simplices:
         # The gradients of the barycentric coordinates, of shape (cell, dim, corner).
         self.slopes = np.concatenate([-inverse.sum(2, keepdims=True), inverse], 2)
         self._reach = _REACH * np.linalg.norm(np.ptp(self._corners, axis=1), axis=1)
-        self._low, self._width, self._bins = _sort_into_bins(self._corners, self._reach)
+        self._locator = Locator(points, cells.T, np.zeros(cells.T.shape), self._reach[:, None])
 
-    def locate(self, x: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
+    def project(self, x: Float[Array, " dim"]) -> tuple[Array, Array, Array]:
         """The closest cell, the barycentric coordinates there, and whether it is within reach."""
-        index = jnp.clip((x - self._low) // self._width, 0, np.array(self._bins.shape[:-1]) - 1).astype(int)
-        cells = jnp.asarray(self._bins)[tuple(index)]
-        corners, slopes = jnp.asarray(self._corners)[cells], jnp.asarray(self.slopes)[cells]
-        weights = ((x - corners[:, 0])[..., None] * slopes).sum(1).at[:, 0].add(1.0)
+        cell, closeness = self._locator.best(x, self._closeness)
+        return cell, self._weights(cell, x), -closeness <= jnp.asarray(self._reach)[cell] ** 2
+
+    def _weights(self, cell: Array, x: Array) -> Float[Array, " corner"]:
+        weights = self._locator.coordinates(cell, x)
         weights = jnp.where(weights < -1e-12, 0.0, weights)
-        weights /= weights.sum(1, keepdims=True)
-        squares = (((weights[..., None] * corners).sum(1) - x) ** 2).sum(1)
-        best = squares.argmin()
-        return cells[best], weights[best], squares[best] <= jnp.asarray(self._reach)[cells[best]] ** 2
+        return weights / weights.sum()
+
+    def _closeness(self, cell: Array, x: Array) -> Array:
+        return -jnp.square(self._weights(cell, x) @ jnp.asarray(self._corners)[cell] - x).sum()
 
     def gradient(self) -> scipy.sparse.csr_array:
         """The matrix from nodal values to each cell's gradient."""
@@ -107,24 +108,3 @@ def _ticks(domain: ArrayLike, boundary: str | None) -> np.ndarray:
     if ticks.ndim != 1 or len(ticks) < 2 or not np.isfinite(ticks).all() or (ticks[1:] <= ticks[:-1]).any():
         raise ValueError("The ticks of a FieldSpace must be two or more finite, increasing numbers.")
     return ticks.astype(float)
-
-
-def _sort_into_bins(
-    corners: Float[np.ndarray, "cell corner dim"], reach: Float[np.ndarray, " cell"]
-) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "*bin candidate"]]:
-    """A uniform grid that lists the cells near each of its bins, so that compiled code tries only a few."""
-    lows, highs = corners.min(1) - reach[:, None], corners.max(1) + reach[:, None]
-    low, extent = lows.min(0), highs.max(0) - lows.min(0)
-    most = (8 * len(corners)) ** (1 / len(low))
-    counts = np.ceil(np.minimum(2 * extent / np.median(highs - lows, axis=0), most)).astype(int)
-    first, last = (
-        np.minimum((ends - low) // (extent / counts), counts - 1).astype(int) for ends in (lows, highs)
-    )
-    members: dict[tuple[int, ...], list[int]] = {}
-    for cell, (starts, stops) in enumerate(zip(first, last + 1, strict=True)):
-        for index in itertools.product(*map(range, starts, stops)):
-            members.setdefault(index, []).append(cell)
-    bins = np.zeros((*counts, max(map(len, members.values()))), np.int32)
-    for index, cells in members.items():
-        bins[index][: len(cells)] = cells
-    return low, extent / counts, bins

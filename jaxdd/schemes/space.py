@@ -261,9 +261,11 @@ class Space:
     def locate(self, points: Any) -> Int[Array, " point"]:
         """The cell that holds each point, or `OUTSIDE`. The points and the mesh may be traced."""
         points, tables = constant((points, self.tables))
-        if self._points is None and not is_traced(points):
-            return self.locator(np.asarray(points))  # type: ignore[return-value]
-        return locate(tables.points, tables.vertices, self._bulges(), points)
+        if self._points is not None:
+            return locate(tables.points, tables.vertices, self._bulges(), points)
+        if is_traced(points):
+            return self.locator.traced(points)
+        return self.locator(np.asarray(points))  # type: ignore[return-value]
 
     def _bulges(self) -> Float[np.ndarray, "side cell"]:
         def make() -> np.ndarray:

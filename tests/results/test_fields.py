@@ -73,6 +73,29 @@ def test_traced_points_under_jit_vmap_and_grad():
         probe(np.where(points == points.max(), 2, points)).block_until_ready()
 
 
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        jaxdd.rectangle(30, 30, upper=(1e3, 1), grading=0.95),
+        jaxdd.annulus(12, 40),
+        jaxdd.box(5, 5, 5, grading=0.8),
+    ],
+    ids=["thin", "hole", "box"],
+)
+def test_traced_points_find_the_cells_of_known_ones_without_the_host(mesh):
+    space, low, extent = jaxdd.Space(shuffled(mesh), 0), mesh.points.min(0), np.ptp(mesh.points, axis=0)
+    scattered = low + extent * np.random.default_rng(0).uniform(-0.1, 1.1, (2000, mesh.dim))
+    points = np.concatenate([space.mesh.centroids, scattered, np.full((1, mesh.dim), np.nan)])
+    cells = jax.jit(space.locate)(points)
+    assert np.array_equal(cells[: len(mesh.cells)], np.arange(len(mesh.cells)))
+    assert np.array_equal(cells, space.locate(points)) and 100 < (cells < 0).sum() < 1500
+    assert (jax.jit(space.locate)(mesh.points) >= 0).all()
+    assert (
+        "custom_call"
+        not in jax.export.export(jax.jit(space.locate), platforms=["cuda"])(points).mlir_module()
+    )
+
+
 def test_the_error_against_a_field_on_another_mesh():
     field, other = temperature(SPACE), jaxdd.Space(shuffled(jaxdd.rectangle(7, 5)), flow="darcy")
     shifted = temperature(other, lambda x: quadratic(x) + x[0])
