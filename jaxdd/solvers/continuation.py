@@ -28,6 +28,8 @@ _FIRST_PECLET = 60.0  # Newton's method converges from creeping flow up to about
 _WEAK_PECLET = 15.0  # up to here the Jacobian at rest will do
 _LEAST_PECLET = 0.5  # if even this fails, the drive is not to blame
 _ON_THE_WAY = 3e-2  # the tolerance for states that are only stepping stones
+# In a fast flow it is tighter, down to a limit: slow regions feel an error of this Péclet number.
+_PECLET_ERROR, _TIGHTEST = 3.0, 1e-5
 _BUDGET = 8  # factorisations for one of them
 _PATIENCE = 50  # factorisations before a guess is given up for a cold start
 _EASY = 2  # factorisations of a stage after which the next may be longer
@@ -178,8 +180,9 @@ class _Search(NamedTuple):
         rate = xp.where(path.rate > 0, path.rate, first_rate)
         applied, final = xp.where(relaxing, rate, 0.0), ~cold & ~relaxing & (path.drive == 1)
         problem = problem.driven(path.drive).primed(cold).relaxed(applied, start)
+        on_the_way = xp.clip(_PECLET_ERROR / (1 + scales.peclet(start)), _TIGHTEST, _ON_THE_WAY)
         aim = Aim(
-            tolerance=xp.where(final, self.solver.tolerance, xp.where(cold, np.inf, _ON_THE_WAY)),
+            tolerance=xp.where(final, self.solver.tolerance, xp.where(cold, np.inf, on_the_way)),
             budget=xp.minimum(_BUDGET, self.solver.max_steps - self.spent(path.work)),
             final=final,
         )

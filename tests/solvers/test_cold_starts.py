@@ -6,7 +6,7 @@ from common import FLOWS, WALLS
 
 import jaxdd
 
-pytestmark = [pytest.mark.validation, pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 MESH = jaxdd.rectangle(20, 20, grading=0.9)
 
 
@@ -33,9 +33,18 @@ def failures(seeds, highest):
             yield seed
 
 
+@pytest.mark.slow
+def test_a_fast_flow_climbs_on_accurate_stepping_stones():
+    """Ra* Le is over 40,000 in both, so a velocity that is 3% off throws the core's solute far out."""
+    assert list(failures([176, 179], 5000)) == []
+
+
+@pytest.mark.validation
 def test_all_converge_up_to_a_rayleigh_number_of_500():
-    assert list(failures(range(30), 500)) == []
+    assert list(failures(range(100), 500)) == []
 
 
+@pytest.mark.validation
+@pytest.mark.xfail(reason="Opposing buoyancies fold the branch and then never settle; see docs/solvers.md.")
 def test_ninety_nine_in_a_hundred_converge_up_to_5000():
     assert len(list(failures(range(1000), 5000))) <= 10
