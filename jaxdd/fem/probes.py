@@ -62,7 +62,8 @@ class Locator:
         else:
             self._inverses = np.linalg.pinv(edges)
         # Distances count in typical cells, which may be far longer than high.
-        self._units = np.maximum(np.median(np.ptp(corners, axis=1), axis=0), np.finfo(float).tiny ** 0.25)
+        extents = np.ptp(corners, axis=1) + reach
+        self._units = np.maximum(np.median(extents, axis=0), np.finfo(float).tiny ** 0.25)
         self._tree = KDTree(corners.mean(1) / self._units)
 
     def __call__(
@@ -137,10 +138,8 @@ class Locator:
     def _flattened(self) -> _Tree:
         growth = (self._bulges + SLACK).sum(1, keepdims=True)
         margins = growth * np.ptp(self._corners, axis=1) + self._reach
-        low, high = (
-            (self._corners.min(1) - margins) / self._units,
-            (self._corners.max(1) + margins) / self._units,
-        )
+        low = (self._corners.min(1) - margins) / self._units
+        high = (self._corners.max(1) + margins) / self._units
         pending, nodes, lists = [(self._tree.tree, np.arange(self._tree.n))], [], list[np.ndarray]()
         for number, (node, cells) in enumerate(pending):
             if isinstance(node, self._tree.leafnode):
