@@ -29,7 +29,9 @@ _CONDENSED = 16
 # And for each entry between shared unknowns: the sparse matrix, its indices, and a solver's copies of them.
 _SPARSE = 28
 # The same two for a viscous flow's iterative solver, which copies less, and its share of the factors' fill.
-_LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 8, 0.13
+_LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 5, 0.13
+# And for each entry between unknowns within facets, which its patches and its coarse level hold most of.
+_PATCHES = 18
 
 
 def choose(name: str, pattern: Pattern, interior: int = 0, degree: int = 1) -> type[LinearSolver]:
@@ -55,12 +57,12 @@ def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[L
     return direct if fast and fits(memory_of_direct) else iterative.IterativeThenDirect
 
 
-def least_memory(cells: int, shared: int, interior: int, dim: int, viscous: bool) -> float:
+def least_memory(cells: int, shared: int, interior: int, in_facets: int, dim: int, viscous: bool) -> float:
     """The bytes for a whole solve by the most frugal solver, from the unknowns of one cell."""
     if not viscous:
         return _assembled_memory(cells, shared, interior, 0.0)
     sparse = _LEAN_SPARSE + _COARSE_FILL * _fill(cells, dim)
-    return cells * (_LEAN_CONDENSED * (shared + interior) ** 2 + sparse * shared**2)
+    return cells * (_LEAN_CONDENSED * (shared + interior) ** 2 + sparse * shared**2 + _PATCHES * in_facets**2)
 
 
 def _assembled_memory(cells: int, shared: int, interior: int, fill: float) -> float:

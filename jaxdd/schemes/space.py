@@ -69,8 +69,9 @@ class Tables(Record):
         elements = flow.elements(order, mesh.dim) | transport.elements(order, mesh.dim)
         shared = sum(element.shared * element.components for element in elements.values())
         interior = sum(element.size * element.components for element in elements.values()) - shared
+        in_facets = sum(np.size(e.entity_nodes[mesh.dim - 1]) * e.components for e in elements.values())
         require_memory(
-            least_memory(len(mesh.cells), shared, interior, mesh.dim, flow.viscous) / launched(),
+            least_memory(len(mesh.cells), shared, interior, in_facets, mesh.dim, flow.viscous) / launched(),
             f"A solve of order {order} on {len(mesh.cells):,} cells",
             SMALLER,
         )
