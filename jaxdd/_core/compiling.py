@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jaxdd._core.arrays import eager
 
 # With both, JAX 0.10 compiles a Jacobian sooner, and it runs no slower. JAX 0.12 lacks the first.
-_CANDIDATES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_EMITTERS = "xla_cpu_use_fusion_emitters"
+_CANDIDATES: dict[str, Any] = {_EMITTERS: False, "xla_backend_optimization_level": 1}
 # YNNPACK's fusions get some sums of products of broadcasts wrong, so it is kept to matrix products.
 _CANDIDATES |= {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
@@ -23,6 +25,21 @@ def quick_options() -> dict[str, Any]:
     return {
         name: value for name, value in _CANDIDATES.items() if name not in users and _accepted(name, value)
     }
+
+
+def quick_jit(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+    """`jax.jit` for a whole solve, with those options if it is the outermost and the first of them exists."""
+
+    @functools.cache
+    def compiled(*options: tuple[str, Any]) -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=dict(options), **static)
+
+    @functools.wraps(function)
+    def run(*arguments: Any, **named: Any) -> Any:
+        options = quick_options()
+        return compiled(*(options.items() if _EMITTERS in options else ()))(*arguments, **named)
+
+    return run
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._core.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
+from jaxdd._core.compiling import quick_jit
 from jaxdd.fem.basis import Block, State
 from jaxdd.fem.elements import Element, FacetElement
 from jaxdd.model.model import Model
@@ -138,6 +139,6 @@ def _by_state(problem: Problem, state: State, slopes: Values) -> Float[Array, "g
     )
 
 
-@jax.jit
+@quick_jit
 def _through_values(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
     return jax.vmap(jax.vjp(lambda state: Values.of(problem, state)[0], state)[1])(slopes)[0]

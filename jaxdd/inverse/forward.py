@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxdd._core.compiling import quick_jit
 from jaxdd._core.records import Record, static
 from jaxdd._core.status import either
 from jaxdd.fem.basis import State
@@ -77,7 +78,7 @@ class Forward(eqx.Module):
         return self.clock.interpolate(series, probes.channels), Outcome(run.final.status, guess.state)
 
 
-@functools.partial(jax.jit, static_argnames="reverse")
+@functools.partial(quick_jit, static_argnames="reverse")
 def with_jacobian(
     forward: Forward,
     values: Float[Array, " entry"],
@@ -106,7 +107,7 @@ def with_jacobian(
     return readings, outcome, jax.lax.fori_loop(0, count, fill, jnp.zeros((*seeds.shape, len(target))))
 
 
-@jax.jit
+@quick_jit
 def with_gradient(
     forward: Forward, values: Float[Array, " entry"], guess: Outcome, data: Array, weights: Array
 ) -> tuple[Array, Outcome, Float[Array, " entry"]]:

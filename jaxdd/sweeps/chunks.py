@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxdd._core.compiling import quick_jit
 from jaxdd._core.marks import ROOT
 from jaxdd.sweeps.devices import Team
 from jaxdd.sweeps.member import Guesses, Outputs, Task
@@ -55,7 +56,7 @@ def _evened(total: int, most: int) -> int:
     return math.ceil(total / math.ceil(total / most))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(quick_jit, static_argnums=0)
 def run_chunks(
     team: Team, task: Task, guesses: Guesses, members: list[Array], real: Bool[Array, "device row column"]
 ) -> tuple[Guesses, Outputs]:

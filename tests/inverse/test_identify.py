@@ -11,6 +11,7 @@ from small_study import PLAN, POINTS, TRUTH, exact_pair, experiment, flat, ident
 import jaxdd
 from jaxdd import inverse
 from jaxdd.inverse import objective
+from jaxdd.inverse.forward import Forward
 from jaxdd.inverse.probes import Probes
 from jaxdd.results.states import with_state
 
@@ -144,12 +145,12 @@ def test_solves_start_from_the_last_accepted_one(monkeypatch):
     assert warm[:2] == [False, False] and len(warm) > 2 and all(warm[2:])
 
 
-def test_experiments_that_differ_in_numbers_share_one_program():
+def test_experiments_that_differ_in_numbers_share_one_program(monkeypatch):
     identify(unknowns(), exact_pair(), start=TRUTH)
-    before = objective.with_jacobian._cache_size()
     other = experiment(lewis=3.0, solute=0.2)
-    identify(unknowns(), other.replace(observations=other.observations[2:]), start=TRUTH)
-    assert objective.with_jacobian._cache_size() == before
+    monkeypatch.setattr(Forward, "__call__", lambda *_, **__: pytest.fail("the program is traced again"))
+    fit = identify(unknowns(), other.replace(observations=other.observations[2:]), start=TRUTH)
+    assert fit.converged
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
