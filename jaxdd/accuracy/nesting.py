@@ -4,21 +4,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import program
-from jaxdd.fem.basis import State
-from jaxdd.fem.elements import FacetElement
 from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import CellValues, PointValues
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
-from jaxdd.schemes.space import Space, Tables
+from jaxdd.schemes.prolongation import Parents, prolong
+from jaxdd.schemes.space import Space
 
 _ROUNDING = 1e-6  # of a new point's barycentric coordinates, which are fractions of small powers of two
-
-Parents = Int[np.ndarray, " cell"]
 
 
 def nested_model(model: Model, mesh: Mesh, finer: Mesh, parents: Parents) -> Model:
@@ -36,7 +31,7 @@ def nested_model(model: Model, mesh: Mesh, finer: Mesh, parents: Parents) -> Mod
 
 def nested_solution(solution: Solution, finer: Space, parents: Parents) -> Solution:
     """The same fields, as a guess. Unlike `Solution.transfer`, it neither searches nor compiles."""
-    return with_state(finer, _prolong(solution.space.tables, finer.tables, parents, solution.values.state))
+    return with_state(finer, prolong(solution.space.tables, finer.tables, parents, solution.values.state))
 
 
 def _at_new_points(values: np.ndarray, mesh: Mesh, finer: Mesh, parents: Parents) -> np.ndarray:
@@ -52,28 +47,3 @@ def _at_new_points(values: np.ndarray, mesh: Mesh, finer: Mesh, parents: Parents
     carried = np.zeros((len(finer.points), *values.shape[1:]))
     carried[used] = np.einsum("pv,pv...->p...", weights / weights.sum(1, keepdims=True), values[corners])
     return carried
-
-
-@program
-def _prolong(coarse: Tables, tables: Tables, parents: Parents, state: State) -> State:
-    old, new = coarse.basis(parents), tables.basis()
-
-    def sampled(target: str, source: str) -> Float[Array, "component ... point cell"]:
-        element, points = old[source].element, new.geometry.points(new[target].element.points.T[..., None])
-        rows = element.rows("value", old[source].local(state), old.geometry.reference(points))
-        return element.push("value", old.geometry, rows)
-
-    def on_facets(name: str) -> Array:
-        """New facets cross old cells, so the scheme takes the traces of the fields there."""
-
-        def output(source: str) -> Array:
-            values = sampled(name, source)
-            return values[0] if len(values) == 1 else values
-
-        return tables.flow.from_outputs(name, output, new)
-
-    fields = {
-        b.name: on_facets(b.name) if isinstance(b.element, FacetElement) else sampled(b.name, b.name)
-        for b in new.blocks
-    }
-    return new.join({name: new.interpolate(name, values) for name, values in fields.items()})

@@ -100,6 +100,9 @@ class Scales(Record):
     def peclet(self, state: State) -> Float[Array, ""]:
         return abs(self.basis[VELOCITY].of(state)).max() / self.speed
 
+    def rms_peclet(self, state: State) -> Float[Array, ""]:
+        return xp.sqrt((self.basis[VELOCITY].of(state) ** 2).sum(0).mean()) / self.speed
+
     def turnover(self, state: State) -> Float[Array, ""]:
         """The rate at which the fluid crosses the domain, or at which buoyancy could make it."""
         pull = self.typical.lift @ xp.ptp(self.basis[SCALARS].of(state), axis=1)

@@ -1,19 +1,24 @@
 """A model checked against a space."""
 
+import dataclasses
 import operator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Int
 
+from jaxdd._core.arrays import scatter, take
 from jaxdd._core.records import Record, static
 from jaxdd._core.tracing import is_traced
-from jaxdd.model.coefficients import PointSource
+from jaxdd.model.coefficients import CellValues, PointSource
 from jaxdd.model.evaluation import Formula
 from jaxdd.model.model import Model
 from jaxdd.model.preparation import depends_on_solution, is_uniform, prepare, prepare_law, prepare_with_shape
 from jaxdd.schemes.hydrostatics import Tree
 from jaxdd.schemes.layout import Conditions, Layout
+from jaxdd.schemes.prolongation import Parents
 from jaxdd.schemes.scheme import SCALAR_NAMES
 from jaxdd.schemes.sources import PointSources, Wells
 from jaxdd.schemes.space import Space
@@ -88,6 +93,24 @@ class Setup(Record):
         if started is None:
             _require_levels(space.unmoved, setup)
         return setup
+
+    def coarsened(self, coarse: Space, parents: Parents, middles: Int[np.ndarray, " coarse_cell"]) -> "Setup":
+        """On a coarser mesh with the same points and walls, whose cells take the values of the `middles`."""
+
+        def sampled(node: Any) -> Any:
+            return CellValues(node.values[middles]) if isinstance(node, CellValues) else node
+
+        wells, sources = self.wells, self.point_sources
+        return dataclasses.replace(
+            self,
+            coefficients=jax.tree.map(
+                sampled, self.coefficients, is_leaf=lambda n: isinstance(n, CellValues)
+            ),
+            layout=Layout.of(coarse, self.conditions, self.solved),
+            wells=wells and dataclasses.replace(wells, cells=scatter(len(middles), parents, wells.cells) > 0),
+            point_sources=sources and dataclasses.replace(sources, cells=take(parents, sources.cells)),
+            tree=self.tree and Tree.of(coarse.unmoved.tables),
+        )
 
     @property
     def rows(self) -> range:

@@ -7,6 +7,7 @@ is too far off, implicit steps in pseudo-time lead to a steady state.
 
 import enum
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -99,12 +100,17 @@ def find_root(
     *,
     steady: bool,
     progress: bool = False,
+    shortcut: Callable[[Problem, Work], Root] | None = None,
 ) -> Root:
-    """`stage` is `GUESS`, `COLD` or `STOPPED`."""
+    """`stage` is `GUESS`, `COLD` or `STOPPED`. In plain Python, a cold start may first try a `shortcut`."""
     scales, spent = problem.scales(), work.factorizations
 
     def find(problem: Problem, work: Work, skip: Array) -> Root:
         search = _Search(system, problem, scales, solver, spent, steady, progress)
+        if shortcut is not None and stage == Stage.COLD:
+            if (root := shortcut(problem, work)).status == Status.CONVERGED:
+                return root
+            work, search = root.work, search._replace(spent_before=root.work.factorizations)
         first = search.start(xp.where(skip, Stage.STOPPED.value, stage), guess, work)
         end = while_loop(search.unfinished, search.step, first)
         outcomes = [
@@ -116,6 +122,16 @@ def find_root(
     near = (stage == Stage.GUESS) & ((scales.stress(guess) != 0) | (not steady))
     root = within_bounds(system, problem, solver, find, guess, near, work)
     return root._replace(status=system.blame(problem, root.state, stage != Stage.STOPPED, root.status))
+
+
+def climb(system: System, problem: Problem, solver: Newton) -> tuple[State, State] | None:
+    """The creeping flow and the root, if a cold start needs no pseudo-time. For plain Python."""
+    work = Work.start(None)
+    search = _Search(system, problem, problem.scales(), solver, work.factorizations, True, False)
+    path = creeping = search.step(search.start(xp.asarray(Stage.COLD.value), problem.at_rest(), work))
+    while path.stage == Stage.CLIMB and search.unfinished(path):
+        path = search.step(path)
+    return (creeping.state, path.state) if path.stage == Stage.ARRIVED else None
 
 
 class _Search(NamedTuple):
@@ -186,7 +202,7 @@ class _Search(NamedTuple):
             budget=xp.minimum(_BUDGET, self.solver.max_steps - self.spent(path.work)),
             final=final,
         )
-        report = functools.partial(_report, path.drive, applied) if self.progress else None
+        report = functools.partial(report_progress, path.drive, applied) if self.progress else None
         state, work, success = newton(self.system, problem, start, path.work, aim, report=report)
         state = choose(success, state, path.state)
         pace = xp.where(success & relaxing, rate * scales.peclet(state - start), path.pace)
@@ -232,7 +248,7 @@ def _next_rate(path: _Path, attempt: _Attempt) -> Array:
     return xp.where((path.stage == Stage.RELAX) | (path.stage == Stage.SETTLE), following, 0.0)
 
 
-def _report(drive: Array, rate: Array, work: Work, error: Array) -> Work:
+def report_progress(drive: Array, rate: Array, work: Work, error: Array) -> Work:
     return work._replace(steps=_print_line(work.steps, work.steps, work.factorizations, error, drive, rate))
 
 

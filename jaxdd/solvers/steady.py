@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from jaxdd._core import marks
-from jaxdd._core.arrays import choose, constant, eager, first_of, opaque, program, to_jax, xp
+from jaxdd._core.arrays import choose, constant, eager, first_of, known, opaque, program, to_jax, xp
 from jaxdd._core.host import memory_errors
 from jaxdd._core.isolation import isolated, masked
 from jaxdd._core.status import Status, either, first_fault
@@ -26,6 +26,7 @@ from jaxdd.schemes.space import Space, Tables
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.fixed_point import find_fixed_point
+from jaxdd.solvers.forecast import confirm, forecast
 from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import FixedPoint, Newton
@@ -50,21 +51,7 @@ def solve(
     throw: bool = True,
     progress: bool = False,
 ) -> Solution:
-    """Find a steady state. Works under every JAX transformation, and is differentiated implicitly.
-
-    Args:
-        space: The mesh and the order.
-        model: The coefficients and boundary conditions.
-        solver: `Newton()` or `FixedPoint()`.
-        guess: Where to start: a solution on any mesh of the domain, or a dict like `simulate`'s
-            `initial`. It chooses among several steady states. One that did not converge is ignored.
-        throw: Whether failure raises. If not, `converged` is false and the results are NaN.
-        progress: Print the course of the iteration to standard error.
-
-    Raises:
-        ValueError: The model is invalid.
-        ConvergenceError: The iteration failed. Inside `jit` or `vmap`, both become a `JaxRuntimeError`.
-    """
+    """`jaxdd.solve`, whatever the stability of the state."""
     setup = Setup.of(space, model)
     if not isinstance(solver, Newton | FixedPoint):
         raise TypeError(f"solver must be jaxdd.Newton() or jaxdd.FixedPoint(), not {solver!r}.")
@@ -73,7 +60,10 @@ def solve(
     start, site = _start(space, guess), marks.Site()
     if marks.sweeping.value:
         start, throw = marks.recall(site, *start, inputs), False
-    found = _search(system, *constant(inputs), *start, solver, bool(progress))
+    fixed, expected = constant(inputs), None
+    if isinstance(solver, Newton) and system.on_host and known((fixed, start)) and not start[1]:
+        expected = forecast(constant(space), fixed[0], system, solver)
+    found = _search(system, *fixed, *start, expected, solver, bool(progress))
     values, audit = _values(system, *inputs, found, bool(throw))
     counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}
     solution = Solution(space, **to_jax(counts | {"time": np.zeros(()), "values": values}))
@@ -98,19 +88,20 @@ def _start(space: Space, guess: Any) -> tuple[Any, Any]:
     ).values.state, guess.converged
 
 
-@program(static=(5, 6))
+@program(static=(6, 7))
 def _search(
     system: System,
     setup: Setup,
     tables: Tables,
     guess: State,
     warm: Array,
+    expected: State | None,
     solver: Newton | FixedPoint,
     progress: bool,
 ) -> _Found:
     problem, invalid = discretize(setup, tables)
     invalid = either(invalid, first_fault([(Status.GUESS_NOT_FINITE, warm & ~xp.isfinite(guess))]))
-    find = system.one_by_one(functools.partial(_find, solver, progress))
+    find = system.one_by_one(functools.partial(_find, solver, progress, expected))
     found = find(system, problem, guess, warm, invalid != Status.CONVERGED)
     if not eager():
         found = _Found(*(checkpoint_name(part, marks.ROOT) for part in found))
@@ -120,6 +111,7 @@ def _search(
 def _find(
     solver: Newton | FixedPoint,
     progress: bool,
+    expected: State | None,
     system: System,
     problem: Problem,
     guess: State,
@@ -136,7 +128,12 @@ def _find(
         root = within_bounds(system, problem, solver, find, start, xp.asarray(False), work)
     else:
         stage = first_of([(skip, Stage.STOPPED), (warm, Stage.GUESS)], Stage.COLD)
-        root = find_root(system, problem, solver, stage, guess, work, steady=True, progress=progress)
+        shortcut = (
+            None if expected is None else functools.partial(confirm, system, solver, progress, expected)
+        )
+        root = find_root(
+            system, problem, solver, stage, guess, work, steady=True, progress=progress, shortcut=shortcut
+        )
     return _Found(root.state, root.work.steps, root.work.factorizations, root.status)
 
 
