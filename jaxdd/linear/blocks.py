@@ -17,6 +17,8 @@ Rows = Float[np.ndarray, "rhs size"]
 Operator = Callable[[Vector], Vector]
 
 _CHUNK = 2**18  # entries that are copied at once
+# For each entry between a cell's shared unknowns: the sparse matrix, its indices, and a solver's copies.
+SPARSE_BYTES = 28
 
 
 class Partition:

@@ -6,6 +6,7 @@ import jax
 
 from jaxdd._core.memory import SMALLER, fits, require_memory
 from jaxdd.linear import iterative
+from jaxdd.linear.blocks import SPARSE_BYTES
 from jaxdd.linear.device import DeviceSolver
 from jaxdd.linear.factors import Costs
 from jaxdd.linear.installed import fastest_direct
@@ -26,9 +27,7 @@ NAMES = ("auto", *_SOLVERS)
 _MULTIGRID_PAYS = 420
 # Bytes for each entry of a cell's matrix: its condensed form, and as much again in copies, by measurement.
 _CONDENSED = 16
-# And for each entry between shared unknowns: the sparse matrix, its indices, and a solver's copies of them.
-_SPARSE = 28
-# The same two for a viscous flow's iterative solver, which copies less, and its share of the factors' fill.
+# That and `SPARSE_BYTES` for a viscous flow's iterative solver, which copies less, and its share of the fill.
 _LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 5, 0.13
 # And for each entry between unknowns within facets, which its patches and its coarse level hold most of.
 _PATCHES = 18
@@ -66,7 +65,7 @@ def least_memory(cells: int, shared: int, interior: int, in_facets: int, dim: in
 
 
 def _assembled_memory(cells: int, shared: int, interior: int, fill: float) -> float:
-    return cells * (_CONDENSED * (shared + interior) ** 2 + (_SPARSE + fill) * shared**2)
+    return cells * (_CONDENSED * (shared + interior) ** 2 + (SPARSE_BYTES + fill) * shared**2)
 
 
 def _fill(cells: int, dim: int) -> float:

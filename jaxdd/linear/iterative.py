@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxdd._core.memory import fits
 from jaxdd._core.status import Status
 from jaxdd.linear.apart import Apart, FamilyInverse
-from jaxdd.linear.blocks import Blocks, Rows
+from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
 from jaxdd.linear.factors import Costs
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.installed import fastest_direct
@@ -65,11 +66,12 @@ class _Multigrid(Engine):
         flow: FamilyInverse
         if pattern.levels:
             flow = TwoLevel(part, pattern.levels, direct.library, cost)
+            self._lean, self._rough_tolerance = True, _VISCOUS_NEWTON_TOLERANCE
         else:
             flow = FacetMultigrid(part.local.reshape(len(part.local), pattern.centroids.shape[1] + 1, -1))
+            self._lean, self._rough_tolerance = False, _NEWTON_TOLERANCE
         self._apart = Apart([flow, *(TransportMultigrid(direct.library, cost) for cost in others)])
-        self._layout, self._reserve, self._lean = layout, reserve, bool(pattern.levels)
-        self._rough_tolerance = _VISCOUS_NEWTON_TOLERANCE if pattern.levels else _NEWTON_TOLERANCE
+        self._layout, self._reserve = layout, reserve
         self._successor: Engine | None = None
 
     def update(self, matrix: Matrix) -> None:
@@ -95,7 +97,7 @@ class _Multigrid(Engine):
             if self._apart.fresh:
                 break
             self._usable = self._apart.update(blocks, keep=False)
-        if reserve := self._reserve:
+        if (reserve := self._reserve) and fits(SPARSE_BYTES * matrix.cells.size):
             self._reserve = None
             with contextlib.suppress(MemoryError):
                 reserve.update(matrix)

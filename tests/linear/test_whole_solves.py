@@ -120,6 +120,14 @@ def test_auto_factorises_after_a_stall(monkeypatch):
     assert_allclose(jaxdd.solve(darcy(8), cavity()).flux("left"), expected, rtol=1e-8)
 
 
+def test_after_a_stall_auto_assembles_nothing_that_cannot_fit(monkeypatch):
+    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
+    monkeypatch.setattr(iterative, "SPARSE_BYTES", 2**50)
+    monkeypatch.setattr(choice, "_automatic", lambda *_: iterative.IterativeThenDirect)
+    with pytest.raises(jaxdd.ConvergenceError, match="iterative linear solver stalled"):
+        jaxdd.solve(darcy(7), cavity(), solver=jaxdd.Newton(max_steps=4))
+
+
 @pytest.mark.parametrize(
     ("cells", "dim", "flow", "degree", "limit", "iterates"),
     [
