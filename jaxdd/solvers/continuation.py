@@ -125,12 +125,14 @@ def find_root(
 
 
 def climb(system: System, problem: Problem, solver: Newton) -> tuple[State, State] | None:
-    """The creeping flow and the root, if a cold start needs no pseudo-time. For plain Python."""
+    """The creeping flow and the root, in plain Python. None if a stage fails: a second root may be near."""
     work = Work.start(None)
     search = _Search(system, problem, problem.scales(), solver, work.factorizations, True, False)
     path = creeping = search.step(search.start(xp.asarray(Stage.COLD.value), problem.at_rest(), work))
     while path.stage == Stage.CLIMB and search.unfinished(path):
-        path = search.step(path)
+        tried, path = path.drive, search.step(path)
+        if path.reached != tried or path.creeping:
+            return None
     return (creeping.state, path.state) if path.stage == Stage.ARRIVED else None
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import WALLS, cavity, shuffled, wobbled
+from common import FLOWS, WALLS, cavity, shuffled, wobbled
 
 import jaxdd
 from jaxdd.solvers import forecast, steady
@@ -67,6 +67,13 @@ def test_a_layer_heated_from_below_still_conducts(flow, darcy):
     assert_same(solution, from_rest(space, model))
 
 
+def test_where_two_roots_lie_close_the_start_from_rest_decides():
+    mesh = MESH.mark(hot=lambda x: x[1] < 1e-9 and abs(x[0] - 0.5) < 0.25)
+    model = jaxdd.Model.from_darcy_numbers(rayleigh=127.8, temperature={"hot": 0.5, "top": -0.5})
+    space = jaxdd.Space(mesh, flow="darcy")
+    assert_same(jaxdd.solve(space, model), from_rest(space, model))
+
+
 def test_invalid_values_are_reported_as_ever():
     gamma = np.full(len(MESH.cells), 100.0)
     gamma[17] = -1
@@ -118,3 +125,32 @@ def test_a_gradient_is_that_of_the_program_which_starts_from_rest():
     slope = jax.grad(nusselt, has_aux=True)
     (plain, few), (compiled, many) = slope(100.0), jax.jit(slope)(100.0)
     assert float(plain) == pytest.approx(float(compiled), rel=1e-7) and few < many
+
+
+def layer(seed):
+    """In turn at any tilt, nearly level, level, and heated on a patch. Many have several steady states."""
+    rng, kind = np.random.default_rng(seed), seed // 3 % 4
+    porous, darcy, lewis, prandtl = np.exp(rng.uniform(*np.log([(30, 1e-7, 1, 1), (1000, 1e-2, 10, 100)])))
+    ratio, width = rng.uniform(-3, 3) * (rng.random() < 0.6), rng.choice([1, 2, 3])
+    tilt = [rng.uniform(0, np.pi), np.radians(np.exp(rng.uniform(np.log(0.1), np.log(30)))), 0, 0][kind]
+    mesh, walls = jaxdd.rectangle(24, 24, upper=(width, 1), grading=0.5), {"bottom": 0.5, "top": -0.5}
+    if kind == 3:
+        middle = rng.choice([0.5, rng.uniform(0.2, 0.8)])
+        mesh = mesh.mark(hot=lambda x: x[1] < 1e-9 and abs(x[0] / width - middle) < 0.25)
+        walls = {"hot": 0.5, "top": -0.5}
+    numbers = {"darcy": darcy, "lewis": lewis, "prandtl": prandtl, "buoyancy_ratio": ratio}
+    data = {"gravity": (np.sin(tilt), -np.cos(tilt)), "temperature": walls, "concentration": walls}
+    model = jaxdd.Model.from_numbers(rayleigh=porous / darcy, **numbers, **data)
+    return jaxdd.Space(mesh, flow=FLOWS[seed % 3]), model
+
+
+@pytest.mark.validation
+def test_random_layers_reach_the_same_root_either_way(capsys):
+    confirmed = 0
+    for seed in range(400):
+        space, model = layer(seed)
+        solution = jaxdd.solve(space, model, solver=jaxdd.Newton(max_steps=4), throw=False, progress=True)
+        if "coarser mesh" in (told := capsys.readouterr().err) and "from rest" not in told:
+            assert_same(solution, from_rest(space, model))
+            confirmed += 1
+    assert confirmed > 100
