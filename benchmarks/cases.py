@@ -20,12 +20,13 @@ import jaxdd  # noqa: E402
 
 WALLS = {"left": 0.5, "right": -0.5}
 PEER_TOLERANCE = 1e-8
+QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}  # JAX 0.10 alone
 
 
-def compiled(function, *arguments):
+def compiled(function, *arguments, quick=False):
     """The compiled function, bound to its arguments, and the seconds to trace and compile it."""
     start = time.perf_counter()
-    program = jax.jit(function).lower(*arguments).compile()
+    program = jax.jit(function, compiler_options=QUICK if quick else None).lower(*arguments).compile()
     return lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - start
 
 
@@ -77,11 +78,11 @@ def cavity(repeats, n=32, order=1, grading=0.6, flow="pseudostress", **options):
     return result | {"unknowns": make().unknowns}
 
 
-def jitted(repeats, **options):
+def jitted(repeats, quick=False, **options):
     """The cavity as one program, on a mesh that it has solved on before."""
     space, solver = jaxdd.Space(jaxdd.rectangle(32, 32, grading=0.6)), jaxdd.Newton(**options)
     run, compilation = compiled(
-        lambda gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0
+        lambda gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0, quick=quick
     )
     run()
     return {"compile": compilation, "seconds": statistics.median(seconds(run) for _ in range(repeats))}
@@ -193,7 +194,7 @@ def accuracy(repeats, meshes, **options):
     return [cavity(repeats, *mesh, tolerance=1e-6, **options) for mesh in meshes]
 
 
-def gradient(repeats, parameters=5, n=32, **options):
+def gradient(repeats, parameters=5, n=32, quick=False, **options):
     """The solve and its gradient take turns, so that a drift in the machine's speed cancels."""
     space, solver = jaxdd.Space(jaxdd.rectangle(n, n, grading=0.6)), jaxdd.Newton(**options)
 
@@ -207,7 +208,7 @@ def gradient(repeats, parameters=5, n=32, **options):
         return jaxdd.solve(space, model, solver=solver).flux("left")[0]
 
     point = jnp.ones(5 if parameters == 5 else len(space.mesh.cells))
-    both, compilation = compiled(jax.value_and_grad(nusselt), point)
+    both, compilation = compiled(jax.value_and_grad(nusselt), point, quick=quick)
     if not repeats:
         return {"compile": compilation}
     value, _ = compiled(nusselt, point)

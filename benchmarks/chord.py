@@ -1,4 +1,4 @@
-"""Newton's method for the NGSolve peers: condensed, and with each factorisation kept while it serves."""
+"""Newton's method for the NGSolve peers: condensed, started on a coarser mesh, and with factors reused."""
 
 import importlib.metadata
 
@@ -7,6 +7,16 @@ import numpy as np
 
 SOLVER = "pardiso" if any(importlib.metadata.distributions(name="mkl")) else "umfpack"
 KEPT = 0.2  # a factorisation is kept while each step is at most this share of the one before
+LARGE = 1000  # cells, from which a cold start begins on a coarser mesh
+
+
+def start_from(state, coarse):
+    """Give the unknowns that no wall holds the values of a solution on a coarser mesh."""
+    values, free = state.vec.FV().NumPy(), np.array(list(state.space.FreeDofs()))
+    given = values.copy()
+    for field, source in zip(state.components, coarse.components, strict=True):
+        field.Set(source)
+    values[~free] = given[~free]
 
 
 class Chord:

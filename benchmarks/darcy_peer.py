@@ -13,7 +13,7 @@ import time
 
 import ngsolve as ng
 import numpy as np
-from chord import Chord
+from chord import LARGE, Chord, start_from
 from ngsolve import CF, x, y
 from ngsolve_peer import to_ngsolve
 from scipy.optimize import brentq
@@ -116,15 +116,33 @@ class Darcy:
         return ng.InnerProduct(residual, test.vec)
 
 
+def steady(flow_on, mesh, coarser, parameter, values):
+    """Continuation in the parameter, on the coarser mesh if the mesh itself is large."""
+    flow = flow_on(mesh)
+    first = flow_on(coarser()) if mesh.ne >= LARGE else flow
+    for value in values:
+        parameter.Set(value)
+        first.solve(1e-3)
+    if first is not flow:
+        start_from(flow.state, first.state)
+    flow.solve()
+    return flow
+
+
 def cavity(n, k, rayleigh, grading):
-    mesh, start, ra = grid(graded(n, grading), graded(n, grading)), time.perf_counter(), ng.Parameter(0)
-    flow = Darcy(mesh, k, gamma=1, alpha=-ra, diffusion=lambda u: 1, fixed="left|right")
-    flow.c.Set(0.5 - x)
-    for value in np.geomspace(
-        min(rayleigh, 100), rayleigh, 1 + max(0, int(np.ceil(np.log(rayleigh / 100) / np.log(3.5))))
-    ):
-        ra.Set(value)
-        flow.solve(1e-8 if np.isclose(value, rayleigh) else 1e-3)
+    def square(n):
+        return grid(graded(n, grading), graded(n, grading))
+
+    def flow_on(mesh):
+        flow = Darcy(mesh, k, gamma=1, alpha=-ra, diffusion=lambda u: 1, fixed="left|right")
+        flow.c.Set(0.5 - x)
+        return flow
+
+    mesh, start, ra = square(n), time.perf_counter(), ng.Parameter(0)
+    stages = max(0, int(np.ceil(np.log(rayleigh / 100) / np.log(3.5))))
+    flow = steady(
+        flow_on, mesh, lambda: square(n // 4), ra, np.geomspace(min(rayleigh, 100), rayleigh, 1 + stages)
+    )
     return {
         "nusselt": flow.flux("left"),
         "unknowns": flow.state.space.ndof,
@@ -136,7 +154,9 @@ def henry(
     n, k, inflow=6.6e-5, diffusion=6.6e-6, longitudinal=0.0, transverse=0.0, *, conductivity=0.01, inlet=False
 ):
     """2 m by 1 m. The sea is held at 1, or only what enters is (`inlet`)."""
-    mesh, start, weight = grid(graded(2 * n, 0.6, 2.0), graded(n, 0.6)), time.perf_counter(), ng.Parameter(0)
+
+    def aquifer(n):
+        return grid(graded(2 * n, 0.6, 2.0), graded(n, 0.6))
 
     def spreading(u):
         speed = ng.sqrt(u * u + (1e-6 * inflow) ** 2)
@@ -144,21 +164,23 @@ def henry(
             u, u
         ) / speed
 
-    flow = Darcy(
-        mesh,
-        k,
-        gamma=1 / conductivity,
-        alpha=weight,
-        diffusion=spreading,
-        pressures={"right": weight * (1 - y)},
-        fixed="left" if inlet else "left|right",
-        inlets={"right": 1} if inlet else None,
-    )
-    flow.c.Set((x / 2) ** 8)
-    flow.u.Set(CF((inflow, 0)))
-    for value in np.linspace(0, 0.025, 9):
-        weight.Set(value)
-        flow.solve(1e-8 if value == 0.025 else 1e-3)
+    def flow_on(mesh):
+        flow = Darcy(
+            mesh,
+            k,
+            gamma=1 / conductivity,
+            alpha=weight,
+            diffusion=spreading,
+            pressures={"right": weight * (1 - y)},
+            fixed="left" if inlet else "left|right",
+            inlets={"right": 1} if inlet else None,
+        )
+        flow.c.Set((x / 2) ** 8)
+        flow.u.Set(CF((inflow, 0)))
+        return flow
+
+    mesh, start, weight = aquifer(n), time.perf_counter(), ng.Parameter(0)
+    flow = steady(flow_on, mesh, lambda: aquifer(n // 4), weight, np.linspace(0, 0.025, 9))
     toes = [
         brentq(lambda s, c=level: flow.c(mesh(s, 1e-9)) - c, 1e-6, 2 - 1e-6) for level in (0.25, 0.5, 0.75)
     ]

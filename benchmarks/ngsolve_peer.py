@@ -11,6 +11,7 @@ pinned stress unknown in place of the dense multiplier, PARDISO where MKL is ins
     python ngsolve_peer.py sweep N K MEMBERS   # warm-started porous cavities from Ra = 1e4 to 1e5
 """
 
+import functools
 import json
 import sys
 import time
@@ -18,7 +19,7 @@ import time
 import netgen.meshing
 import ngsolve as ng
 import numpy as np
-from chord import SOLVER, Chord
+from chord import LARGE, SOLVER, Chord, start_from
 from ngsolve import CF, InnerProduct, OuterProduct, Trace, cos, exp, pi, sin, x, y, z
 
 
@@ -193,7 +194,22 @@ class Scheme:
         return fluxes
 
 
-def manufactured(mesh, k, nu, gamma, alpha, diffusivity, u, p, phi, bounds=(1, 2)):
+def with_walls(scheme, u, phi):
+    _, _, uh, phih = scheme.state.components
+    uh.Set(u, definedon=scheme.mesh.Boundaries(".*"), dual=True)
+    phih.Set(phi, definedon=scheme.mesh.Boundaries("D.*"), dual=True)
+    return scheme
+
+
+def conduct(scheme):
+    """Extend the scalars from their walls."""
+    phi = scheme.state.components[3]
+    trial, test = map(ng.Grad, phi.space.TnT())
+    diffusion = ng.BilinearForm(InnerProduct(trial, test) * ng.dx).Assemble().mat
+    phi.vec.data -= diffusion.Inverse(phi.space.FreeDofs(), inverse="sparsecholesky") * (diffusion * phi.vec)
+
+
+def manufactured(mesh, k, nu, gamma, alpha, diffusivity, u, p, phi, bounds=(1, 2), coarser=None):
     dim, mean = mesh.dim, lambda f: ng.Integrate(f, mesh, order=12) / ng.Integrate(1, mesh)
     p = p - mean(p)
     grad_u, grad_phi = exact_grad(u, dim), exact_grad(phi, dim)
@@ -201,9 +217,9 @@ def manufactured(mesh, k, nu, gamma, alpha, diffusivity, u, p, phi, bounds=(1, 2
     s = 2 * nu(phi) * t - OuterProduct(u, u) - (p - mean(u * u) / dim) * ng.Id(dim)
     flux = CF((diffusivity[0], 0, 0, diffusivity[1]), dims=(2, 2)) * grad_phi
     start = time.perf_counter()
-    scheme = Scheme(
-        mesh,
-        k,
+    on = functools.partial(
+        Scheme,
+        k=k,
         nu=nu,
         gamma=gamma,
         alpha=CF(alpha),
@@ -215,15 +231,15 @@ def manufactured(mesh, k, nu, gamma, alpha, diffusivity, u, p, phi, bounds=(1, 2
         flux=flux,
         bonus=2,
     )
+    scheme = with_walls(on(mesh), u, phi)
+    if coarser is None:
+        conduct(scheme)
+    else:
+        coarse = with_walls(on(coarser), u, phi)
+        conduct(coarse)
+        coarse.solve(1e-2)
+        start_from(scheme.state, coarse.state)
     th, sh, uh, phih = scheme.state.components
-    uh.Set(u, definedon=mesh.Boundaries(".*"), dual=True)
-    phih.Set(phi, definedon=mesh.Boundaries("D.*"), dual=True)
-    diffusion = ng.BilinearForm(
-        InnerProduct(ng.Grad(phih.space.TrialFunction()), ng.Grad(phih.space.TestFunction())) * ng.dx
-    ).Assemble()
-    phih.vec.data -= diffusion.mat.Inverse(phih.space.FreeDofs(), inverse="sparsecholesky") * (
-        diffusion.mat * phih.vec
-    )
     steps = scheme.solve()
     seconds = time.perf_counter() - start
 
@@ -247,9 +263,12 @@ def manufactured(mesh, k, nu, gamma, alpha, diffusivity, u, p, phi, bounds=(1, 2
 
 
 def example1(n, k):
-    mesh = to_ngsolve(
-        *square_grid(np.linspace(0, 1, n + 1)), lambda m: "D" if min(m[1], 1 - m[1]) < 1e-9 else "N"
-    )
+    def grid(n):
+        return to_ngsolve(
+            *square_grid(np.linspace(0, 1, n + 1)), lambda m: "D" if min(m[1], 1 - m[1]) < 1e-9 else "N"
+        )
+
+    mesh = grid(n)
     u = CF((-(sin(2 * pi * x) ** 2) * sin(4 * pi * y), sin(4 * pi * x) * sin(2 * pi * y) ** 2))
     return manufactured(
         mesh,
@@ -261,6 +280,7 @@ def example1(n, k):
         u,
         cos(x) * cos(y),
         CF((x * y, exp(x + y))),
+        coarser=grid(n // 4) if mesh.ne >= LARGE else None,
     )
 
 
@@ -320,23 +340,36 @@ def cavity_scheme(mesh, k, darcy, lewis, ratio, prandtl):
     return scheme, ra
 
 
-def cavity(n, k, rayleigh, darcy, lewis, ratio, prandtl=0.71, grading=0.0, dim=2):
-    """Side-heated unit box, with continuation in Ra. DA = inf is a clear fluid."""
-    mesh, start = side_heated_box(n, grading, dim), time.perf_counter()
-    scheme, ra = cavity_scheme(mesh, k, darcy, lewis, ratio, prandtl)
+def raise_rayleigh(scheme, ra, rayleigh, trial, tolerance):
+    """Continuation from conduction, beginning with `trial`. Returns the number of Newton steps."""
     saved, reached, steps = scheme.state.vec.CreateVector(), 0.0, 0
-    trial = min(rayleigh, 1e4 + 20 / darcy)
     while reached < rayleigh:
         saved.data = scheme.state.vec
         ra.Set(trial)
-        count = scheme.solve(max_steps=10)
+        count = scheme.solve(tolerance, max_steps=10)
         steps += count or 10
         if count:
             reached, trial = trial, min(rayleigh, trial * (5 if count < 12 else 2.5))
         elif steps > 400:
-            return {"failed_beyond": reached}
+            raise RuntimeError(f"Newton's method failed beyond Ra = {reached}")
         else:
             scheme.state.vec.data, trial = saved, reached + (trial - reached) / 3
+    return steps
+
+
+def cavity(n, k, rayleigh, darcy, lewis, ratio, prandtl=0.71, grading=0.0, dim=2):
+    """Side-heated unit box, with continuation in Ra. DA = inf is a clear fluid."""
+    mesh, start = side_heated_box(n, grading, dim), time.perf_counter()
+    scheme, ra = cavity_scheme(mesh, k, darcy, lewis, ratio, prandtl)
+    first = min(rayleigh, 1e4 + 20 / darcy)
+    if mesh.ne >= LARGE:
+        coarse, its_ra = cavity_scheme(
+            side_heated_box(max(n // 4, 3), grading, dim), k, darcy, lewis, ratio, prandtl
+        )
+        raise_rayleigh(coarse, its_ra, rayleigh, first, 1e-2)
+        start_from(scheme.state, coarse.state)
+        first = rayleigh
+    steps = raise_rayleigh(scheme, ra, rayleigh, first, 1e-8)
     (heat, mass), cold = scheme.wall_flux("Dhot"), scheme.wall_flux("Dcold")
     return {
         "unknowns": scheme.space.ndof + 1,

@@ -116,6 +116,11 @@ def gradient():
         )
 
 
+def quick():
+    value, both = ours("jitted", quick=True), ours("gradient", quick=True, repeats=0)
+    print(f"with compiler_options: value {value['compile']:.1f} s, with gradient {both['compile']:.1f} s")
+
+
 def cache():
     with tempfile.TemporaryDirectory() as folder:
         _, again = (ours("gradient", {"JAX_COMPILATION_CACHE_DIR": folder}, repeats=0) for _ in range(2))
@@ -162,7 +167,9 @@ def accuracy():
     figure.savefig("error-against-time.png", dpi=110)
 
 
-OTHERS = {study.__name__: study for study in (novelty, jit, gradient, cache, solvers, without_mkl, accuracy)}
+OTHERS = {
+    study.__name__: study for study in (novelty, jit, gradient, quick, cache, solvers, without_mkl, accuracy)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
