@@ -37,6 +37,14 @@ def steady(solver=PETSC):
     return [*values, *jax.jit(jax.value_and_grad(heat))(drag), *jax.jvp(heat, (drag,), (drag,))]
 
 
+def large(solver=PETSC):
+    """Enough cells to start on a coarser mesh."""
+    space = jaxdd.Space(jaxdd.rectangle(24, 24))
+    solution = jaxdd.solve(space, cavity(space), solver=solver)
+    assert solution.factorizations == 1
+    return [solution.flux("left")]
+
+
 def transient(solver=PETSC):
     def heat(drag):
         run = jaxdd.simulate(DARCY, cavity(DARCY, drag), {}, dt=0.02, steps=3, solver=solver)
