@@ -105,6 +105,7 @@ def _in_scan(kernel: Callable[..., Any], data: tuple, cells: int, most: int, axi
         return function(*map_arrays(lambda array: array, data))
     length = -(-cells // chunks)
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # or reverse mode would keep a copy of each chunk
     def chunk(start: Array) -> PyTree:
         return function(*map_arrays(lambda a: jax.lax.dynamic_slice_in_dim(a, start, length, -1), data))
 

@@ -49,7 +49,7 @@ def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Mome
     gradient = Integral(transport.gradient_inflow_form, c, both.degree, True, both.sides)
     estimates = assembly.vectors(problem.cells(state, both.basis), [gradient])[SCALARS]
     nearby = problem.cells(state, problem.basis.restrict(interfaces.nearby))
-    residuals = assembly.vectors(nearby, restrict(problem.integrals(), interfaces.nearby))[SCALARS]
+    residuals = assembly.vectors(nearby, restrict(problem.transport_integrals(), interfaces.nearby))[SCALARS]
     diffusivities = take(problem.diffusivities(state), interfaces.cells)
     return interfaces.inflow(estimates.reshape(*estimates.shape[:2], 2, -1), diffusivities, residuals, walls)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxdd._core.arrays import constant, scatter, take, xp
+from jaxdd._core.arrays import constant, eager, scatter, take, xp
 from jaxdd._core.records import Record, static
 from jaxdd._core.status import Faults, Status, either, first_fault
 from jaxdd.fem import assembly
@@ -134,6 +134,12 @@ class Problem(Record):
         schemes = self.tables.flow, self.tables.transport
         return [part for scheme in schemes for part in scheme.integrals(self.coefficients, self.basis.degree)]
 
+    def transport_integrals(self) -> list[Integral]:
+        """All that test the scalars. In plain Python the flow's come too, so that one kernel serves both."""
+        if eager():
+            return self.integrals()
+        return self.tables.transport.integrals(self.coefficients, self.basis.degree)
+
     def wall_integrals(self) -> list[tuple[Patch, Integral]]:
         c = self.coefficients.on_facets()
         return [*self.walls.flow_integrals(self.tables.flow, c), *self.walls.scalar_integrals(c)]
@@ -145,6 +151,13 @@ class Problem(Record):
         total = portion.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
         for patch, integral in self.wall_integrals():
             total = total + self.basis.join(self._totals(state, patch.wall.basis, [integral]))
+        return total
+
+    def scalar_reaction(self, state: State) -> Float[Array, "2 node"]:
+        """The scalars' part of it. Cut from the whole, its reverse mode would run through the flow's form."""
+        total = self._totals(state, self.basis, self.transport_integrals())[SCALARS]
+        for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets()):
+            total = total + self._totals(state, patch.wall.basis, [integral])[SCALARS]
         return total
 
     def residual(self, state: State, portion: Portion = _WHOLE) -> State:
@@ -212,9 +225,7 @@ class Problem(Record):
             assembly.vectors(self.cells(state, boundary.basis), [gradient])[SCALARS]
             * walls.layout.prescribed[:, None]
         )
-        remainder = take(
-            self.basis[SCALARS].of(self.reaction(state)) - scalars.total(estimate), scalars.nodes
-        )
+        remainder = take(self.scalar_reaction(state) - scalars.total(estimate), scalars.nodes)
         # The better conductor has the larger error, and so takes more of the remainder.
         shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]
         totals = take(scalars.total(shares), scalars.nodes)
@@ -235,7 +246,7 @@ class Problem(Record):
         by_laws, difficulty = (found.max() for found in self.survey(_diagnosis(self.tables.flow), state))
         faults: Faults = []
         if self.unsolved:
-            reactions = self.basis[SCALARS].of(self.reaction(state))
+            reactions = self.scalar_reaction(state)
             faults = [(Status.UNSOLVED_SCALAR, abs(reactions[np.array(self.unsolved)]) > 0)]
         invalid = xp.where(xp.isfinite(state).all(), either(by_laws, first_fault(faults)), 0)
         return either(invalid, xp.where(code != Status.CONVERGED, either(difficulty, code), code))
