@@ -106,7 +106,10 @@ def _telling(problem: Problem, creeping: State, root: State) -> bool:
 
 
 def _coarse(space: Space) -> _Coarse | None:
-    mesh = coarsen(space.mesh, min(_RATIO, (len(space.mesh.cells) / _FEWEST) ** (1 / space.mesh.dim)))
+    try:
+        mesh = coarsen(space.mesh, min(_RATIO, (len(space.mesh.cells) / _FEWEST) ** (1 / space.mesh.dim)))
+    except ValueError:  # what is left is no valid mesh, as when one cell spans a period
+        return None
     if len(mesh.cells) > _LARGEST_SHARE * len(space.mesh.cells):
         return None
     parents = Space(mesh, 0).locator(space.mesh.centroids, nearest=True)

@@ -74,6 +74,12 @@ def test_where_two_roots_lie_close_the_start_from_rest_decides():
     assert_same(jaxdd.solve(space, model), from_rest(space, model))
 
 
+def test_a_mesh_that_cannot_be_coarsened_is_solved_from_rest():
+    strip = jaxdd.rectangle(3, 200).periodic("left", "right")
+    model = jaxdd.Model.from_darcy_numbers(rayleigh=10, temperature={"bottom": 0.5, "top": -0.5})
+    assert jaxdd.solve(jaxdd.Space(strip, flow="darcy"), model).flux("bottom")[0] == pytest.approx(1)
+
+
 def test_invalid_values_are_reported_as_ever():
     gamma = np.full(len(MESH.cells), 100.0)
     gamma[17] = -1
