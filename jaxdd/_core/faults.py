@@ -102,7 +102,8 @@ def _warn_or_hold(faults: tuple[Fault, ...], sizes: np.ndarray) -> None:
             worst |= {fault: max(float(size.max()), worst.get(fault, 0)) for fault, size in found.items()}
             return
     if found:
-        gravest_first = sorted(found, key=lambda fault: -found[fault].max() / fault.limit)
+        # Rounding error must not decide between equals, such as those of the heat and the solute.
+        gravest_first = sorted(found, key=lambda fault: (-round(found[fault].max() / fault.limit, 4), fault))
         message = "\n".join(_describe(fault, found[fault]) for fault in gravest_first)
         warnings.warn(message, AccuracyWarning, stacklevel=_users_level())
 

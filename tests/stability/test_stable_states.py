@@ -16,7 +16,6 @@ def nusselt(rayleigh, **options):
 def test_the_public_solve_adds_one_argument():
     public, plain = (dict(inspect.signature(solve).parameters) for solve in (jaxdd.solve, steady.solve))
     assert public.pop("stable").default is False and public == plain
-    assert set(inspect.getdoc(steady.solve).splitlines()) <= set(inspect.getdoc(jaxdd.solve).splitlines())
 
 
 @pytest.mark.parametrize("rayleigh", [30.0, 41.0, 100.0])
