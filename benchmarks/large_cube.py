@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxdd
 from jaxdd.linear.krylov import Gmres
+from jaxdd.solvers import steady
 
 WALLS = {"left": 0.5, "right": -0.5}
 
@@ -50,7 +51,10 @@ def main():
         "--peclet", type=float, help="adds a flow from left to right, of this cell Péclet number"
     )
     parser.add_argument("--linear", default="iterative")
+    parser.add_argument("--coarse-start", action="store_true", help="as `solve` does by itself")
     options, counts = parser.parse_args(), count_iterations()
+    if not options.coarse_start:  # so that all iterations are on the one mesh
+        steady.forecast = lambda *_: None
 
     space = jaxdd.Space(jaxdd.box(*3 * [options.n]), options.order, flow=options.flow)
     height = space.mesh.centroids[:, 2]
