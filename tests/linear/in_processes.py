@@ -1,5 +1,7 @@
 """Scripts for `mpiexec`, one for each function: `python in_processes.py NAME FOLDER`."""
 
+import contextlib
+import io
 import json
 import os
 import resource
@@ -40,8 +42,9 @@ def steady(solver=PETSC):
 def large(solver=PETSC):
     """Enough cells to start on a coarser mesh."""
     space = jaxdd.Space(jaxdd.rectangle(24, 24))
-    solution = jaxdd.solve(space, cavity(space), solver=solver)
-    assert solution.factorizations == 1
+    with contextlib.redirect_stderr(io.StringIO()) as told:
+        solution = jaxdd.solve(space, cavity(space), solver=solver, progress=True)
+    assert RANK or ("coarser mesh" in told.getvalue() and "from rest" not in told.getvalue())
     return [solution.flux("left")]
 
 
