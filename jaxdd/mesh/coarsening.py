@@ -3,7 +3,6 @@
 Lengths and shapes are measured as the original cells would measure them, so that thin layers stay thin.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdd.mesh._arrays import row_keys, unique_rows
 from jaxdd.mesh.checks import signed_volumes
 from jaxdd.mesh.mesh import Mesh
+from jaxdd.mesh.topology import local_entities
 
 _SHORT, _LONG = 0.8, 1.55  # of the length aimed at: edges that are collapsed, and that may not be made
 _FLATTEST = {2: 0.3, 3: 0.18}  # the least volume of a new cell, beside a regular one with such edges
@@ -85,7 +85,7 @@ def _signatures(count: int, groups: list[Indices]) -> Indices:
 
 def _edges(cells: np.ndarray) -> Int[np.ndarray, "edge 2"]:
     """Each in both directions."""
-    pairs = list(itertools.combinations(range(cells.shape[1]), 2))
+    pairs = local_entities(cells.shape[1] - 1, 1)
     edges = unique_rows(np.sort(cells, axis=1)[:, pairs].reshape(-1, 2))[0]
     return np.concatenate([edges, edges[:, ::-1]])
 
