@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from jaxdd._core.arrays import eager, xp
+from jaxdd._core.custom_rules import keeping_rules
 
 
 def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
@@ -22,7 +23,7 @@ def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Arra
     gated = jax.tree.map(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), numbers)
     total = jnp.asarray(sum(jnp.sum(x) for x in jax.tree.leaves(numbers)), float)
     return _map_numbers(
-        lambda y: jnp.where(ok, y, _undefined(jnp.broadcast_to(total, y.shape)).astype(y.dtype)),
+        lambda y: jnp.where(ok, y, _nan_like(jnp.broadcast_to(total, y.shape)).astype(y.dtype)),
         function(eqx.combine(gated, others)),
     )
 
@@ -50,3 +51,6 @@ def _undefined_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
         solve=lambda _, b: b * jnp.nan,
         transpose_solve=lambda _, b: jnp.where(b == 0, 0.0, jnp.nan),
     )
+
+
+_nan_like = jax.jit(keeping_rules(_undefined), inline=True)  # traced once for each shape

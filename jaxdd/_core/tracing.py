@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
+from jaxdd._core.custom_rules import evaluate
 from jaxdd._core.fingerprint import Fingerprint, of_program
 
 
@@ -33,7 +34,7 @@ class Traced(eqx.Module):
     program: _Program = eqx.field(static=True)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants(), *jax.tree.leaves(arguments))
+        outputs = evaluate(self.program.jaxpr, [*self.constants(), *jax.tree.leaves(arguments)])
         return self.program.structure.unflatten(outputs)
 
     @property

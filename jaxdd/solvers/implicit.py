@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxdd._core.arrays import eager
+from jaxdd._core.custom_rules import keeping_rules
 from jaxdd.fem.basis import State
 from jaxdd.schemes.problem import Problem
 from jaxdd.solvers.system import System
@@ -21,7 +22,7 @@ from jaxdd.solvers.system import System
 
 def as_root(system: System, problem: Problem, state: State) -> State:
     """`state`, a root of `problem` found by any means, with the derivatives of that root."""
-    return state if eager() else _as_root(system, problem, state)
+    return state if eager() else keeping_rules(_as_root)(system, problem, state)
 
 
 @jax.custom_jvp
