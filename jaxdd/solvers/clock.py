@@ -43,10 +43,14 @@ class Clock(NamedTuple):
         """How near to `time` another counts as the same."""
         return constant(_ROUNDING * (abs(self.origin) + abs(time)) + _SAME_TIME * self.dt)
 
+    def just_before(self, time: Array) -> Array:
+        """When a step that ends at `time` reads its model, so that a jump there belongs to the next step."""
+        return time - 2 * self.slack(time)
+
     def whole(self, ticks: Array) -> Leg:
         """The uniform step that follows so many."""
         time = self.after(ticks + 1)
-        return Leg(time, self.dt, time, True)
+        return Leg(time, self.dt, self.just_before(time), True)
 
     def part(self, ticks: Array, now: Array, jumps: Float[Array, " jump"], share: Any) -> Leg:
         """The step from `now` that goes a share of the way to the next tick or jump."""
@@ -57,5 +61,4 @@ class Clock(NamedTuple):
         moving = xp.where(jumps_first, jump, tick)
         stop = constant(xp.where(ticks_first, tick, jump)) + (moving - constant(moving))
         time = xp.where(share == 1, stop, now + share * (stop - now))
-        early = xp.where(jumps_first & (share == 1), 2 * self.slack(stop), 0.0)
-        return Leg(time, time - now, time - early, ticks_first & (share == 1))
+        return Leg(time, time - now, self.just_before(time), ticks_first & (share == 1))

@@ -88,6 +88,18 @@ def test_a_heater_that_is_switched_off_cools():
     assert final.temperature([0.0, 0.5]) == pytest.approx(0.26342, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("running", "steps", "total"),
+    [(lambda t: t <= 0.3, 5, 0.3), (lambda t: t < 0.3, 5, 0.3), (lambda t: t % 0.6 < 0.3, 24, 1.2)],
+)
+def test_a_pump_that_stops_as_a_step_ends_runs_for_all_of_that_step(running, steps, total):
+    def pump(t):
+        return cavity(alpha=(0, 0), temperature={}, concentration={}, source=(0, jnp.where(running(t), 1, 0)))
+
+    final = jaxdd.simulate(SPACES["darcy"], pump, {}, dt=0.1, steps=steps).final
+    assert final.concentration.mean() == pytest.approx(total, rel=1e-9)
+
+
 @pytest.mark.parametrize("name", ["gamma", "diffusivity"])
 def test_an_old_factor_does_not_hide_a_sudden_drop(costly_flow, name):
     """The step after the drop is that of a new run, which has no old factor."""
