@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdd._core.cusps import flat_at_zero
 from jaxdd._core.faults import AccuracyWarning
 from jaxdd._core.tracing import Traced, trace
 from jaxdd.mesh import Mesh
@@ -73,7 +74,7 @@ def prepare_law(name: str, law: Any, shape: Shape) -> Formula:
         raise TypeError(f"{name} must be a function of the pair (temperature, concentration), not {law!r}.")
     if (argument := _argument_name(law)) in _NAMES_OF_POSITION | {"at"}:
         _warn(name, argument, "the pair (temperature, concentration)", "jaxdd.Law(lambda at: ... at.x ...)")
-    traced = _trace(name, law, np.full(2, 0.5), "an array of shape (2,)")
+    traced = _trace(name, law, np.full(2, 0.5), "an array of shape (2,)", of_solution=True)
     if (found := _shape(traced)) != shape:
         raise ValueError(
             f"{name}(phi) returns shape {found}, but must return shape {shape} for one pair phi."
@@ -139,7 +140,8 @@ def _law(name: str, law: Law, mesh: Mesh) -> _Prepared:
         raise TypeError(f"The Law for {name} takes a function of one argument, not {law.function!r}.")
     vector, number = np.full(mesh.dim, 0.5), np.array(0.5)
     point = Point(vector, number, number, vector)  # type: ignore[arg-type]
-    traced = _trace(name, law.function, point, "a record with x, temperature, concentration and velocity")
+    described = "a record with x, temperature, concentration and velocity"
+    traced = _trace(name, law.function, point, described, of_solution=True)
     return _Prepared(Formula(evaluation.law, (traced,), True), _shape(traced))
 
 
@@ -191,11 +193,15 @@ def extent(mesh: Mesh) -> float:
     return float(np.ptp(mesh.points[mesh.cells.ravel()], axis=0).max())
 
 
-def _trace(name: str, function: Any, example: Any, described: str) -> Traced:
+def _trace(name: str, function: Any, example: Any, described: str, *, of_solution: bool = False) -> Traced:
     _require_indices_in_range(name, function, example, described)
     like = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, float), example)
+
+    def as_array(argument: Any) -> Any:
+        return jnp.asarray(function(argument), float)
+
     try:
-        return trace(lambda x: jnp.asarray(function(x), float), like)
+        return trace(flat_at_zero(as_array) if of_solution else as_array, like)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, AttributeError) as error:
         raise TypeError(
             f"The function given for {name} could not be traced. It gets {described}. "
