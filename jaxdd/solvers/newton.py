@@ -28,6 +28,7 @@ _PATIENCE, _GRACE = 1.5, 4  # a factor is kept if it will converge in this many 
 _ROUNDING, _ROUNDING_FACTOR = 1e-7, 1e3  # what is accepted when rounding stops the iteration, and at most
 _PROBE = 1e-5  # the relative size of the disturbance that tests an old factor: above rounding, yet linear
 _BLIND = 1e-2  # an old factor that sees less than this share of it, in any unknown, is not believed
+_EMERGED = 1e4  # a scalar whose size grows this much has started from zero, and has not diverged
 _PROBE_PATTERN = np.random.default_rng(0).choice([-1.0, 1.0], 1009)
 
 
@@ -104,6 +105,7 @@ def newton(
             scales=scales,
             start=state,
             watched=rows & ~problem.fixed,
+            of_flow=problem.of_flow,
             fresh=fresh,
             suspect=xp.logical_and(aim.final, ~fresh | problem.has_laws),
             tolerance=aim.tolerance,
@@ -146,6 +148,7 @@ class _Chord(NamedTuple):
     scales: Scales
     start: State
     watched: Array
+    of_flow: Array
     fresh: Array
     suspect: Array
     tolerance: Any
@@ -202,6 +205,9 @@ class _Chord(NamedTuple):
         # The step right after a factorisation is a true Newton step: if it fails, only damping can help.
         newton_step = self.fresh & (it.accepted == 1)
         improved = size < it.best_size * xp.where(newton_step, 1 - it.damping / 4, 1)
+        # The first weights cannot judge a scalar that was zero then, so go on with a new factor and new ones.
+        emerged = (~self.of_flow & (_EMERGED * current < weights)).any() & xp.isfinite(error)
+        improved |= emerged
         retreat, damping = newton_step & ~improved, self.shorter_step(it, weights, correction)
         log_rate, slow = self.contraction(it, size, error)
         converged = (
@@ -214,14 +220,14 @@ class _Chord(NamedTuple):
                 (first & ~improved & self.fresh, Verdict.FAILED),
                 (first & ~improved, Verdict.REFRESH),
                 (retreat & (damping < _LEAST_DAMPING), Verdict.FAILED),
-                (slow & ~retreat, Verdict.REFRESH),
+                (slow & ~retreat | emerged, Verdict.REFRESH),
             ],
             Verdict.RUNNING,
         )
 
         best = choose(improved, it.trial, it.best)
         mixed, anderson = it.anderson.advance(update, weights * correction)
-        onward = (verdict == Verdict.RUNNING) | improved & (it.damping == 1) & (log_rate < _BRISK)
+        onward = (verdict == Verdict.RUNNING) | improved & (it.damping == 1) & (log_rate < _BRISK) & ~emerged
         trial = cond(
             retreat, lambda: best - damping * it.first_correction, lambda: choose(onward, mixed, best)
         )
