@@ -128,13 +128,19 @@ class Apart:
         )
 
     def solve(
-        self, blocks: Blocks, rhs: Rows, transpose: bool, tolerance: float, budget: float
+        self,
+        blocks: Blocks,
+        rhs: Rows,
+        transpose: bool,
+        tolerance: float,
+        budget: float,
+        reduction: float | None = None,
     ) -> Rows | None:
-        """Solve with this or a nearby matrix, in at most `budget` applications for each row."""
+        """Solve with this or a nearby matrix, in at most `budget` applications for each row. See `Gmres`."""
         pairs = zip(self._families, blocks.partition.slices, strict=True)
         inverses = [family.inverse(blocks.scaling[part], transpose) for family, part in pairs]
         blocks, noise = blocks.oriented(transpose), max(family.linear_to for family in self._families)
-        gmres = Gmres(blocks, functools.partial(blocks.substitute, inverses), budget, noise)
+        gmres = Gmres(blocks, functools.partial(blocks.substitute, inverses), budget, noise, reduction)
         solution = blocks.partition.in_order(lambda b: gmres.solve_rows(b, tolerance), rhs)
         self.applications = gmres.applications
         return solution

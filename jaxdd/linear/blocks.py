@@ -142,8 +142,11 @@ class Blocks:
 
         Without those terms, a family in which they cancel would be measured against rounding errors.
         """
-        x, slices = abs(x), self.partition.slices
-        terms = x + abs(rhs)
+        return self.loads(x, abs(x) + abs(rhs))
+
+    def loads(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
+        """The size of each family's right-hand side, with the other families' terms. Infinite for zero."""
+        x, terms, slices = abs(x), abs(rhs), self.partition.slices
         for (i, j), block in self.blocks.items():
             if i != j or len(slices) == 1:
                 terms[slices[i]] += magnitudes(block, x[slices[j]])

@@ -22,6 +22,9 @@ from jaxdd.linear.two_level import TwoLevel
 _NEWTON_TOLERANCE = 0.2
 # A viscous flow's pressure outweighs its velocity in that bound, which must therefore be far tighter.
 _VISCOUS_NEWTON_TOLERANCE = 0.003
+# The share of its residual that a Newton step may leave. In thin cells a small error in the pressure is a
+# large one in the velocity, and only the residual shows it.
+_FORCING = 0.2
 # A solve that will not converge in this many iterations has stalled, and a nearby matrix's gives up sooner.
 _MOST_ITERATIONS, _MOST_NEARBY = 500, 120
 
@@ -88,11 +91,10 @@ class _Multigrid(Engine):
         blocks, rough = self._blocks or self._cut(matrix), accuracy is Accuracy.ROUGH
         if not (blocks.finite and np.isfinite(rhs).all()):
             return np.full_like(rhs, np.nan)
+        tolerance, reduction = (self._rough_tolerance, _FORCING) if rough else (ACCURATE, None)
         while self._usable:
-            tolerance = self._rough_tolerance if rough else ACCURATE
-            if (
-                solution := self._apart.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS)
-            ) is not None:
+            solution = self._apart.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS, reduction)
+            if solution is not None:
                 return solution
             if self._apart.fresh:
                 break

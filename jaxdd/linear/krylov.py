@@ -24,6 +24,8 @@ class Gmres:
         budget: The most applications for one right-hand side.
         noise: A restart follows when the error has fallen by this factor, because `inverse` is linear only
             to its own rounding error.
+        reduction: The largest share of each family's right-hand side that may be left as a residual. A loose
+            bound on the error is no substitute: it rests on the few directions that have been searched.
         restart: The most vectors to keep.
     """
 
@@ -31,6 +33,7 @@ class Gmres:
     inverse: Operator
     budget: float
     noise: float
+    reduction: float | None = None
     restart: int = 60
     applications: int = 0
 
@@ -53,6 +56,7 @@ class Gmres:
             if x.any():
                 sizes = self.matrix.sizes(x, rhs)
                 error, backward = self._error(correction, sizes), max(self.matrix.norms(defect) / sizes)
+                error = max(error, tolerance * self._excess(x, rhs))
                 if max(error, backward) <= tolerance:
                     return x
                 if not max(error, backward) < 0.8 * last:
@@ -73,6 +77,12 @@ class Gmres:
 
     def _error(self, correction: Vector, sizes: np.ndarray) -> float:
         return max(self.matrix.norms(correction) / sizes) / self._least_gain
+
+    def _excess(self, x: Vector, rhs: Vector) -> float:
+        """The residual, in multiples of what `reduction` allows."""
+        if self.reduction is None:
+            return 0.0
+        return max(self.matrix.norms(rhs - self.matrix @ x) / self.matrix.loads(x, rhs)) / self.reduction
 
     def _cycle(
         self, x: Vector, correction: Vector, rhs: Vector, tolerance: float
@@ -100,6 +110,8 @@ class Gmres:
             if spent or residual <= target * self._least_gain:
                 improved = x + scale * _combine(weights, basis)
                 error = self._error(scale * _combine(left, basis), self.matrix.sizes(improved, rhs))
+                if error <= tolerance:
+                    error = max(error, tolerance * self._excess(improved, rhs))
                 if spent or error <= tolerance:
                     return improved, error <= tolerance
                 target = residual / self._least_gain * tolerance / error

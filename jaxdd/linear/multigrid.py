@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Int
 
-from jaxdd.linear.apart import FamilyInverse, leaves_less
+from jaxdd.linear.apart import FamilyInverse, leaves_less, random_vector
 from jaxdd.linear.blocks import Operator, Vector
 from jaxdd.linear.factors import Factorisation, FamilyFactor
 from jaxdd.linear.superlu import SuperLU
@@ -20,6 +20,7 @@ _COARSEST = 1000  # unknowns, which are factorised
 _THIN = 5.0
 # A scalar's cycle must leave less than this share of an error, so many times over.
 _CONTRACTION, _TRIALS = 0.7, 4
+_UNTIL_GROWTH = 8  # cycles after which the errors that grow outweigh those that decay
 
 
 class FacetMultigrid(FamilyInverse):
@@ -45,14 +46,28 @@ class FacetMultigrid(FamilyInverse):
         coarse = self._gather @ (free @ self._spread)
         coarse = coarse + scipy.sparse.diags_array(1.0 * (coarse.diagonal() == 0))
         self._coarse, self._stacks = _cycle(coarse), self._factorise_stacks(coarse)
+        # Block Jacobi is sure to converge only if damped, by two over the blocks that meet in a cell.
+        self._damping = 1.0
+        if self._diverges():
+            self._damping = 2 / self._cell_facets.shape[1]
         return True
 
     def apply(self, rhs: Vector, transpose: bool) -> Vector:
-        x = self._stacks.solve(rhs[None], False)[0]
+        x = self._damping * self._stacks.solve(rhs[None], False)[0]
         _sweep(self._matrix, x, rhs, "forward")
         x += self._spread @ (_STRETCH * self._coarse(self._gather @ (rhs - self._matrix @ x)))
         _sweep(self._matrix, x, rhs, "backward")
-        return x + self._stacks.solve((rhs - self._matrix @ x)[None], False)[0]
+        return x + self._damping * self._stacks.solve((rhs - self._matrix @ x)[None], False)[0]
+
+    def _diverges(self) -> bool:
+        """Whether a cycle raises the energy of a random error, as thin cells that form no stacks make it."""
+        error, before = ~self.prescribed.mask * random_vector(len(self.scaling)), np.inf
+        for _ in range(_UNTIL_GROWTH):
+            image = self._matrix @ error
+            if (energy := abs((error * image).sum())) > before:
+                return True
+            error, before = error - self.apply(image, False), energy
+        return False
 
     def _factorise_stacks(self, coarse: scipy.sparse.csr_array) -> Factorisation:
         """A facet has two cells, so stacks never branch, and their factors have hardly any fill."""

@@ -5,7 +5,7 @@ import gc
 import jax
 import numpy as np
 import pytest
-from common import VISCOUS
+from common import VISCOUS, wobbled
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -65,6 +65,66 @@ def test_iterations_hardly_grow_with_the_mesh(kind, upper, iterations):
         if n == 8:
             assert_allclose(flux, jaxdd.solve(space, model).flux("left"), rtol=1e-8)
     assert most[1] <= min(2 * most[0], 30)
+
+
+@pytest.mark.slow
+def test_a_well_below_an_aquitard_in_thin_layers(iterations):
+    bricks = jaxdd.box(10, 10, 4, upper=(3000, 3000, 4))
+    levels = np.interp(bricks.points[:, 2], range(5), [0, 25, 25.5, 39, 40])
+    mesh = jaxdd.Mesh(np.c_[bricks.points[:, :2], levels], bricks.cells, bricks.boundaries)
+    space = jaxdd.Space(mesh.mark(lake=lambda x: x[0] < 1 and x[2] > 25.5), flow="darcy")
+    drag = np.array([0.5, 2000.0, 1.0])[np.digitize(mesh.centroids[:, 2], [25, 25.5])]
+    model = jaxdd.Model(
+        gamma=jaxdd.CellValues(drag[:, None, None] * np.diag([1.0, 1.0, 10.0])),
+        alpha=(0.0, 0.0),
+        diffusivity=(1.0, 1.0),
+        velocity={"top": (0, 0, -4e-4), "lake": jaxdd.Open()},
+        wells=[jaxdd.Well((1950.0, 1420.0, 10.0), -800.0)],
+    )
+    probe = [2800.0, 1510.0, 12.0]
+    expected = jaxdd.solve(space, model).pressure(probe)
+    iterations.clear()
+    assert_allclose(jaxdd.solve(space, model, solver=ITERATIVE).pressure(probe), expected, rtol=1e-8)
+    assert max(iterations[-4:]) < 30
+
+
+def flattened(ratio):
+    """Rain on thin cells that do not lie in columns."""
+    mesh = wobbled(jaxdd.box(4, 4, 4), 0.2)
+    mesh = jaxdd.Mesh(mesh.points * [ratio, ratio, 1], mesh.cells, mesh.boundaries)
+    walls = {"top": (0, 0, -1e-3), "left": jaxdd.Open()}
+    model = jaxdd.Model(gamma=1.0, alpha=(0.0, 0.0), diffusivity=(1.0, 1.0), velocity=walls)
+    return jaxdd.Space(mesh, flow="darcy"), model
+
+
+@pytest.mark.slow
+def test_thin_cells_in_no_order_converge(iterations):
+    case = flattened(12)
+    expected = jaxdd.solve(*case).pressure.norm()
+    iterations.clear()
+    assert_allclose(jaxdd.solve(*case, solver=ITERATIVE).pressure.norm(), expected, rtol=1e-8)
+    assert max(iterations) < 60
+
+
+@pytest.mark.slow
+def test_a_stall_in_thin_cells_is_reported_at_once(iterations):
+    with pytest.raises(jaxdd.ConvergenceError, match="iterative linear solver stalled"):
+        jaxdd.solve(*flattened(1e4), solver=ITERATIVE)
+    assert len(iterations) <= 3
+
+
+def test_a_blind_preconditioner_gives_no_result(monkeypatch):
+    """Its corrections are small although the residual is not, which must not pass for convergence."""
+    apply, space = multigrid.FacetMultigrid.apply, darcy(8)
+
+    def blind(self, rhs, transpose):
+        return np.where(np.arange(len(rhs)) < len(rhs) // 2, apply(self, rhs, transpose), 0.0)
+
+    monkeypatch.setattr(multigrid.FacetMultigrid, "apply", blind)
+    walls = {"left": (1e-3, 0.0), "right": jaxdd.Open()}
+    model = jaxdd.Model(gamma=1.0, alpha=(0.0, 0.0), diffusivity=(1.0, 1.0), velocity=walls)
+    with pytest.raises(jaxdd.ConvergenceError, match="iterative linear solver stalled"):
+        jaxdd.solve(space, model, solver=ITERATIVE)
 
 
 def test_a_cell_peclet_number_of_fifty_takes_few_iterations(iterations):
