@@ -7,7 +7,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxdd.linear.apart import SINGLE_NOISE, FamilyInverse, leaves_less, random_vector
-from jaxdd.linear.blocks import Blocks, Rows, Vector
+from jaxdd.linear.blocks import Blocks, Rows, Vector, magnitudes
 from jaxdd.linear.host import Accuracy
 from jaxdd.linear.interface import Pattern
 from jaxdd.linear.krylov import ACCURATE, Gmres
@@ -27,14 +27,16 @@ _NEW_ERROR, _OLD_ERROR = 0.1, 0.7
 _COST_OF_ERROR = 15
 # What condensing the cells may cost a symmetric matrix of its symmetry.
 _ASYMMETRY = 1e-9
+# A factor in double precision with a larger backward error has met a pivot that was too small.
+_BACKWARD_ERROR = 1e-8
 
 
 class Factorisation(abc.ABC):
     """A library's factors of the matrices of one pattern. Those of a singular matrix give NaN."""
 
     @abc.abstractmethod
-    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
-        """Analyse the pattern. Raise MemoryError if the factors cannot fit."""
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool, pivoting: bool = False):
+        """Analyse the pattern, and with `pivoting` the values. Raise MemoryError if factors cannot fit."""
 
     @abc.abstractmethod
     def factorise(self, values: Float[np.ndarray, " entry"]) -> None:
@@ -48,6 +50,46 @@ class Factorisation(abc.ABC):
         # Single precision has a narrow range. A power of two changes no digit.
         sizes = np.ldexp(1.0, np.frexp(abs(rhs).max(axis=1, keepdims=True))[1])
         return sizes * self.substitute(rhs / sizes, transpose)
+
+
+class _Factor:
+    """Pivots from the diagonal keep the ordering, and do not depend on the scalars' units. They may be tiny.
+
+    So a factor in double precision is tested. If it is not backward stable its solves are refined, and if
+    that fails it is made again with row exchanges. One in single precision is left to its user's tests.
+    """
+
+    def __init__(
+        self, library: type[Factorisation], matrix: scipy.sparse.csr_array, single: bool, symmetric: bool
+    ):
+        self._library, self._single = library, single
+        self._diagonal = library(matrix, np.float32 if single else np.float64, symmetric)
+
+    def factorise(self, matrix: scipy.sparse.csr_array) -> bool:
+        """Tell whether the factor can be used."""
+        self._latest, self._refinements = self._diagonal, list[scipy.sparse.csr_array]()
+        self._latest.factorise(matrix.data)
+        if self._single or self._stabilise(matrix):
+            return True
+        self._latest = self._library(matrix, np.float64, False, pivoting=True)
+        self._latest.factorise(matrix.data)
+        return self._stabilise(matrix)
+
+    def solve(self, rhs: Rows, transpose: bool) -> Rows:
+        x = self._latest.solve(rhs, transpose)
+        for matrix in self._refinements:
+            x += self._latest.solve(rhs - x @ (matrix if transpose else matrix.T), transpose)
+        return x
+
+    def _stabilise(self, matrix: scipy.sparse.csr_array) -> bool:
+        """Find how many refinements pass Oettli and Prager's test, which scales each row by its own terms."""
+        rhs = np.sign(random_vector(matrix.shape[0]))
+        for rounds in range(ROUNDS):
+            self._refinements = rounds * [matrix]
+            x = self.solve(rhs[None], False)[0]
+            if (abs(rhs - matrix @ x) < _BACKWARD_ERROR * (magnitudes(matrix, abs(x)) + 1)).all():
+                return True
+        return False
 
 
 class Costs:
@@ -75,14 +117,15 @@ class FamilyFactor(FamilyInverse):
         self._library, self._cost = library, cost
         self._dear = cost > 1  # enough to be worth the solves that test it
         self._single = self._symmetric = self._dear
-        self._factor: Factorisation | None = None
+        self._factor: _Factor | None = None
 
     def build(self, free: scipy.sparse.csr_array) -> bool:
         x = random_vector(free.shape[0])
         if self._symmetric and abs(free @ x - free.T @ x).max() > _ASYMMETRY:
             self._symmetric, self._factor = False, None
-        self._factor = self._factor or self._library(free, _precision(self._single), self._symmetric)
-        self._factor.factorise(free.data)
+        self._factor = self._factor or _Factor(self._library, free, self._single, self._symmetric)
+        if not self._factor.factorise(free):
+            return False
         self.tolerated = self._dear * min(self._cost / _COST_OF_ERROR, _OLD_ERROR)
         self.linear_to = self._single * SINGLE_NOISE
         if not self._dear or leaves_less(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
@@ -105,14 +148,14 @@ class WholeFactor:
 
     def __init__(self, library: type[Factorisation], costs: Costs):
         self._library, self._costs, self._single = library, costs, costs.single_pays
-        self._factor: Factorisation | None = None
+        self._factor: _Factor | None = None
 
     def update(self, blocks: Blocks) -> None:
         self._blocks, self._tested, self._spent, self.usable = blocks, False, 0, blocks.finite
         if self.usable:
-            matrix, dtype = blocks.blocks[0, 0], _precision(self._single)
-            self._factor = self._factor or self._library(matrix, dtype, False)
-            self._factor.factorise(matrix.data)
+            matrix = blocks.blocks[0, 0]
+            self._factor = self._factor or _Factor(self._library, matrix, self._single, False)
+            self.usable = self._factor.factorise(matrix)
 
     def solve(self, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
         finite = np.isfinite(rhs).all(axis=1)
@@ -182,7 +225,3 @@ class WholeFactor:
         self.usable = self._tested
         if not backward < UNUSABLE:
             x[:] = np.nan
-
-
-def _precision(single: bool) -> type:
-    return np.float32 if single else np.float64

@@ -25,6 +25,7 @@ _UNSYMMETRIC, _SYMMETRIC = 11, -2
 _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -8, -9), -4
 # Places in PARDISO's `iparm`, from zero.
 _OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSE, _PERTURBED_PIVOTS = 0, 1, 9, 11, 13
+_SCALING, _MATCHING = 10, 12
 _KEPT_KILOBYTES, _FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 15, 16, 23, 27, 34, 36
 # From this many rows on, merging those of one pattern more than halves the analysis and its memory.
 _LEAST_MERGED = 2000
@@ -74,7 +75,7 @@ def broken() -> bool:
 class Pardiso(Factorisation):
     """Through `pardiso_64`, whose integers do not depend on MKL_INTERFACE_LAYER."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool, pivoting: bool = False):
         self._mkl, self._openmp = _libraries()
         self._indptr, self._indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
         self._kind = _SYMMETRIC if symmetric else _UNSYMMETRIC
@@ -92,7 +93,9 @@ class Pardiso(Factorisation):
         # scaling and matching the analysis does not depend on the values.
         self._options[[_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FROM_ZERO]] = 1, 2, 20, 1
         self._options[_SINGLE] = dtype is np.float32
-        if matrix.shape[0] >= _LEAST_MERGED:
+        if pivoting:
+            self._values[:], self._options[[_SCALING, _MATCHING]] = matrix.data[self._stored], 1
+        elif matrix.shape[0] >= _LEAST_MERGED:
             self._options[[_TWO_LEVELS, _FORMAT]] = 1, -90
         self._call(_ANALYSE)
         require_memory(1024 * int(self._options[_FACTOR_KILOBYTES]), "The factorisation", SMALLER)

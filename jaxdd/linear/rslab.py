@@ -1,4 +1,4 @@
-"""RSLAB, a supernodal solver whose wheels exist for Macs and ARM machines, where MKL's do not."""
+"""RSLAB, a supernodal solver whose wheels exist for Apple silicon and Linux on ARM, where MKL's do not."""
 
 import importlib.util
 from typing import Any, ClassVar
@@ -19,7 +19,7 @@ def available() -> bool:
 class Rslab(Factorisation):
     """It takes compressed columns, so what it factorises is the transpose."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool, pivoting: bool = False):
         import rslab
 
         self._dtype, self._factor = dtype, list[Any]()
@@ -28,8 +28,9 @@ class Rslab(Factorisation):
         if symmetric:
             self._stored = matrix.indices >= np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
             self._analysis = rslab.analyze(ones.T, path="ldlt", ordering="metis")
+        elif pivoting:
+            self._analysis = rslab.analyze(matrix.T, path="lu", ordering="metis", delayed_pivots=True)
         else:
-            # Pivots other than the diagonal's would depend on the units of the scalars.
             as_given = {"matching": False, "scaling": "identity", "pivot_threshold": 0.0}
             self._analysis = rslab.analyze(ones.T, path="lu", ordering="metis", **as_given)
         # Rust ends the process when an allocation fails.

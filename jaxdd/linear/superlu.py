@@ -15,6 +15,12 @@ from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct import DirectSolver
 from jaxdd.linear.factors import Factorisation
 
+_ON_THE_DIAGONAL = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.0,
+    "options": {"SymmetricMode": True},
+}
+
 
 class _Owner:
     """One thread for all factors: SciPy tracks their memory by thread, and leaks one that another frees.
@@ -64,8 +70,9 @@ _owner = functools.cache(_Owner)
 class SuperLU(Factorisation):
     """It has no analysis to keep, and no use for symmetry."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool):
+    def __init__(self, matrix: scipy.sparse.csr_array, dtype: type, symmetric: bool, pivoting: bool = False):
         self._pattern, self._dtype = (matrix.indices, matrix.indptr), dtype
+        self._options = {} if pivoting else _ON_THE_DIAGONAL
         self._holder: list[Any] = []
         self._owner = _owner()
 
@@ -76,13 +83,7 @@ class SuperLU(Factorisation):
         self._holder.clear()
         matrix = scipy.sparse.csr_array((values.astype(self._dtype), *self._pattern)).tocsc()
         try:
-            # The diagonal is a good pivot, and leaving it would spoil the ordering.
-            options = {
-                "permc_spec": "MMD_AT_PLUS_A",
-                "diag_pivot_thresh": 0.0,
-                "options": {"SymmetricMode": True},
-            }
-            self._holder.append(scipy.sparse.linalg.splu(matrix, **options))
+            self._holder.append(scipy.sparse.linalg.splu(matrix, **self._options))
         except (RuntimeError, SystemError) as error:
             # A count of bytes that overflows comes back as an invalid argument.
             if "alloc" in str(error).lower() or isinstance(error, SystemError):

@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import sys
+import tomllib
 from pathlib import Path
 
 import jax
@@ -15,6 +16,7 @@ from jaxdd._core import memory
 from jaxdd.linear import choice, factors, host, pardiso, parts, rslab
 from jaxdd.linear.blocks import Blocks
 from jaxdd.linear.device import DeviceSolver
+from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.superlu import SuperLUSolver
 
 needs_mkl = pytest.mark.skipif(not pardiso.available(), reason="needs MKL")
@@ -100,6 +102,41 @@ def test_hard_matrices_are_solved_after_easy_ones(kind, way, changes):
     assert (
         PROBLEM.error(solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True), expected) < 0.1
     )
+
+
+@pytest.mark.parametrize("kind", LIBRARIES)
+@pytest.mark.parametrize("pivot", [0.0, 1e-17, 1e-13])
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_diagonal_of_tiny_pivots_is_solved(kind, way, pivot, transpose):
+    """A chain of cells like [[pivot, 1], [1.1, pivot]], which fails in whatever order it is eliminated."""
+    unknowns = np.arange(39)[:, None] + np.arange(2)
+    pattern = Pattern(unknowns, unknowns.astype(float), np.zeros(2, int), np.zeros(2, int))
+    cells = np.array([[pivot, 1.0], [1.1, pivot]]) * np.random.default_rng(0).uniform(1, 1.2, (39, 2, 2))
+    dense = np.zeros((40, 40))
+    np.add.at(dense, (unknowns[:, :, None], unknowns[:, None]), cells)
+    solver, matrix, rhs = kind.plan(pattern), Matrix(cells, np.ones(40)), np.cos(np.arange(40.0))[None]
+    expected = np.linalg.solve(dense.T if transpose else dense, rhs[0])[None]
+    for roughly, error in (False, 1e-7), (True, 0.05):
+        solution = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, roughly)
+        np.testing.assert_allclose(solution, expected, atol=error * abs(expected).max())
+    np.testing.assert_allclose(solver.solve_accurately(None, matrix, rhs, transpose), expected, rtol=1e-9)
+
+
+def test_a_factor_that_is_wrong_even_with_pivoting_gives_no_number(monkeypatch):
+    library = SuperLUSolver.library
+    factorise = library.factorise
+    monkeypatch.setattr(library, "factorise", lambda self, values: factorise(self, 1.1 * values))
+    solver, matrix = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.matrix()
+    assert np.isnan(solver.solve(solver.prepare(matrix), matrix, PROBLEM.case()[0], False)).all()
+
+
+def test_the_tested_rslab_is_the_one_that_users_get():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    users, tests = (
+        [line.split(";")[0] for line in lines if line.startswith("rslab")]
+        for lines in (project["dependencies"], project["optional-dependencies"]["test"])
+    )
+    assert users == tests != []
 
 
 def assert_no_number_from_singular_matrices(solver):

@@ -297,6 +297,17 @@ def test_a_tangent_does_not_depend_on_the_unit_of_a_scalar():
     assert_allclose(jax.jacfwd(sherwood)(1.0, 1e-9), jax.grad(sherwood)(1.0, 1.0), rtol=1e-9)
 
 
+def test_scalars_in_units_far_apart_are_solved_although_pardiso_then_pivots_badly():
+    space = jaxdd.Space(jaxdd.rectangle(8, 8, grading=0.6))
+
+    def flux(heat, salt):
+        walls = {"temperature": {"left": heat, "right": 0.0}, "concentration": {"left": salt, "right": 0.0}}
+        model = cavity(10.0, viscosity=1.0, alpha=(-1e3 / heat, -300 / salt), **walls)
+        return jaxdd.solve(space, model).flux("left") / np.array([heat, salt])
+
+    assert_allclose(flux(1e-9, 1e7), flux(1.0, 1.0), rtol=1e-8)
+
+
 def test_dropping_a_space_frees_its_factors():
     space = darcy(8)
     jaxdd.solve(space, cavity())
