@@ -5,7 +5,7 @@ import math
 import jax
 
 from jaxdd._core.memory import SMALLER, fits, require_memory
-from jaxdd.linear import iterative
+from jaxdd.linear import iterative, multigrid
 from jaxdd.linear.blocks import SPARSE_BYTES
 from jaxdd.linear.device import DeviceSolver
 from jaxdd.linear.factors import Costs
@@ -41,7 +41,8 @@ def choose(name: str, pattern: Pattern, interior: int = 0, degree: int = 1) -> t
     needed = _assembled_memory(cells, shared, interior, _fill(cells, pattern.centroids.shape[1]))
     kind = _automatic(pattern, needed, degree) if name == "auto" else _SOLVERS[name]
     if not kind.may_stall:
-        remedy = SMALLER if name == "auto" else f'Try linear="iterative". {SMALLER}'
+        install = "" if multigrid.available() else f"It needs pyamg. {multigrid.INSTALL} "
+        remedy = f'Try linear="iterative". {install}{SMALLER}'
         require_memory(needed, f"A direct solve on {cells:,} cells", remedy)
     return kind
 
@@ -53,7 +54,9 @@ def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[L
     # At the lowest degree, a viscous flow's coarse level is the flow itself.
     no_gain = degree == 1 and not iterative.pressure_alone(pattern)
     fast = no_gain or Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
-    return direct if fast and fits(memory_of_direct) else iterative.IterativeThenDirect
+    if (fast and fits(memory_of_direct)) or not multigrid.available():
+        return direct
+    return iterative.IterativeThenDirect
 
 
 def least_memory(cells: int, shared: int, interior: int, in_facets: int, dim: int, viscous: bool) -> float:

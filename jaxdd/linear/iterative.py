@@ -2,12 +2,13 @@
 
 import contextlib
 import warnings
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from jaxdd._core.memory import fits
 from jaxdd._core.status import Status
+from jaxdd.linear import multigrid
 from jaxdd.linear.apart import Apart, FamilyInverse
 from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
 from jaxdd.linear.factors import Costs
@@ -15,7 +16,6 @@ from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.installed import fastest_direct
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
-from jaxdd.linear.multigrid import FacetMultigrid, TransportMultigrid
 from jaxdd.linear.two_level import TwoLevel
 
 # On multigrid GMRES's bound is some ten times the error, so this is as good a Newton step as from factors.
@@ -40,6 +40,12 @@ class IterativeSolver(HostSolver):
     """`linear="iterative"`."""
 
     may_stall: ClassVar[bool] = True
+
+    @classmethod
+    def plan(cls, pattern: Pattern) -> Self:
+        if not multigrid.available():
+            raise ImportError(f'linear="iterative" needs pyamg. {multigrid.INSTALL}')
+        return super().plan(pattern)
 
     @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:
@@ -71,9 +77,10 @@ class _Multigrid(Engine):
             flow = TwoLevel(part, pattern.levels, direct.library, cost)
             self._lean, self._rough_tolerance = True, _VISCOUS_NEWTON_TOLERANCE
         else:
-            flow = FacetMultigrid(part.local.reshape(len(part.local), pattern.centroids.shape[1] + 1, -1))
+            facets = pattern.centroids.shape[1] + 1
+            flow = multigrid.FacetMultigrid(part.local.reshape(len(part.local), facets, -1))
             self._lean, self._rough_tolerance = False, _NEWTON_TOLERANCE
-        self._apart = Apart([flow, *(TransportMultigrid(direct.library, cost) for cost in others)])
+        self._apart = Apart([flow, *(multigrid.TransportMultigrid(direct.library, cost) for cost in others)])
         self._layout, self._reserve = layout, reserve
         self._successor: Engine | None = None
 

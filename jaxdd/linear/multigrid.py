@@ -1,6 +1,7 @@
 """Approximate inverses of single blocks by pyamg's algebraic multigrid."""
 
 import functools
+import importlib.util
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ _THIN = 5.0
 # A scalar's cycle must leave less than this share of an error, so many times over.
 _CONTRACTION, _TRIALS = 0.7, 4
 _UNTIL_GROWTH = 8  # cycles after which the errors that grow outweigh those that decay
+
+
+INSTALL = "Run `pip install pyamg`, which on Linux for ARM needs a C++ compiler."
+
+
+def available() -> bool:
+    return importlib.util.find_spec("pyamg") is not None
 
 
 class FacetMultigrid(FamilyInverse):

@@ -1,6 +1,7 @@
 """The linear solvers inside whole solves, against a plain factorisation in double precision."""
 
 import gc
+import sys
 
 import jax
 import numpy as np
@@ -214,6 +215,18 @@ def test_a_direct_solver_that_cannot_fit_names_the_iterative_one(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 2**20)
     with pytest.raises(MemoryError, match='Try linear="iterative"'):
         jaxdd.solve(space, cavity(), solver=jaxdd.Newton(linear="superlu"))
+
+
+def test_without_pyamg_auto_factorises_and_messages_name_the_install(monkeypatch):
+    space, expected = darcy(5), jaxdd.solve(darcy(5), cavity()).flux("left")
+    monkeypatch.setitem(sys.modules, "pyamg", None)
+    monkeypatch.setattr(choice, "_MULTIGRID_PAYS", 0)
+    assert_allclose(jaxdd.solve(darcy(5), cavity()).flux("left"), expected, rtol=1e-8)
+    with pytest.raises(ImportError, match="pip install pyamg"):
+        jaxdd.solve(space, cavity(), solver=ITERATIVE)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**20)
+    with pytest.raises(MemoryError, match="pip install pyamg"):
+        jaxdd.solve(space, cavity())
 
 
 viscous = pytest.mark.parametrize("flow", VISCOUS)
