@@ -12,15 +12,22 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax._src.core import trace_state_clean
+from jax.extend.core import find_top_trace
 from jaxtyping import Array, PyTree
 
 Carry = TypeVar("Carry")
 
+with jax.core.eval_context():
+    _EVALUATION = find_top_trace(())
+
+
+def _transforming() -> bool:
+    return find_top_trace(()) is not _EVALUATION
+
 
 def eager() -> bool:
     """Whether code runs at once on the host, and not under a transformation or for an accelerator."""
-    return trace_state_clean() and jax.default_backend() == "cpu"
+    return not _transforming() and jax.default_backend() == "cpu"
 
 
 class _Namespace:
@@ -40,7 +47,7 @@ def known(tree: PyTree) -> bool:
 
 def _staging() -> bool:
     """Whether operations are being recorded for a program, even those on known values."""
-    return not trace_state_clean() and isinstance(jax.device_put(0), jax.core.Tracer)
+    return _transforming() and isinstance(jax.device_put(0), jax.core.Tracer)
 
 
 def program(function: Callable[..., Any] | None = None, *, static: tuple[int, ...] = ()) -> Any:
