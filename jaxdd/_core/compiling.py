@@ -12,9 +12,9 @@ from jaxdd._core.arrays import eager
 
 # With both, JAX 0.10 compiles a Jacobian sooner, and it runs no slower. JAX 0.12 lacks the first.
 _EMITTERS = "xla_cpu_use_fusion_emitters"
-_CANDIDATES: dict[str, Any] = {_EMITTERS: False, "xla_backend_optimization_level": 1}
+_QUICK: dict[str, Any] = {_EMITTERS: False, "xla_backend_optimization_level": 1}
 # YNNPACK's fusions get some sums of products of broadcasts wrong, so it is kept to matrix products.
-_CANDIDATES |= {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+_RIGHT_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 
 
 def quick_options() -> dict[str, Any]:
@@ -22,13 +22,15 @@ def quick_options() -> dict[str, Any]:
     if not eager():
         return {}
     users = os.environ.get("XLA_FLAGS", "")
-    return {
-        name: value for name, value in _CANDIDATES.items() if name not in users and _accepted(name, value)
-    }
+    candidates = _QUICK | _RIGHT_SUMS
+    return {name: value for name, value in candidates.items() if name not in users and _accepted(name, value)}
 
 
 def quick_jit(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-    """`jax.jit` for a whole solve, with those options if it is the outermost and the first of them exists."""
+    """`jax.jit` for a whole solve, with those options if it is the outermost.
+
+    The lower level of optimisation is taken only together with the older emitter.
+    """
 
     @functools.cache
     def compiled(*options: tuple[str, Any]) -> Callable[..., Any]:
@@ -37,7 +39,9 @@ def quick_jit(function: Callable[..., Any], **static: Any) -> Callable[..., Any]
     @functools.wraps(function)
     def run(*arguments: Any, **named: Any) -> Any:
         options = quick_options()
-        return compiled(*(options.items() if _EMITTERS in options else ()))(*arguments, **named)
+        if _EMITTERS not in options:
+            options = {name: value for name, value in options.items() if name not in _QUICK}
+        return compiled(*options.items())(*arguments, **named)
 
     return run
 
