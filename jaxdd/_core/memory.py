@@ -1,10 +1,11 @@
 """Refuse work that cannot fit in memory, before the operating system ends the process."""
 
-import math
-import os
 import re
 import sys
 from pathlib import Path, PurePosixPath
+
+import jax
+import psutil
 
 SMALLER = "Use a coarser mesh, graded or adapted where the solution needs it, or a lower order."
 
@@ -13,34 +14,50 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
-def memory_limit() -> int | None:
-    """The bytes this process may use: physical memory, a container's limit or `ulimit`. None if unknown."""
-    limits = _cgroup_limits() + _resource_limits()
-    if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min((limit for limit in limits if limit > 0), default=None)
+def memory_limit() -> int:
+    """The bytes this process may use on the host: physical memory, a container's limit or `ulimit`."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits(), *_resource_limits()]
+    return min(limit for limit in limits if limit > 0)
 
 
 def fits(bytes_needed: float) -> bool:
     """Whether so many can be had besides those in use."""
-    return bytes_needed + _usage("RssAnon") <= (memory_limit() or math.inf)
+    return bytes_needed + _in_use() <= memory_limit()
 
 
 def require_memory(bytes_needed: float, what: str, remedy: str) -> None:
     """Raise MemoryError if `what` (a capitalised noun phrase) cannot fit. `remedy` is a sentence."""
-    if not fits(bytes_needed):
-        limit, used = memory_limit() or 0, _usage("RssAnon")
-        raise MemoryError(
-            f"{what} needs about {bytes_needed / 2**30:,.1f} GiB of memory, "
-            f"but the limit on this machine is {limit / 2**30:,.1f} GiB, and {used / 2**30:,.1f} are in use. "
-            + remedy
+    _require(bytes_needed, memory_limit(), _in_use(), "this machine", what, remedy)
+
+
+def require_device_memory(bytes_needed: float, what: str, remedy: str) -> None:
+    """The same for JAX's arrays. They share the host's memory unless their device states a limit."""
+    device = jax.local_devices()[0]
+    if limit := (counts := device.memory_stats() or {}).get("bytes_limit"):
+        _require(
+            bytes_needed, limit, counts.get("bytes_in_use", 0), f"the {device.device_kind}", what, remedy
         )
+    else:
+        require_memory(bytes_needed, what, remedy)
 
 
 def require_mesh_memory(n_cells: float, dim: int, remedy: str) -> None:
     """Raise MemoryError if a mesh of this many cells cannot be built and numbered."""
     peak_bytes_per_cell = {2: 350, 3: 500}[dim]
     require_memory(n_cells * peak_bytes_per_cell, f"A mesh of {n_cells:,.0f} cells", remedy)
+
+
+def _require(needed: float, limit: int, used: int, place: str, what: str, remedy: str) -> None:
+    if needed + used > limit:
+        raise MemoryError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but the limit on {place} is "
+            f"{limit / 2**30:,.1f} GiB, and {used / 2**30:,.1f} are in use. {remedy}"
+        )
+
+
+def _in_use() -> int:
+    """Linux can tell the libraries' pages, which it may drop, from the rest."""
+    return _usage("RssAnon") or psutil.Process().memory_info().rss
 
 
 def _resource_limits() -> list[int]:

@@ -4,7 +4,8 @@ import math
 
 import jax
 
-from jaxdd._core.memory import SMALLER, fits, require_memory
+from jaxdd._core.memory import SMALLER, fits, require_device_memory, require_memory
+from jaxdd._core.processes import launched
 from jaxdd.linear import iterative, multigrid
 from jaxdd.linear.blocks import SPARSE_BYTES
 from jaxdd.linear.device import DeviceSolver
@@ -43,7 +44,11 @@ def choose(name: str, pattern: Pattern, interior: int = 0, degree: int = 1) -> t
     if not kind.may_stall:
         install = "" if multigrid.available() else f"It needs pyamg. {multigrid.INSTALL} "
         remedy = f'Try linear="iterative". {install}{SMALLER}'
-        require_memory(needed, f"A direct solve on {cells:,} cells", remedy)
+        require = require_memory if kind.on_host else require_device_memory
+        require(needed, f"A direct solve on {cells:,} cells", remedy)
+    if jax.default_backend() != "cpu":  # whichever the solver, the cells' matrices are made there
+        matrices = _LEAN_CONDENSED * cells * (shared + interior) ** 2 / launched()
+        require_device_memory(matrices, f"The assembly of {cells:,} cells", SMALLER)
     return kind
 
 
