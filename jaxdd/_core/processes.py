@@ -37,10 +37,17 @@ def launched() -> int:
 
 def join() -> Any:
     """MPI's world. From the first call on, this process acts as one of it."""
-    global _world
-    if _world is None:
-        from mpi4py import MPI
+    from mpi4py import MPI
 
+    global _world
+    # These two may be called from any thread. `together` has the others called one at a time.
+    if MPI.Query_thread() < MPI.THREAD_SERIALIZED and not MPI.Is_thread_main():
+        raise RuntimeError(
+            "MPI was started for one thread alone, but is needed in another, as compiled code uses XLA's. "
+            "Import mpi4py.MPI before petsc4py or anything else that starts MPI, and leave "
+            'mpi4py.rc.thread_level at "multiple" or "serialized".'
+        )
+    if _world is None:
         _world = MPI.COMM_WORLD.Dup()
         atexit.register(_leave)
     return _world
