@@ -18,6 +18,7 @@ import jaxdd
 from jaxdd.jax_fem import from_nodes, location, to_mesh
 
 PARAMETERS = {"gamma": 100.0, "hot temperature": 1.0, "Poisson's ratio": 0.3}
+ORDER = "quadrature_order" if hasattr(Problem, "quadrature_order") else "gauss_order"  # up to JAX-FEM 0.0.11
 
 
 class Thermoelastic(Problem):
@@ -56,7 +57,7 @@ def make_sway(n):
     space, solid = jaxdd.Space(mesh), to_mesh(mesh, degree=2)
     clamp = [[location(mesh, "bottom")] * 2, [0, 1], [lambda point: 0.0] * 2]
     problem = Thermoelastic(
-        solid, vec=2, dim=2, ele_type=solid.ele_type, gauss_order=4, dirichlet_bc_info=clamp
+        solid, vec=2, dim=2, ele_type=solid.ele_type, dirichlet_bc_info=clamp, **{ORDER: 4}
     )
 
     def sway(parameters):

@@ -37,8 +37,14 @@ def fem():
     return problem
 
 
+def quadrature(fem, order):
+    """JAX-FEM 0.0.12 renamed this argument."""
+    return {"quadrature_order" if hasattr(fem.Problem, "quadrature_order") else "gauss_order": order}
+
+
 def element(fem, mesh, conditions=None):
-    return fem.FiniteElement(mesh, 1, mesh.points.shape[1], mesh.ele_type, 3, conditions)
+    dim = mesh.points.shape[1]
+    return fem.FiniteElement(mesh, 1, dim, mesh.ele_type, dirichlet_bc_info=conditions, **quadrature(fem, 3))
 
 
 def bricks(fem, dim):
@@ -183,7 +189,7 @@ def test_transport_operator_equals_jax_fems(fem, dim, order):
         """Both libraries have nodal bases, so a vector's entries are its values at the nodes."""
         return np.asarray(to_nodes(with_state(space, np.asarray(vector)).field("scalars"), mesh))
 
-    theirs = Transport(mesh, vec=2, dim=dim, ele_type=mesh.ele_type, gauss_order=6)
+    theirs = Transport(mesh, vec=2, dim=dim, ele_type=mesh.ele_type, **quadrature(fem, 6))
     theirs.internal_vars = [np.asarray(with_state(space, state).velocity(theirs.physical_quad_points))]
     (their_residual,) = theirs.newton_update([nodal(state)])
     matrix = scipy.sparse.coo_array((theirs.V, (theirs.I, theirs.J)))
