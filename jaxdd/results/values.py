@@ -14,6 +14,7 @@ from jaxdd.fem.jets import Local
 from jaxdd.results.trend import Trend
 from jaxdd.schemes import fluxes
 from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.budgets import Earlier
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.space import Tables
@@ -47,10 +48,10 @@ class Values(Record):
     imbalance: Float[Array, " 2"]
 
     @staticmethod
-    def of(problem: Problem, state: State) -> tuple["Values", Audit]:
+    def of(problem: Problem, state: State, earlier: Earlier = ()) -> tuple["Values", Audit]:
         moments = problem.inflow_moments(state)
         inflow = moments.sum(1)
-        audit = Audit.of(*constant((problem, state, inflow)))
+        audit = Audit.of(*constant((problem, state, inflow, earlier)))
         c, basis = problem.coefficients, problem.basis
         viscosity = xp.zeros(_viscosity_shape(problem.tables))
         if problem.tables.flow.needs_viscosity:

@@ -13,7 +13,7 @@ from jaxdd._core.faults import Fault
 from jaxdd._core.records import Record
 from jaxdd.fem.basis import State
 from jaxdd.schemes import budgets, resolution
-from jaxdd.schemes.budgets import Scalars, Share, ratio
+from jaxdd.schemes.budgets import Earlier, Scalars, Share, ratio
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.remedies import Remedies
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -29,6 +29,7 @@ class Audit(Record):
 
     Attributes:
         unbalanced, stirred: What appears from nowhere, and what spurious flow moves, of what passes through.
+        misstored: What a capacity that depends on its scalar makes appear, of the same.
         rough: See `resolution.roughness`.
         missed: The error of the sources' quadrature.
         leaked: The volume that appears from nowhere, of the flow.
@@ -38,6 +39,7 @@ class Audit(Record):
 
     unbalanced: Share
     stirred: Share
+    misstored: Share
     rough: Share
     missed: Share
     leaked: Share
@@ -45,8 +47,9 @@ class Audit(Record):
     locking: Float[Array, ""]
 
     @staticmethod
-    def of(problem: Problem, state: State, inflow: Float[Array, "2 facet"]) -> "Audit":
+    def of(problem: Problem, state: State, inflow: Float[Array, "2 facet"], earlier: Earlier = ()) -> "Audit":
         leaks, locks = not problem.tables.flow.conserves, Remedies(problem.tables).can_lock
+        misstored = budgets.storage_error(problem, state, earlier)
         problem, none = _frozen(problem, state, locks), Audit.empty()
         nodes, (low, high) = problem.basis[SCALARS].of(state), problem.bounds.T
         least, largest = nodes.min(1), nodes.max(1)
@@ -69,6 +72,7 @@ class Audit(Record):
         return Audit(
             unbalanced=Share(varies * budget.part, through),
             stirred=Share(varies * stirred, through),
+            misstored=Share(misstored, xp.maximum(through, budget.whole) * (misstored != 0)),
             rough=Share(varies * rough.part, varies * rough.whole),
             missed=resolution.missed_source(problem, state),
             leaked=leaked,
@@ -79,11 +83,11 @@ class Audit(Record):
     @staticmethod
     def empty() -> "Audit":
         pair, one = np.zeros(2), np.zeros(())
-        return Audit(*[Share(pair, pair)] * 4, Share(one, one), pair, one)  # type: ignore[arg-type,call-arg]
+        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one)  # type: ignore[arg-type,call-arg]
 
     @property
     def imbalance(self) -> Float[Array, " 2"]:
-        return self.unbalanced.size
+        return self.unbalanced.size + self.misstored.size
 
     def followed_by(self, step: "Audit", dt: Array) -> "Audit":
         def joined(before: Any, new: Any) -> Any:
@@ -97,7 +101,8 @@ class Audit(Record):
         """The size of each fault that these schemes can have."""
         say, sizes = Remedies(tables), dict[Fault, Array]()
         pairs = [
-            (say.unbalanced, self.imbalance),
+            (say.unbalanced, self.unbalanced.size),
+            (say.misstored, self.misstored.size),
             (say.out_of_range, self.overshoot),
             (say.rough, self.rough.size),
             (say.missed, self.missed.size),

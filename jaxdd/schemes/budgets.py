@@ -1,19 +1,30 @@
 """What the walls, the sources and the storage leave unaccounted for, of heat, solute and volume."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._core.arrays import norm, xp
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
-from jaxdd.fem.tensors import Scalar, Vector, inner, trace
+from jaxdd.fem.jets import At
+from jaxdd.fem.quadrature import cell_rule
+from jaxdd.fem.tensors import Scalar, Vector, inner, stack, trace
 from jaxdd.schemes import transport
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.terms import Coefficients
 
 _ROUNDING = 1e-6  # of the speed that the stress would give, if nothing balanced it
+_PATH_DEGREE = 9  # of the rule that integrates a capacity over the values of its scalar
+_OWN = np.eye(2, dtype=bool)[..., None, None]
+
+Earlier = Sequence[tuple[Any, State]]  # the states that a time derivative counts from, with their weights
 
 
 class Share(NamedTuple):
@@ -80,6 +91,32 @@ def scalar_budget(
     inside = basis.integrate(supply), -basis.integrate(transport.storage(at, c))
     gains = xp.concatenate([inflow, *carried, *inside], -1)
     return Share(gains.sum(-1), abs(gains).sum(-1) / 2)
+
+
+def storage_error(problem: Problem, state: State, earlier: Earlier) -> Float[Array, " 2"]:
+    """By how much a time step's storage term misses the change of the stored amount, ∫ capacity dφ."""
+    if not earlier or not {"heat_capacity", "porosity"} & set(problem.coefficients.laws):
+        return xp.zeros(2)
+    basis = problem.basis
+    before = [(weight * xp.ones((1, 1)), basis.evaluate(other, SCALARS)) for weight, other in earlier]
+    integral = Integral(_storage_error, (problem.coefficients, before), basis.degree)
+    return assembly.cell_integrals(problem.cells(state), integral).sum(-1)
+
+
+def _storage_error(at: At, data: tuple[Coefficients, list[tuple[Scalar, Vector]]]) -> Vector:
+    c, before = data
+    nodes, weights = cell_rule(1, _PATH_DEGREE)
+
+    def capacities(phi: Vector) -> Vector:
+        """Each with its own scalar changed, and the other as it is now."""
+        heat, solute = (c.at(at.replace({"phi": xp.where(own, phi, at.phi)})) for own in _OWN)
+        return xp.broadcast_to(stack([heat.heat_capacity, solute.porosity]), phi.shape)
+
+    def gained(start: Vector) -> Vector:
+        path = start + nodes[..., None, None] * (at.phi - start)
+        return inner(weights, jax.vmap(capacities)(path)) * (at.phi - start)
+
+    return transport.storage(at, c.at(at)) - c.rate * sum(weight * gained(phi) for weight, phi in before)
 
 
 def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " 2"]:

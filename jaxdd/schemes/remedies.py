@@ -14,7 +14,7 @@ _LOCKING = 1.0
 _LEAK = (0.04, 0.02)
 _ROUGHNESS = {"paper": (0.02, 0.006), "conservative": (0.04, 0.015)}
 
-_AMOUNTS = ("heat", "solute")
+_AMOUNTS, _CAPACITIES = ("heat", "solute"), ("heat_capacity", "porosity")
 _CONSERVATIVE = 'Space(mesh, flow="conservative") (or flow="darcy", where viscous stress does not matter)'
 _REFINE = "a finer mesh, graded or adapted (jaxdd.adapt) where the solution is steep, or a higher order"
 
@@ -36,6 +36,14 @@ class Remedies:
         return Fault(
             f"The {_AMOUNTS[index]} does not balance: {{size:.1%}} of what passes through is "
             f"unaccounted for. {remedy}",
+            _IMBALANCE,
+        )
+
+    def misstored(self, index: int) -> Fault:
+        return Fault(
+            f"The {_AMOUNTS[index]} does not balance: {{size:.1%}} of what passes through is unaccounted "
+            f"for, since its {_CAPACITIES[index]} changes much within a time step. Use a smaller dt, or "
+            'scheme="bdf2".',
             _IMBALANCE,
         )
 
