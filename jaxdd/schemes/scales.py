@@ -33,6 +33,7 @@ class Typical(NamedTuple):
     drag: Array
     inertia: Array
     lift: Array
+    capacities: Array
 
     @staticmethod
     def at(at: At | None, data: Coefficients) -> "Typical":
@@ -48,9 +49,13 @@ class Typical(NamedTuple):
 
         by_law = {"alpha", "buoyancy", "gravity", "force"} & set(data.laws)
         lifts = jax.vmap(change)(np.eye(2)[..., None, None]) if by_law else c.alpha[:, None] * c.gravity
-        diffusivity = terms.own_diffusivities(c.diffusivity)
         return Typical(
-            abs(c.viscosity), diffusivity, terms.scalar_drag(c.gamma), c.inertia, abs(opaque(lifts)).max(1)
+            viscosity=abs(c.viscosity),
+            diffusivity=terms.own_diffusivities(c.diffusivity),
+            drag=terms.scalar_drag(c.gamma),
+            inertia=c.inertia,
+            lift=abs(opaque(lifts)).max(1),
+            capacities=terms.capacities(c),
         )
 
     def overall(self, solved: range) -> "Typical":
@@ -60,6 +65,7 @@ class Typical(NamedTuple):
             drag=self.drag.min(),
             inertia=self.inertia.max((1, 2)),
             lift=self.lift.max((1, 2)),
+            capacities=self.capacities.mean((1, 2)),
         )
 
 

@@ -15,6 +15,8 @@ from jaxdd._core.tracing import is_traced
 from jaxdd.schemes.audit import Audit
 from jaxdd.schemes.space import Tables
 
+Sizes = dict[Fault, Array]
+
 
 class ConvergenceError(RuntimeError):
     """A solve or a time step did not converge. `result` is what `throw=False` would have returned."""
@@ -41,16 +43,18 @@ def checked(result: PyTree, code: Array, time: ArrayLike = np.nan, *, throw: boo
     return result
 
 
-def audited(result: PyTree, audit: Audit, tables: Tables, ok: Array, *, may_call_host: bool) -> PyTree:
-    """`result`, with a warning of the faults in `audit`, unless the solve failed."""
+def audited(
+    result: PyTree, audit: Audit, tables: Tables, ok: Array, others: Sizes | None = None, *, may_call_host: bool
+) -> PyTree:
+    """`result`, with a warning of the faults in `audit` and of `others`, unless the solve failed."""
     if is_traced(audit) and not may_call_host:  # a warning is not worth leaving the device for
         return result
-    return flagged(result, _sizes(audit, constant(tables), ok))
+    return flagged(result, _sizes(audit, constant(tables), ok, others or {}))
 
 
 @program
-def _sizes(audit: Audit, tables: Tables, ok: Array) -> dict[Fault, Array]:
-    return {fault: xp.where(ok, size, 0.0) for fault, size in audit.faults(tables).items()}
+def _sizes(audit: Audit, tables: Tables, ok: Array, others: Sizes) -> Sizes:
+    return {fault: xp.where(ok, size, 0.0) for fault, size in (audit.faults(tables) | others).items()}
 
 
 @HostFunction

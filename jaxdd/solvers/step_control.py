@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxdd._core.arrays import choose, first_of, while_loop, xp
 from jaxdd._core.records import Record
 from jaxdd._core.status import Status, either
-from jaxdd.fem.basis import State
+from jaxdd.fem.basis import Basis, State
 from jaxdd.results.trend import Trend
 from jaxdd.schemes.scales import Scales
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -30,7 +30,7 @@ _SHORTEST = 4.0  # times the clock's slack
 _SCOUT = 1 / 16  # of dt: the first try, which shows how large the fields will become
 _OPENING_RATIOS = 1e-2, 0.5  # of the later tries at a first step
 _OPENING_PACE = 0.1  # of the flow's own time: a longer first step could damp an instability unseen
-_OF_SPEED = 1e-2  # of the speed at which advection starts to matter, a velocity that counts as none
+OF_SPEED = 1e-2  # of the speed at which advection starts to matter, a velocity that counts as none
 _NOISE = 1e3  # times the solver's tolerance, an error that may be the solver's own
 _UNUSABLE = 1e30  # stands for an error that is not known
 
@@ -153,13 +153,18 @@ class Chooser(NamedTuple):
 
     def relative(self, error: State, scales: Scales, state: State, seen: Float[Array, "3 2"]) -> Array:
         """The largest root mean square, of either scalar or the velocity, over what the tolerance allows."""
-        sizes, basis = scales.sizes(state), scales.basis
-        squares = xp.append((basis[SCALARS].of(error) ** 2).mean(1), (basis[VELOCITY].of(error) ** 2).mean())
-        ranges = xp.append(seen[:2, 1] - seen[:2, 0], abs(seen[2]).max() + _OF_SPEED * scales.speed)
+        sizes, squares = scales.sizes(state), mean_products(scales.basis, error, error)
+        ranges = xp.append(seen[:2, 1] - seen[:2, 0], abs(seen[2]).max() + OF_SPEED * scales.speed)
         noise = _NOISE * self.solver_tolerance * xp.append(sizes[SCALARS], sizes[VELOCITY])
         return xp.nan_to_num(
             (xp.sqrt(squares) / (self.control.tolerance * ranges + noise)).max(), nan=_UNUSABLE
         )
+
+
+def mean_products(basis: Basis, a: State, b: State) -> Float[Array, " 3"]:
+    """Over the nodes of either scalar, and of the velocity."""
+    scalars, velocity = (basis[name].of(a) * basis[name].of(b) for name in (SCALARS, VELOCITY))
+    return xp.append(scalars.mean(1), velocity.mean())
 
 
 def _widened(seen: Float[Array, "3 2"], scales: Scales, state: State) -> Float[Array, "3 2"]:

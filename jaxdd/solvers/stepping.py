@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -17,6 +18,7 @@ from jaxdd.fem.basis import State
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
 from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.budgets import Earlier
 from jaxdd.schemes.discretization import Past, discretize
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.setup import Setup
@@ -29,6 +31,7 @@ from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import Newton
 from jaxdd.solvers.step_control import Chooser, Control, Stride, Trial
 from jaxdd.solvers.system import System
+from jaxdd.solvers.time_error import TimeError
 
 _PATIENCE = 40  # factorisations after which a step that may be shortened is given up
 
@@ -74,14 +77,15 @@ class Marching(NamedTuple):
     status: Array
     aim: Array
     audit: Audit
+    error: TimeError | None
     shown: Array
     work: Work
 
     @staticmethod
-    def start(now: Instant, trend: Trend | None, status: Array) -> "Marching":
+    def start(now: Instant, trend: Trend | None, error: TimeError | None, status: Array) -> "Marching":
         zero: Any = np.zeros((), np.int32)
         never: Any = np.array(np.nan)
-        return Marching(now, trend, zero, zero, status, never, Audit.empty(), zero, Work.start(None))
+        return Marching(now, trend, zero, zero, status, never, Audit.empty(), error, zero, Work.start(None))
 
     def active(self, run: Run) -> Array:
         return (self.status == Status.CONVERGED) & (self.ticks < run.ticks)
@@ -96,21 +100,27 @@ def step(system: System, run: Run, marching: Marching) -> tuple[Marching, PyTree
     root, leg = stride.root, _leg(fixed, now, ticks, stride.share)
     ok = active & (root.status == Status.CONVERGED)
 
-    def advance(run: Run, now: Instant) -> tuple[Instant, Audit, PyTree]:
+    def advance(run: Run, now: Instant) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         leg = _leg(run, now, ticks, stride.share)
         problem = solved[-1] if eager() else equations(run, now, leg)[0]
         history = History(now.values.state, leg.dt * stride.smooth, run.clock.origin, problem.bounds)
-        values, audit = Values.of(problem, as_root(system, problem, root.state))
+        values, audit = Values.of(problem, as_root(system, problem, root.state), _earlier(run, now, leg))
         new = Instant(leg.time, values, history)
-        return new, audit, _observed(run, new, root.work, leg.observed)
+        error = marching.error and marching.error.after(
+            *constant((problem, now.values.state, root.state, marching.steps + 1, _checksum(run, leg))),
+            run.bdf2,
+            run.solver.tolerance,
+        )
+        return new, audit, error, _observed(run, new, root.work, leg.observed)
 
-    def advance_or_skip(inputs: tuple[Run, Instant]) -> tuple[Instant, Audit, PyTree]:
+    def advance_or_skip(inputs: tuple[Run, Instant]) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         if run.control is None and not eager():
             return advance(*inputs)
-        return cond(anywhere(ok), lambda: advance(*inputs), lambda: (inputs[1], marching.audit, run.blank()))
+        skipped = inputs[1], marching.audit, marching.error, run.blank()
+        return cond(anywhere(ok), lambda: advance(*inputs), lambda: skipped)
 
     # A step that is not taken may still run, on a state that is no root; its derivative must not leak.
-    new, audit, observed = isolated(checkpoint(advance_or_skip), (run, marching.now), ok)
+    new, audit, error, observed = isolated(checkpoint(advance_or_skip), (run, marching.now), ok)
     # The short steps after a jump overshoot on any mesh, and nobody sees them.
     audit = constant(dataclasses.replace(audit, overshoot=audit.overshoot * leg.observed))
     ticks, steps = ticks + (ok & leg.observed), marching.steps + ok
@@ -127,6 +137,7 @@ def step(system: System, run: Run, marching: Marching) -> tuple[Marching, PyTree
         status=status,
         aim=xp.where(active, leg.time, marching.aim),
         audit=choose(ok, marching.audit.followed_by(audit, leg.dt), marching.audit),
+        error=choose(ok, constant(error), marching.error),
         shown=progress.show(shown, shown, ticks, run.ticks, well) if run.progress else shown,
         work=root.work,
     ), observed
@@ -138,8 +149,28 @@ def equations(run: Run, now: Instant, leg: Leg) -> tuple[Problem, Array]:
     setup = _call(run.setup, leg.model_time) if isinstance(run.setup, Traced) else run.setup
     problem, invalid = discretize(setup, run.tables, Past.of(run.tables, state, now.history.bounds))
     ratio = _step_ratio(run, now, leg) if run.bdf2 else 0.0
-    earlier = state + ratio**2 / (1 + 2 * ratio) * (state - now.history.state)
+    earlier = state + sum(weight * (other - state) for weight, other in _earlier(run, now, leg)[1:])
     return problem.stepped(leg.dt, (1 + 2 * ratio) / (1 + ratio) / leg.dt, earlier), invalid
+
+
+def _earlier(run: Run, now: Instant, leg: Leg) -> Earlier:
+    """The states that the time derivative counts from, the latest first. Their weights sum to one."""
+    if not run.bdf2:
+        return [(1.0, now.values.state)]
+    ratio = _step_ratio(run, now, leg)
+    weight = ratio**2 / (1 + 2 * ratio)
+    return [(1 + weight, now.values.state), (-weight, now.history.state)]
+
+
+def _checksum(run: Run, leg: Leg) -> Array | None:
+    """A number that changes with the step's model, or None if that cannot change."""
+    if not isinstance(run.setup, Traced):
+        return None
+    setup = _call(*constant((run.setup, leg.model_time)))
+    numbers = setup.coefficients, setup.conditions, setup.wells, setup.point_sources
+    values = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(numbers) if eqx.is_inexact_array(leaf)])
+    mantissas, exponents = xp.frexp(values)  # so that no large number hides the change of a small one
+    return (mantissas * xp.cos(xp.arange(len(values))) + exponents).sum()
 
 
 def anywhere(flag: Array) -> Array:

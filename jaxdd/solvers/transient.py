@@ -32,6 +32,7 @@ from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.step_control import Control
 from jaxdd.solvers.stepping import Instant, Marching, Run
 from jaxdd.solvers.system import System
+from jaxdd.solvers.time_error import TimeError
 
 # A program needs a bound on the steps that it chooses: this many, and so many more for each observation.
 _STEPS_IN_ALL, _STEPS_FOR_EACH = 4096, 4
@@ -177,10 +178,14 @@ def simulate(
         last=_solution(space, end.now, end.trend, usable, *counts),
         time_steps=end.steps,
     )
+    others = {} if end.error is None else _time_faults(end.error, end.steps, observe is not None or output is not None)
     result = audited(
-        to_jax(result), end.audit, space.tables, end.steps > 0, may_call_host=throw or system.on_host
+        to_jax(result), end.audit, space.tables, end.steps > 0, others, may_call_host=throw or system.on_host
     )
     return checked(result, end.status, end.aim, throw=throw, on_host=system.on_host)
+
+
+_time_faults = program(TimeError.faults, static=(2,))
 
 
 def _control(tolerance: Any, jumps: Any, max_steps: int | None) -> Control | None:
@@ -241,13 +246,15 @@ def _prepare(
         (Status.INITIAL_NOT_FINITE, ~xp.isfinite(values.state)),
     ]
     if control is None:
-        trend = None
+        trend, error = None, TimeError.start(tables.size, constant(tables.scalars.of(values.state)).mean(1))
     else:
+        error = None
         faults.append((Status.BAD_STEP, xp.isnan(control.jumps)))
         if trend is None:
             trend, history = Trend.unknown(tables.size), dataclasses.replace(history, dt=xp.zeros(()))
     now = jax.tree.map(lambda leaf: xp.asarray(leaf, float), Instant(time, values.as_start(tables), history))
-    return Marching.start(now, trend, first_fault(faults)), Clock.continuing(now.time, now.history.origin, dt)
+    start = Marching.start(now, trend, error, first_fault(faults))
+    return start, Clock.continuing(now.time, now.history.origin, dt)
 
 
 @program(static=(3,))
