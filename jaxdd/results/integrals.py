@@ -19,6 +19,8 @@ from jaxdd.results.places import Place
 from jaxdd.results.values import Values
 from jaxdd.schemes.space import Tables
 
+_LEAST_SQUARE = 1e-150  # far below any true one, and with a root whose first three derivatives are finite
+
 
 class Function(Record):
     """What a field is compared with, as a function of one point."""
@@ -81,9 +83,22 @@ def error(
         output, cells = Output.on(name, *inputs[:2], place.cells)
         data = output, inputs[2]
         squares = Integral(_SQUARES[kind], data, fine_degree(tables), place.sides is not None, place.sides)
-        return xp.sqrt(assembly.cell_integrals(cells, squares).sum() / place.copies)
+        return _root(assembly.cell_integrals(cells, squares).sum() / place.copies)
 
     return isolated(norm, (tables, values, exact), ok)
+
+
+@jax.custom_jvp
+def _root(square: Array) -> Array:
+    return xp.sqrt(square)
+
+
+@_root.defjvp
+def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A norm has no slope at zero. Just beside zero its slope is 0, and its square has the right curvature,
+    # which a slope set to 0 would lose.
+    (square,) = primals
+    return jax.jvp(jnp.sqrt, (square + jnp.where(square == 0, _LEAST_SQUARE, 0.0),), tangents)
 
 
 def _measure(tables: Tables, place: Place) -> Array:

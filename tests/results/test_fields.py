@@ -10,7 +10,7 @@ from common import SPACE, cavity, shuffled
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd.results.states import from_fields
+from jaxdd.results.states import from_fields, with_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 FLOWS = "pseudostress", "conservative", "darcy"
@@ -43,6 +43,36 @@ def test_a_field_that_jumps_counts_with_the_mean_of_both_sides():
     assert_allclose(
         from_fields(jaxdd.Space(mesh, flow="darcy"), layers, "given").velocity.mean("layer"), [2, 0]
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "region", "square"),
+    [
+        ("L2", None, 1 / 3),
+        pytest.param("L2", "right", 1.0, marks=pytest.mark.slow),
+        pytest.param("H1", None, 4 / 3, marks=pytest.mark.slow),
+        pytest.param("Hdiv", None, 4 / 3, marks=pytest.mark.slow),
+    ],
+)
+def test_the_square_of_a_norm_has_its_slope_and_its_curvature_at_zero(kind, region, square):
+    unit = from_fields(jaxdd.Space(SPACE.mesh, 0, flow="darcy"), {"velocity": lambda x: (x[0], 0.0)}, "given")
+
+    def norm(size):
+        return with_state(unit.space, size * unit.values.state).velocity.norm(kind, region)
+
+    assert norm(0.0) == 0
+    both = jax.jit(jax.value_and_grad(jax.grad(lambda size: norm(size) ** 2)))
+    assert_allclose([both(0.0), both(3.0)], np.array([[0, 2], [6, 2]]) * square)
+
+
+@pytest.mark.slow
+def test_an_error_of_zero_has_the_slope_zero():
+    def errors(size):
+        field = temperature(SPACE, lambda x: size * x[0])
+        return field.norm(), field.error(lambda x: size * x[1], "H1"), field.error(field)
+
+    for derivative in (jax.jacfwd, jax.jacrev):
+        assert jax.jit(derivative(errors))(0.0) == (0, 0, 0)
 
 
 def test_a_probe_on_a_curved_wall_gives_the_walls_value():
