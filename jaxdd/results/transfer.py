@@ -5,13 +5,18 @@ import functools
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jaxdd._core.arrays import program, to_jax, xp
 from jaxdd._core.isolation import isolated
+from jaxdd._core.tracing import is_traced
 from jaxdd.fem.basis import State
+from jaxdd.fem.probes import OUTSIDE
+from jaxdd.fem.quadrature import barycentric
 from jaxdd.fem.tensors import Scalar, Tensor, dev, outer
+from jaxdd.mesh._arrays import components
 from jaxdd.results.outputs import sample
+from jaxdd.results.projection import Overlay, overlay_rule, positions, project
 from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.space import Space, Tables
@@ -34,12 +39,58 @@ def transfer(
             "The new mesh reaches far beyond the solution's own. A solution carries over only to a mesh "
             "of the same domain, in the same units."
         )
-    corners, locator, cells = target.mesh.points[target.mesh.topology.cells], source.locator, {}
-    for block in target.tables.blocks:
-        reference = block.element.points + _INWARDS * (1 / corners.shape[1] - block.element.points)
-        points = corners[:, :1] + reference @ (corners[:, 1:] - corners[:, :1])
-        cells[block.name] = locator(points.swapaxes(0, 1).reshape(-1, target.mesh.dim), nearest=True)
-    return to_jax(_transfer(source.tables, target.tables, cells, values, history, ok))
+    cells, overlay = _overlay(source, target)
+    return to_jax(_transfer(source.tables, target.tables, cells, overlay, values, history, ok))
+
+
+def _overlay(source: Space, target: Space) -> tuple[dict[str, Array], Overlay]:
+    """The source's cell at the points of each of the target's elements, and what the projection needs."""
+    rule, in_source, in_target = overlay_rule(source.tables, target.tables), _Finder(source), _Finder(target)
+    points = {block.name: block.element.points for block in target.tables.blocks}
+    distinct = {
+        each.tobytes(): each + _INWARDS * (1 / (target.mesh.dim + 1) - each) for each in points.values()
+    }
+    located = {key: in_source(target, reference) for key, reference in distinct.items()}
+    cells = {name: located[each.tobytes()] for name, each in points.items()}
+    found = in_source(target, rule.points), in_target(source, rule.points)
+    return cells, Overlay(cells[SCALARS], *found, *_groups(source, target, in_source, in_target))
+
+
+class _Finder:
+    """The cells of a space at, or else near, the same reference points in each cell of another."""
+
+    def __init__(self, space: Space):
+        self.space, self.locator = space, space.locator
+
+    def __call__(self, other: Space, reference: np.ndarray) -> Any:
+        near = self.as_meshed(other, reference)
+        if not is_traced((self.space, other)):
+            return near
+        # The `mesh` of a space whose points are traced shows them where they were.
+        cells = self.space.locate(positions(other.tables, reference).T)
+        return xp.where(cells == OUTSIDE, near, cells)
+
+    def as_meshed(self, other: Space, reference: np.ndarray) -> Int[np.ndarray, " point*cell"]:
+        corners, own = other.mesh.points[other.mesh.topology.cells], self.space.mesh.points
+        points = (barycentric(reference) @ corners).swapaxes(0, 1).reshape(-1, other.mesh.dim)
+        # The search for a point far outside would be long, and any cell at the wall will do for it.
+        return self.locator(points.clip(own.min(0), own.max(0)), nearest=True)
+
+
+def _groups(source: Space, target: Space, in_source: _Finder, in_target: _Finder) -> list[Any]:
+    """For the connected parts of each, a number that is shared by all that overlap or share a node."""
+    count, total = source.tables.part_count, source.tables.part_count + target.tables.part_count
+    if total == 2:
+        return [np.zeros(1, int)] * 2
+    old, new = source.mesh.topology.parts, count + target.mesh.topology.parts
+    centre = np.full((1, source.mesh.dim), 1 / (source.mesh.dim + 1))
+    links = [(new, old[in_source.as_meshed(target, centre)]), (old, new[in_target.as_meshed(source, centre)])]
+    for space, parts in ((source, old), (target, new)):
+        vertices = space.mesh.topology.entities(0)[1]
+        of_vertex = np.zeros(vertices.max() + 1, int)
+        of_vertex[vertices] = parts[:, None]
+        links += [(parts, of_vertex[corner]) for corner in vertices.T]
+    return np.split(components(total, np.concatenate(links, 1).T), [count])
 
 
 @program
@@ -47,6 +98,7 @@ def _transfer(
     source: Tables,
     target: Tables,
     cells: dict[str, Array],
+    overlay: Overlay,
     values: Values,
     history: History | None,
     ok: Array,
@@ -64,12 +116,11 @@ def _transfer(
             dynamic = dataclasses.replace(
                 values, state=state, hydrostatic=0 * values.hydrostatic, floating=0 * values.floating
             )
-            fields = {SCALARS: sampled(dynamic, SCALARS, "scalars")}
+            fields = {SCALARS: project(source, target, overlay, source.scalars.of(state))}
             for name in target.flow.elements(target.order, target.dim):
-                fields[name] = target.flow.from_outputs(
-                    name, functools.partial(sampled, dynamic, name), basis
-                )
-            return basis.join({name: basis.interpolate(name, samples) for name, samples in fields.items()})
+                samples = target.flow.from_outputs(name, functools.partial(sampled, dynamic, name), basis)
+                fields[name] = basis.interpolate(name, samples)
+            return basis.join(fields)
 
         others: dict[str, Any] = {
             "hydrostatic": basis.interpolate(SCALARS, sampled(values, SCALARS, "hydrostatic"))[0],
