@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ _OFF_COURSE, _ASKEW = (
 _SPLIT = (
     1e-4  # a frequency below this share of the eigenvalues' change is a double real one that the mesh split
 )
+_ALIKE = 0.9  # the cosine of the angle within which two modes, or a mode and a tangent, are taken for one
+_SLOWED = 0.75  # if the parameter slows to this share of its pace at the ends, it may go back for a while
+_MOST_SPECTRA = 100  # in one step, after which it is divided no further
 
 
 class Kind(enum.Enum):
@@ -46,6 +50,14 @@ def spectrum_at(curve: Curve, point: Point, expected: int) -> Spectrum:
     return Pencil(system, problem, point.state).beyond_growing(expected)  # type: ignore[arg-type]
 
 
+class _Crossing(NamedTuple):
+    """An eigenvalue's passage through the imaginary axis, at a share of the step."""
+
+    share: float
+    rising: bool
+    event: Event
+
+
 class Stretch:
     """The part of a curve between two points, which lie at the shares 0 and 1."""
 
@@ -59,44 +71,83 @@ class Stretch:
 
     def events(self) -> list[Event]:
         """In their order. Where the curve turns back, an eigenvalue passes zero if it is a fold."""
-        if self._heading(0.0) * self._heading(1.0) >= 0:
-            return [event for _, event in self._crossings(0.0, 1.0)]
-        turn = _root(self._heading, 0.0, 1.0, _TURN_PRECISION)
-        point, before, after = self._point(turn), max(turn - _BESIDE, 0.0), min(turn + _BESIDE, 1.0)
-        change = self._spectrum(after).growing - self._spectrum(before).growing
-        if change % 2:
-            event = Event(Kind.FOLD, point)
-        else:  # the tip of a pitchfork, where it meets the branch that it came from
-            event = Event(Kind.STEADY, point, crossing=np.append(0 * point.state, 1.0))
-        nearby = dict(self._crossings(before, after)) if abs(change) > 1 else {}
-        if event.kind is Kind.FOLD and nearby:
-            del nearby[min(nearby, key=lambda share: abs(share - turn))]
-        found = {
-            **dict(self._crossings(0.0, before)),
-            **nearby,
-            turn: event,
-            **dict(self._crossings(after, 1.0)),
-        }
-        return [found[share] for share in sorted(found)]
+        found, crossings, start = list[tuple[float, Event]](), list[_Crossing](), 0.0
+        for turn, before, after in self._turns():
+            crossings += self._crossings(start, before)
+            point, nearby, start = self._point(turn), list(self._crossings(before, after)), after
+            # The mode that passes zero at a fold is the tangent. Any other belongs to a bifurcation.
+            cosines = [self._cosine(each.event.crossing, point.tangent) for each in nearby]
+            if max(cosines, default=0.0) > _ALIKE:
+                del nearby[np.argmax(cosines)]
+                found.append((turn, Event(Kind.FOLD, point)))
+            else:  # the tip of a pitchfork, where it meets the branch that it came from
+                found.append((turn, Event(Kind.STEADY, point, crossing=np.append(0 * point.state, 1.0))))
+            crossings += nearby
+        crossings += self._crossings(start, 1.0)
+        found += [
+            (each.share, each.event)
+            for index, each in enumerate(crossings)
+            if not (index and _is_double(crossings[index - 1], each))
+        ]
+        return [event for _, event in sorted(found, key=lambda pair: pair[0])]
 
-    def _crossings(self, start: float, stop: float) -> Iterator[tuple[float, Event]]:
+    def _turns(self) -> Iterator[tuple[float, float, float]]:
+        """Where the curve turns back, with a share on either side. Near a cusp it may do so twice."""
+        paces = np.array([self._cubic(share).tangent[-1] for share in np.linspace(0, 1, 21)])
+        sense, shares = np.sign(paces[0]), [0.0, 1.0]
+        at_ends = (sense * paces[[0, -1]]).min()
+        if at_ends > 0 and (sense * paces).min() < _SLOWED * at_ends:
+            shares.insert(1, _minimum(lambda share: sense * self._heading(share)))
+        for start, stop in itertools.pairwise(shares):
+            if self._heading(start) * self._heading(stop) < 0:
+                turn = _root(self._heading, start, stop, _TURN_PRECISION)
+                yield turn, max(turn - _BESIDE, start), min(turn + _BESIDE, stop)
+
+    def _crossings(self, start: float, stop: float) -> Iterator[_Crossing]:
+        """One mode may start to grow while another stops, which their number does not show."""
+        middle = (start + stop) / 2
+        if self._keeps_modes(start, stop) or len(self._spectra) > _MOST_SPECTRA:
+            yield from self._by_rank(start, stop)
+        elif stop - start > _PRECISION:
+            yield from self._crossings(start, middle)
+            yield from self._crossings(middle, stop)
+        else:
+            for share in (start, stop):
+                rank = self._spectrum(share).growing - 1
+                change = self._growth(rank, 1.0) - self._growth(rank, 0.0)
+                yield _Crossing(share, share == stop, self._event(share, rank, change))
+
+    def _keeps_modes(self, start: float, stop: float) -> bool:
+        """Whether those that grow at one end are among those that grow at the other."""
+        spans = [self._span(each.modes[: each.growing]) for each in map(self._spectrum, (start, stop))]
+        return bool((np.linalg.svd(spans[0].conj().T @ spans[1], compute_uv=False) > _ALIKE).all())
+
+    def _by_rank(self, start: float, stop: float) -> Iterator[_Crossing]:
         """The real part of the eigenvalue of a given rank is continuous, whichever mode has it."""
         before, after = (self._spectrum(share).growing for share in (start, stop))
         ranks = iter(range(before, after) if before < after else reversed(range(after, before)))
-        last = -np.inf
         for rank in ranks:
             growth = functools.partial(self._growth, rank)
             share = _root(growth, start, stop, _PRECISION)
-            found, point = self._spectrum(share, rank), self._point(share)
-            frequency = abs(found.values[rank].imag)
-            if frequency > _SPLIT * abs(growth(stop) - growth(start)):
-                event = Event(Kind.OSCILLATORY, point, float(frequency))
+            event = self._event(share, rank, (growth(stop) - growth(start)) / (stop - start))
+            if event.kind is Kind.OSCILLATORY:
                 next(ranks, None)  # its conjugate
-            else:
-                event = Event(Kind.STEADY, point, crossing=np.append(found.modes[rank].real, 0.0))
-            if share - last > _SAME:
-                yield share, event
-            last = share
+            yield _Crossing(share, before < after, event)
+
+    def _event(self, share: float, rank: int, change: float) -> Event:
+        found, point = self._spectrum(share, rank), self._point(share)
+        if (frequency := abs(found.values[rank].imag)) > _SPLIT * abs(change):
+            return Event(Kind.OSCILLATORY, point, float(frequency))
+        return Event(Kind.STEADY, point, crossing=np.append(found.modes[rank].real, 0.0))
+
+    def _span(self, states: np.ndarray) -> np.ndarray:
+        """An orthonormal basis, in columns."""
+        return np.linalg.qr((states * self._ends[0].weights[:-1]).T)[0]
+
+    def _cosine(self, mode: Place | None, tangent: Place) -> float:
+        if mode is None:
+            return 0.0
+        return float(abs(self._span(mode[None, :-1]).T @ self._span(tangent[None, :-1])).item())
 
     def _heading(self, share: float) -> float:
         return float(self._ends[0].unit(self._point(share).tangent)[-1])
@@ -131,6 +182,19 @@ class Stretch:
         place = first.place + s * chord + s * (1 - s) * ((1 - s) * a - s * b)
         place[-1] = np.clip(place[-1], self._curve.low, self._curve.high)
         return Point(place, chord + (1 - s) * (1 - 3 * s) * a + s * (3 * s - 2) * b, first.weights)
+
+
+def _is_double(first: _Crossing, second: _Crossing) -> bool:
+    """Whether both are one multiple eigenvalue, which the mesh may have split."""
+    alike = (first.rising, first.event.kind) == (second.rising, second.event.kind)
+    return alike and second.share - first.share <= _SAME
+
+
+def _minimum(function: Callable[[float], float]) -> float:
+    import scipy.optimize
+
+    options = {"xatol": _TURN_PRECISION, "maxiter": _EVALUATIONS}
+    return scipy.optimize.minimize_scalar(function, bounds=(0, 1), method="bounded", options=options).x
 
 
 def _root(function: Callable[[float], float], start: float, stop: float, precision: float) -> float:

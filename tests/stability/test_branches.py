@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import warnings
 
@@ -12,7 +13,9 @@ import jaxdd
 
 ONSET = 4 * np.pi**2
 follow = functools.partial(jaxdd.follow, progress=False)
-pytestmark = pytest.mark.filterwarnings("ignore:The mesh does not resolve")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The mesh does not resolve", "ignore:The mesh misses the source"
+)
 
 
 def nusselt(solution):
@@ -80,6 +83,76 @@ def test_bratus_fold():
     assert branch.folds == pytest.approx([6.808124], rel=1e-3) and not len(branch.bifurcations)
     assert branch.parameters[-1] == 6.5 and (np.diff(branch.observed) > 0).all()
     np.testing.assert_array_equal(branch.stable, branch.observed < 1.3917)
+
+
+def stirred(heating, growth):
+    """A tank whose states are uniform. A solute's excess over 1 grows at a rate that the temperature sets."""
+    leaky = {"left": jaxdd.Robin(1e-12, 1.0)}  # a level must be set somewhere
+
+    def model(p):
+        def source(at):
+            excess = at.concentration - 1
+            return heating(p, at.temperature - 2), (growth(at.temperature - 2) - excess) * excess
+
+        return layer(0.0, temperature=leaky, concentration=leaky, source=jaxdd.Law(source))
+
+    return model
+
+
+def followed(model, start, stop, warmth, step):
+    guess = {"temperature": 2 + warmth, "concentration": 1.0}
+    return follow(DARCY, model, start, stop, guess=guess, observe=centre, step=step)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sense", "gap"), [(1, 1e-3), (1, 1e-5), (-1, 1e-5)])
+def test_a_bifurcation_in_the_same_step_as_a_fold(sense, gap):
+    """The eigenvalues are −2θ and ±(θ − gap), on the branch p = θ²."""
+    branch = followed(stirred(lambda p, t: p - t**2, lambda t: sense * (t - gap)), 1, -1, 1.0, 0.3)
+    assert branch.folds == pytest.approx([0], abs=1e-8) and len(branch.bifurcations) == 1
+    (crossing,) = (each for each in branch.stations if each.event and each.event.crossing is not None)
+    assert crossing.observed - 2 == pytest.approx(gap, abs=1e-6)
+    assert abs(DARCY.tables.scalars.of(crossing.event.crossing)).max(1) == pytest.approx([0, 1], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_the_two_folds_of_a_narrow_hysteresis_in_one_step():
+    width = 1e-5
+    branch = followed(stirred(lambda p, t: p - t**3 + width * t, lambda t: -1.0), -1, 1, -1.0, 0.3)
+    assert branch.stable.all() and not len(branch.bifurcations)  # no point lies between them
+    assert branch.folds == pytest.approx(2 * (width / 3) ** 1.5 * np.array([1, -1]), rel=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [0.44, 0.46, 0.45])
+def test_one_mode_starts_to_grow_in_the_step_in_which_another_stops(second):
+    walls = dict.fromkeys(DARCY.mesh.boundaries, 1.0)
+
+    def model(p):
+        rates = 2 * np.pi**2 + np.array([0.45 - p, p - second])
+        source = jaxdd.Law(lambda at: rates * (jnp.array([at.temperature, at.concentration]) - 1))
+        return layer(0.0, temperature=walls, concentration=walls, source=source)
+
+    branch = follow(DARCY, model, 0, 1, step=0.3)
+    assert branch.bifurcations == pytest.approx(sorted([0.45, second]), abs=2e-3)
+
+
+@pytest.mark.slow
+def test_the_cavity_with_opposed_buoyancies_has_a_bifurcation_just_beyond_its_fold():
+    walls = {"left": 0.5, "right": -0.5}
+    space = jaxdd.Space(jaxdd.rectangle(8, 8, grading=0.5, diagonal="alternating"), 2, flow="darcy")
+
+    def opposed(rayleigh):
+        numbers = {"rayleigh": rayleigh, "lewis": 2.0, "buoyancy_ratio": -1.0}
+        return jaxdd.Model.from_darcy_numbers(**numbers, temperature=walls, concentration=walls)
+
+    branch = follow(space, opposed, 60, 220, step=0.3).switch(0, side=-1)
+    (fold,), (bifurcation,) = branch.folds, branch.bifurcations
+    assert branch.parameters.min() - 0.01 < fold < bifurcation < branch.parameters.min()
+    with pytest.warns(jaxdd.AccuracyWarning, match="Raise max_points"):
+        other = dataclasses.replace(branch, _tracer=branch._tracer._replace(max_points=2)).switch()
+    # The crossing branch breaks the symmetry about the centre, where the temperature is otherwise zero.
+    assert abs(centre(other.solutions[0])) > 1e-4 > 1e4 * abs(centre(branch.solutions[-1]))
 
 
 def test_ctrl_c_returns_the_points_so_far(capsys):
