@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import program, take, xp
+from jaxdd._core.arrays import constant, program, take, xp
 from jaxdd._core.isolation import isolated
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
@@ -16,6 +16,8 @@ from jaxdd.results.places import Passage
 from jaxdd.results.values import Values
 from jaxdd.schemes.fluxes import flux_rule
 from jaxdd.schemes.space import Tables
+
+_DIGITS = 9  # of a coordinate, so that rounding error does not decide among equals
 
 
 @program(static=(0, 1))
@@ -28,7 +30,7 @@ def flux(
             diffused = take(values.inflow, passage.slots).sum(-1)
         else:
             weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).areas
-            diffused = (_per_area(values, passage) * weights).sum((1, 2))
+            diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
         return diffused + _carried(tables, values.state, passage)[1:] if total else diffused
 
     return isolated(inflow, (tables, values), ok)
@@ -40,14 +42,17 @@ def discharge(tables: Tables, values: Values, ok: Array, passage: Passage) -> Fl
 
 
 @program
-def local_flux(tables: Tables, values: Values, passage: Passage, order: Array) -> tuple[Array, Array]:
-    return take(_points(tables, passage), order).T, take(_per_area(values, passage).reshape(2, -1), order).T
+def local_flux(tables: Tables, values: Values, passage: Passage) -> tuple[Array, Array]:
+    points = _points(tables, passage)
+    order = _order(constant(points))
+    return take(points, order).T, take(_per_area(tables, values, passage).reshape(2, -1), order).T
 
 
-def order(tables: Tables, passage: Passage) -> Int[np.ndarray, " point"]:
-    """That of the points along the axis in which they reach furthest, and then along the others."""
-    points = np.asarray(_points(tables, passage))
-    return np.lexsort(points[np.argsort(-np.ptp(points, axis=1), kind="stable")[::-1]])
+def _order(points: Float[Array, "dim point"]) -> Int[Array, " point"]:
+    """Along the axis in which they reach furthest, and then along the others."""
+    shifted = points - points.min(1, keepdims=True)
+    keys = xp.round(shifted / xp.maximum(shifted.max(), np.finfo(float).tiny), _DIGITS)
+    return xp.lexsort(keys[xp.argsort(-keys.max(1), stable=True)[::-1]])
 
 
 def _points(tables: Tables, passage: Passage) -> Float[Array, "dim point"]:
@@ -59,15 +64,16 @@ def _facets(tables: Tables, passage: Passage) -> Boundary:
     return Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
 
 
-def _per_area(values: Values, passage: Passage) -> Float[Array, "2 point facet"]:
-    return take(values.local_inflow, passage.slots) * passage.signs
+def _per_area(tables: Tables, values: Values, passage: Passage) -> Float[Array, "2 point facet"]:
+    return take(values.local_inflow, passage.slots) * passage.signs * passage.turns(tables)
 
 
 def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 3"]:
     """Volume, heat and solute."""
     basis = tables.basis(passage.cells)
     integral = Integral(_with_the_fluid, None, basis.degree, True, passage.sides)
-    return assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral).sum(-1)
+    carried = assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral)
+    return (carried * passage.turns(tables)).sum(-1)
 
 
 def _with_the_fluid(at: At, _: None) -> Array:

@@ -1,17 +1,20 @@
 """The cells or facets that a name stands for, and which way through an interface is positive."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 from scipy.sparse import csgraph
 
+from jaxdd._core.arrays import constant, scatter, take, xp
 from jaxdd._core.records import Record, static
+from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.interfaces import interface_facets
 from jaxdd.mesh import Mesh, names
 from jaxdd.mesh.topology import local_entities
-from jaxdd.schemes.space import Space
+from jaxdd.schemes.space import Space, Tables
 
 _ROUNDING = 1e-6  # normals that cancel, or components that agree, to within this share of the area
 
@@ -27,13 +30,25 @@ class Place(Record):
 class Passage(Record):
     """Named facets, as sides of the cells that a positive flow enters.
 
-    `slots` are their places in `Values.local_inflow`, where they count with these `signs`.
+    `slots` are their places in `Values.local_inflow`, where they count with these `signs`. An interface has
+    connected `pieces`, whose positive side depends on where they lie: a flow still has to be given `turns`.
     """
 
     cells: Int[Array, " facet"]
     sides: Int[Array, " facet"]
     slots: Int[Array, " facet"]
     signs: Float[Array, " facet"]
+    pieces: Int[Array, " facet"] | None = None
+
+    def turns(self, tables: Tables) -> Any:
+        """−1 on the pieces whose cells lie towards the negative end of the axis that they mostly face."""
+        if self.pieces is None:
+            return 1.0
+        facets = constant(Boundary(tables.basis(self.cells), self.cells, self.sides))
+        sums = scatter(len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.areas, facets.areas]))
+        net, slack = sums[:-1], _ROUNDING * sums[-1]
+        leading = xp.take_along_axis(net, (abs(net) >= abs(net).max(0) - slack).argmax(0)[None], 0)[0]
+        return take(xp.where(leading < -slack, -1.0, 1.0), self.pieces)
 
 
 def place(space: Space, name: str | None) -> Place:
@@ -47,7 +62,7 @@ def place(space: Space, name: str | None) -> Place:
         raise ValueError(
             f"The mesh has no region named {name!r}, nor such a boundary or interface. "
             f"{names.known('regions', mesh.regions)} {_known_facets(mesh)} "
-            "Name one with mesh.mark_regions or mesh.mark."
+            f"Name cells with mesh.mark_regions. {_how_to_name(name)}"
         )
     if name in mesh.boundaries or _is_joined(mesh, name):
         wall = passage(space, name)
@@ -60,24 +75,31 @@ def passage(space: Space, name: str) -> Passage:
     """A boundary, or else an interface. `Solution.flux` tells the sign."""
     mesh = space.unmoved.mesh
     if name not in mesh.boundaries and name not in mesh.interfaces:
+        if name in mesh.regions:
+            raise ValueError(
+                f"{name!r} is a region, but a flow passes through a boundary or an interface. "
+                f"{_known_facets(mesh)} {_how_to_name(name)} The facets between the region and the other "
+                f"cells are `t = mesh.topology; inside = np.isin(t.facet_cells, mesh.regions[{name!r}]); "
+                "facets = t.facets[(inside.sum(1) == 1) & (t.facet_cells[:, 1] >= 0)]`."
+            )
         raise ValueError(
             f"The mesh has no boundary named {name!r}, nor such an interface. {_known_facets(mesh)} "
-            "Name one with mesh.mark."
+            f"{_how_to_name(name)}"
         )
     return space.kept(("passage", name), lambda: _passage(space.unmoved, name))
 
 
 def _passage(space: Space, name: str) -> Passage:
-    mesh, topology = space.mesh, space.mesh.topology
+    mesh, topology, pieces = space.mesh, space.mesh.topology, None
     if name in mesh.boundaries:
         slots = mesh.boundary_facets(name)
         facets, entered = topology.boundary[slots], np.zeros(len(slots), int)
     else:
         facets = topology.find_facets(mesh.interfaces[name])
         slots = len(topology.boundary) + np.searchsorted(interface_facets(mesh), facets)
-        entered = _behind(mesh, name, facets) if _is_joined(mesh, name) else _downstream(space, facets)
+        entered, pieces = (_behind(mesh, name, facets), None) if _is_joined(mesh, name) else _inside(space, facets)
     cells, sides = topology.facet_cells[facets, entered], topology.facet_sides[facets, entered].astype(int)
-    return Passage(cells, sides, slots, 1.0 - 2 * entered)  # type: ignore[arg-type]
+    return Passage(cells, sides, slots, 1.0 - 2 * entered, pieces)  # type: ignore[arg-type]
 
 
 def _is_joined(mesh: Mesh, name: str) -> bool:
@@ -88,14 +110,22 @@ def _known_facets(mesh: Mesh) -> str:
     return f"{names.known('boundaries', mesh.boundaries)} {names.known('interfaces', mesh.interfaces)}"
 
 
+def _how_to_name(name: str) -> str:
+    return (
+        "Name a wall with mesh.mark, or facets inside the mesh, given as rows of their vertices, with "
+        "`mesh = jaxdd.Mesh(mesh.points, mesh.cells, mesh.boundaries, mesh.regions, "
+        f"{{**mesh.interfaces, {name!r}: facets}}, joined=mesh.joined)`. Then solve on the new mesh."
+    )
+
+
 def _behind(mesh: Mesh, name: str, facets: np.ndarray) -> Int[np.ndarray, " facet"]:
     """Which of its two cells each facet of a joined wall belonged to before the join."""
     first = mesh.topology.cells[mesh.topology.facet_cells[facets, 0]]
     return 1 - (first[:, :, None] == mesh.interfaces[name][:, None]).any(1).all(1)
 
 
-def _downstream(space: Space, facets: np.ndarray) -> Int[np.ndarray, " facet"]:
-    """Which of its two cells lies on the positive side of each facet."""
+def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of its two cells lies on one side of each facet's piece, the inner if that is closed, and the piece."""
     mesh, topology = space.mesh, space.mesh.topology
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
     geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))
@@ -104,12 +134,7 @@ def _downstream(space: Space, facets: np.ndarray) -> Int[np.ndarray, " facet"]:
     on_facet = mesh.points[topology.cells[cells, (sides == 0).astype(int)]] + shifts
     inward = -signs[:, None] * outward
     reach = ((on_facet - on_facet.mean(0)) * inward).sum(1)
-    *net, area, enclosed = (
-        np.bincount(pieces, row) for row in (*inward.T, np.linalg.norm(inward, axis=1), -reach)
-    )
-    largest = np.abs(net).max(0)
-    leading = np.choose((np.abs(net) >= largest - _ROUNDING * area).argmax(0), net)
-    return (signs * np.where(largest > _ROUNDING * area, leading, enclosed)[pieces] < 0).astype(int)
+    return (signs * np.where(np.bincount(pieces, reach) > 0, -1, 1)[pieces] < 0).astype(int), pieces
 
 
 def _unrolled(

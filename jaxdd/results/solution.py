@@ -79,10 +79,7 @@ class Solution(eqx.Module):
         They are the Gauss points of its facets, sorted along the axis in which it is longest.
         """
         where = self._with_fluxes(name)
-        order = self.space.kept(
-            ("order of points", name), lambda: inflows.order(self.space.unmoved.tables, where)
-        )
-        return for_each(self, lambda one: inflows.local_flux(one.space.tables, one.values, where, order))
+        return for_each(self, lambda one: inflows.local_flux(one.space.tables, one.values, where))
 
     @property
     def stream_function(self) -> Field:

@@ -50,21 +50,29 @@ class WithStream(Values):
 
 
 class Graph(Record):
-    """The edges of all cells with their `weights`, and the `pins` that hold ψ at zero."""
+    """The edges of all cells with their `weights`, and the `pins` that fix the level of ψ in each part.
+
+    `parts` has each point's part, and `firsts` the place where its part begins once they are sorted by that.
+    """
 
     ends: Int[Array, "2 side cell"]
     weights: Float[Array, "side cell"]
     pins: Float[Array, " point"]
+    parts: Int[Array, " point"]
+    firsts: Int[Array, " point"]
 
     @staticmethod
     def of(space: Space) -> "Graph":
         points, ends = space.mesh.points, space.mesh.topology.cells.T[facet_vertices(2).T]
         edges, numbers = unique_rows(np.sort(ends.reshape(2, -1).T))
         weights = np.where(np.bincount(numbers)[numbers] == 1, _ON_WALLS, 1.0).reshape(3, -1)
-        # In each part, the lowest point, and of those the leftmost. It lies on the outer wall.
-        order, pins = np.lexsort(points.T), np.zeros(len(points))
-        pins[order[np.unique(components(len(points), edges)[order], return_index=True)[1]]] = _ON_WALLS
-        return Graph(ends, weights, pins)  # type: ignore[arg-type]
+        parts, pins = components(len(points), edges), np.zeros(len(points))
+        pins[np.unique(parts, return_index=True)[1]] = _ON_WALLS
+        return Graph(ends, weights, pins, parts, np.searchsorted(np.sort(parts), parts))  # type: ignore[arg-type]
+
+    def levelled(self, psi: Float[Array, " point"], points: Float[Array, "point 2"]) -> Float[Array, " point"]:
+        """Zero at each part's lowest point, and of those the leftmost. That lies on the outer wall."""
+        return psi - take(psi, take(xp.lexsort((*constant(points).T, self.parts)), self.firsts))
 
     def differences(self, psi: Float[Array, " point"]) -> Float[Array, "side cell"]:
         return take(psi, self.ends[1]) - take(psi, self.ends[0])
@@ -114,7 +122,7 @@ def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph
         u = basis[VELOCITY].local(inputs[1])
         slopes = xp.einsum("irc,ibc->rbc", basis.geometry.jacobian[:, :, 0], xp.stack([-u[1], u[0]]))
         rises = xp.einsum("srb,rbc->sc", along, slopes)
-        corners = graph.fit(rises)
+        corners = graph.levelled(graph.fit(rises), tables.points)
         psi = barycentric(_element(tables.order).points) @ take(corners, tables.vertices)
         psi = psi + xp.einsum("nrb,rbc->nc", bubbles, slopes)
         misfits = graph.differences(corners) - rises

@@ -1,5 +1,7 @@
 """Fluxes and discharge through walls and interfaces, against exact values and exact balances."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -190,6 +192,34 @@ def test_unknown_names_and_states_without_fluxes_are_explained():
     for method in (state.flux, state.local_flux):
         with pytest.raises(ValueError, match="interpolated, not solved for"):
             method("layer")
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("name", ["gravel", "fence"], ids=["region", "unknown"])
+def test_the_advice_on_naming_facets_works_when_followed(name, periodic):
+    mesh = jaxdd.rectangle(4, 4).mark_regions(gravel=lambda x: abs(x - 0.5).max() < 0.25)
+    mesh = mesh.periodic("bottom", "top") if periodic else mesh
+    model = jaxdd.Model(
+        gamma=1.0,
+        alpha=(0.0, 0.0),
+        diffusivity=(1.0, 1.0),
+        velocity={"right": jaxdd.Open()},
+        temperature={"left": 0.0},
+        wells=[jaxdd.Well("gravel", -0.3)],
+    )
+    solution, messages = jaxdd.solve(darcy(mesh), model), set()
+    for method in (solution.discharge, solution.flux, solution.local_flux):
+        with pytest.raises(ValueError, match="is a region" if name == "gravel" else "no boundary") as error:
+            method(name)
+        messages.add(str(error.value))
+    (message,) = messages
+    across = np.flatnonzero(mesh.points[:, 0] == 0.75)
+    scope = {"jaxdd": jaxdd, "np": np, "mesh": mesh, "facets": np.stack([across[:-1], across[1:]], 1)}
+    for code in reversed(re.findall("`(.*?)`", message)):
+        exec(code, scope)
+    named = jaxdd.solve(darcy(scope["mesh"]), model)
+    assert scope["mesh"].joined == mesh.joined
+    assert named.discharge(name) == pytest.approx(0.3 if name == "gravel" else -0.3)
 
 
 @slow
