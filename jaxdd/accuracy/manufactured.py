@@ -16,7 +16,7 @@ from jaxdd._core.tracing import Traced, trace
 from jaxdd.fem.assembly import Integral, cell_integrals
 from jaxdd.fem.jets import At, Cells
 from jaxdd.mesh import Mesh
-from jaxdd.model.coefficients import Anisotropic, CellValues, Dispersion, Law, Point, PointValues
+from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, Point, PointValues
 from jaxdd.model.conditions import FluxVector
 from jaxdd.model.evaluation import pointwise
 from jaxdd.model.model import Model
@@ -209,6 +209,10 @@ class _StrongForm:
             )
         if isinstance(given, tuple):
             return jnp.stack([self._value(name, entry, x) for entry in given])
+        if isinstance(given, Derived):
+            return given.function(*(self._value(name, each, x)[..., None, None] for each in given.arguments))[
+                ..., 0, 0
+            ]
         if isinstance(given, Law):
             temperature, concentration = self.scalars(x)
             return jnp.asarray(given.function(Point(x, temperature, concentration, self.velocity(x))), float)

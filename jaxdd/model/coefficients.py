@@ -1,7 +1,7 @@
 """The ways to give a coefficient or a source, beyond numbers, functions of x, tuples and dicts."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,6 +63,13 @@ class Law(eqx.Module):
     function: Any = eqx.field(converter=as_pytree)
 
 
+class Derived(eqx.Module):
+    """`function` of other coefficients' values, which end in the axes (point, cell)."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    arguments: tuple[Coefficient, ...] = eqx.field(converter=as_pytree)
+
+
 class Anisotropic(eqx.Module):
     """An entry of `diffusivity` that depends on the direction: a symmetric matrix, or its diagonal."""
 
@@ -99,7 +106,7 @@ def _place(where: Any) -> str | tuple[float, ...]:
 
 
 class Well(eqx.Module):
-    """Fluid injected or withdrawn, evenly over a region or over the cells that hold a point.
+    """Fluid injected or withdrawn, evenly over a region, or by the cells that hold a point as they conduct.
 
     Attributes:
         where: A point, or the name of a region.

@@ -29,6 +29,10 @@ class OfPosition(Record):
     function: Traced
 
 
+class Extent(Record):
+    """Stands for the size of the domain, until that is known."""
+
+
 class Formula(Record):
     """`function` of other coefficients. With `of_solution`, it first takes the fields at the point."""
 

@@ -10,8 +10,16 @@ from jaxtyping import ArrayLike
 
 from jaxdd._core.display import described
 from jaxdd._core.tracing import is_traced
-from jaxdd.model.coefficients import Coefficient, Law, as_pytree
-from jaxdd.model.properties import STANDARD_GRAVITY, mapped, resistance
+from jaxdd.model.coefficients import Coefficient, as_pytree
+from jaxdd.model.properties import (
+    STANDARD_GRAVITY,
+    Anomaly,
+    drag,
+    effective_viscosity,
+    is_numeric,
+    mapped,
+    require_within,
+)
 
 
 def _optional(*, by_keyword: bool = True) -> Any:
@@ -103,7 +111,7 @@ class Model(eqx.Module):
         permeability: Coefficient,
         porosity: Coefficient,
         density: ArrayLike,
-        dynamic_viscosity: ArrayLike,
+        dynamic_viscosity: Coefficient,
         diffusivity: Coefficient,
         thermal_expansion: ArrayLike = 0.0,
         solutal_contraction: ArrayLike = 0.0,
@@ -118,21 +126,33 @@ class Model(eqx.Module):
 
         Args:
             permeability: A number, a matrix or its diagonal, given in any way that a coefficient can be.
+            dynamic_viscosity: A number, or a `Law`.
             diffusivity: Of the medium as a whole: the conductivity over the fluid's ρc, and the porosity
                 times the solute's diffusivity in the pores, or a `Dispersion`.
         """
-        nu, start = jnp.asarray(dynamic_viscosity) / density, jnp.asarray(reference, float)
-        viscosity = mapped(lambda share: nu / share, porosity)
-        if callable(viscosity):  # which would be taken for a function of φ
-            viscosity = Law(lambda at: nu / porosity(at.x))
+        require_within("porosity", porosity, 0.0, 1.0, "It is a fraction, such as 0.3 for 30%.")
+        require_within("density", density, 0.0, np.inf, "Water has 1000 kg/m³.")
+        require_within("dynamic_viscosity", dynamic_viscosity, 0.0, np.inf, "Water has 1e-3 Pa s.")
+        if not is_numeric((density, thermal_expansion, solutal_contraction, reference, g)):
+            raise TypeError(
+                "density, thermal_expansion, solutal_contraction, reference and g must be numbers. "
+                "For a density that is not linear in the scalars, give buoyancy= as well."
+            )
+        if callable(dynamic_viscosity):
+            raise TypeError(
+                "Give a dynamic_viscosity that varies as jaxdd.Law(lambda at: ... at.temperature ...)."
+            )
+        if (start := jnp.asarray(reference, float)).shape not in ((), (2,)):
+            raise ValueError(f"reference must be a pair (temperature, concentration), not {reference!r}.")
+        nu = mapped(lambda mu: mu / density, dynamic_viscosity)
         fields = {
-            "gamma": mapped(lambda k: nu * resistance(k), permeability),
-            "viscosity": viscosity,
+            "gamma": drag(nu, permeability),
+            "viscosity": effective_viscosity(nu, porosity),
             "alpha": (-jnp.asarray(g) * thermal_expansion, jnp.asarray(g) * solutal_contraction),
             "diffusivity": diffusivity,
             "porosity": porosity,
             "inertia": (1.0, mapped(lambda share: share**-2, porosity)),
-            "buoyancy": (lambda phi: phi - start)
+            "buoyancy": Anomaly(jnp.broadcast_to(start, 2))
             if is_traced(reference) or np.asarray(reference).any()
             else None,
         }

@@ -17,6 +17,7 @@ from jaxdd.model import evaluation
 from jaxdd.model.coefficients import (
     Anisotropic,
     CellValues,
+    Derived,
     Dispersion,
     Law,
     Point,
@@ -25,7 +26,7 @@ from jaxdd.model.coefficients import (
     Well,
 )
 from jaxdd.model.conditions import Condition
-from jaxdd.model.evaluation import Formula, OfPosition
+from jaxdd.model.evaluation import Extent, Formula, OfPosition
 
 Shape = tuple[int, ...]
 
@@ -168,6 +169,14 @@ def _by_region(name: str, regions: Mapping[str, Any], mesh: Mesh) -> _Prepared:
     return _Prepared(formula, _common_shape(name, shapes), any(choice.directional for choice in choices))
 
 
+def _derived(name: str, entry: Derived, mesh: Mesh) -> _Prepared:
+    parts = [_prepare(name, argument, mesh, True) for argument in entry.arguments]
+    like = jax.eval_shape(
+        entry.function, *(jax.ShapeDtypeStruct((*part.shape, 1, 1), float) for part in parts)
+    )
+    return _Prepared(Formula(entry.function, tuple(part.value for part in parts)), like.shape[:-2])
+
+
 def _anisotropic(name: str, entry: Anisotropic, mesh: Mesh) -> _Prepared:
     matrix = prepare(f"{name}.matrix", entry.matrix, [(mesh.dim, mesh.dim), (mesh.dim,)], mesh)
     return _Prepared(Formula(evaluation.as_matrix, (matrix,)), (), True)
@@ -176,21 +185,17 @@ def _anisotropic(name: str, entry: Anisotropic, mesh: Mesh) -> _Prepared:
 def _dispersion(name: str, entry: Dispersion, mesh: Mesh) -> _Prepared:
     keys = "diffusion", "longitudinal", "transverse"
     parts = [prepare(f"{name}.{key}", getattr(entry, key), [()], mesh) for key in keys]
-    return _Prepared(Formula(evaluation.scheidegger, (*parts, np.asarray(extent(mesh))), True), (), True)
+    return _Prepared(Formula(evaluation.scheidegger, (*parts, Extent()), True), (), True)
 
 
 _IN_CELLS: dict[Any, Callable[[str, Any, Mesh], _Prepared]] = {
     Law: _law,
     CellValues | PointValues: _table,
     Mapping: _by_region,
+    Derived: _derived,
     Anisotropic: _anisotropic,
     Dispersion: _dispersion,
 }
-
-
-def extent(mesh: Mesh) -> float:
-    """The longest side of the box round the cells."""
-    return float(np.ptp(mesh.points[mesh.cells.ravel()], axis=0).max())
 
 
 def _trace(name: str, function: Any, example: Any, described: str, *, of_solution: bool = False) -> Traced:
