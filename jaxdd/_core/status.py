@@ -121,6 +121,16 @@ class Status(enum.IntEnum):
         "Nothing resists a rigid motion of the fluid: gamma is zero, and the slip, open or periodic walls "
         "let it slide or turn. Let one wall hold it, or give gamma a small value, such as 1e-6 ν/L².",
     )
+    TORN_SEAM = (
+        26,
+        "The moved points tear a periodic mesh: its joined walls are no longer translates of one another. "
+        "Move the corresponding points of both alike, or all points of one wall by the same vector.",
+    )
+    BENT_OPENING = (
+        27,
+        "The moved points make or remove a corner in an Open wall, by which its outlets are told apart. "
+        "Say which it is with Open(outlet=True) or Open(outlet=False), or make a new Space of these points.",
+    )
 
     NOT_STEADY = (
         30,
@@ -145,6 +155,7 @@ class Status(enum.IntEnum):
     )
     OUTSIDE_MESH = 40, "A field was evaluated at a point outside the mesh. Move the point inside."
     SOURCE_OUTSIDE = 41, "A PointSource lies outside the mesh. Move it inside."
+    WELL_OUTSIDE = 42, "A Well lies outside the moved mesh. Move it inside, or give it a region."
     NOT_COMPUTED = 50, "The folder does not hold this member. Resume the sweep."
     LINEAR_STALLED = (
         60,

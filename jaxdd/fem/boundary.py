@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._core.arrays import scatter, take, xp
 from jaxdd._core.records import Record
@@ -17,10 +17,17 @@ _CORNER = np.radians(35)  # facets that turn by less than this stand for one smo
 
 
 class Neighbours(NamedTuple):
-    """Pairs of places (vertex, facet), flattened, that are one point of a smooth wall."""
+    """Pairs of places (vertex, facet), flattened, that are one point of the wall."""
 
     here: Int[Array, " pair"]
     there: Int[Array, " pair"]
+
+    @staticmethod
+    def of(vertices: Int[np.ndarray, "vertex facet"], sides: Any) -> "Neighbours":
+        """From the numbers of the vertices of the cell behind each facet."""
+        numbers = np.take_along_axis(vertices, facet_vertices(len(vertices) - 1)[sides].T, 0).ravel()
+        incidence = scipy.sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)))
+        return Neighbours(*(incidence @ incidence.T).nonzero())
 
 
 class Boundary(Record):
@@ -87,22 +94,18 @@ class Boundary(Record):
         projection = take((np.linalg.pinv(table * root[:, None]) * root).T, self.sides)
         return self.basis[name].total(shares * xp.einsum("qbf,mqf->mbf", projection, values))
 
-    def neighbours(self, vertices: Int[np.ndarray, "vertex facet"]) -> Neighbours:
-        """From the numbers of the vertices of the cell behind each facet. It needs known points."""
-        sides, normals = np.asarray(self.sides), np.asarray(self.normals)[:, 0]
-        numbers = np.take_along_axis(vertices, facet_vertices(len(normals))[sides].T, 0).ravel()
-        incidence = scipy.sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)))
-        here, there = (incidence @ incidence.T).nonzero()
-        smooth = inner(normals[:, here % len(sides)], normals[:, there % len(sides)]) > np.cos(_CORNER)
-        return Neighbours(here[smooth], there[smooth])
+    def smooth(self, neighbours: Neighbours) -> Bool[Array, " pair"]:
+        """Whether the wall has no corner between the two facets."""
+        here, there = (take(self.normals[:, 0], places % len(self.cells)) for places in neighbours)
+        return inner(here, there) > np.cos(_CORNER)
 
     def vertex_normals(self, neighbours: Neighbours) -> Float[Array, "dim vertex facet"]:
         """The smooth wall's normals. Max's weights make them exact on a circle or a sphere."""
         corners = self.corners
         squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(0) + np.eye(len(corners))[..., None]
         weighted = (self.normals * self.areas / squares.prod(0)).reshape(len(corners), -1)
-        total = scatter(weighted.shape[1], neighbours.here, take(weighted, neighbours.there))
-        return _unit(total.reshape(corners.shape))
+        beside = take(weighted, neighbours.there) * self.smooth(neighbours)
+        return _unit(scatter(weighted.shape[1], neighbours.here, beside).reshape(corners.shape))
 
     def smooth_normals(self, neighbours: Neighbours) -> Float[Array, "dim point facet"]:
         weights = barycentric(cell_rule(self.basis.geometry.dim - 1, self.degree).points)

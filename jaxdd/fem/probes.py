@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._core.arrays import constant, opaque, xp
 from jaxdd._core.host import HostFunction
@@ -115,10 +115,6 @@ class Locator:
         reference = arrays.einsum("...i,...ir->...r", points - origins, inverses)
         return arrays.concatenate([1 - reference.sum(-1, keepdims=True), reference], -1)
 
-    def touching(self, point: Float[np.ndarray, " dim"]) -> Int[np.ndarray, " cell"]:
-        """All the cells that hold a point: several if it lies on a facet, and none if it is outside."""
-        return np.flatnonzero(self._depth(np.arange(self._tree.n), point) >= -SLACK)
-
     def _rounds(self, nearest: bool) -> Iterator[tuple[int, float]]:
         """How many cells to try, and the depth that ends the search. Most points lie in the first."""
         yield 1, SLACK
@@ -169,6 +165,13 @@ def locate(
     return _locate(like, points, vertices, bulges, probes, vmap_method="expand_dims")
 
 
+def touching(geometry: Geometry, bulges: Array, points: Float[Array, "dim point"]) -> Bool[Array, " cell"]:
+    """All the cells that hold one of the points: several for a point on a facet, and none for one outside."""
+    reference = geometry.reference(points[..., None])
+    coordinates = xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+    return (coordinates + bulges[:, None] >= -SLACK).all(0).any(0)
+
+
 def within(geometry: Geometry, points: Float[Array, "dim 1 cell"]) -> Float[Array, "dim 1 cell"]:
     """Reference coordinates. A point beyond its cell, on a curved wall, is brought back to the facet."""
     reference = geometry.reference(points)
@@ -184,12 +187,12 @@ _lock = threading.Lock()
 @HostFunction
 def _locate(points: np.ndarray, vertices: np.ndarray, bulges: np.ndarray, probes: np.ndarray) -> np.ndarray:
     batch = np.broadcast_shapes(points.shape[:-2], probes.shape[:-2])
-    vertices, bulges = (array.reshape(-1, *array.shape[-2:])[0] for array in (vertices, bulges))
+    vertices = vertices.reshape(-1, *vertices.shape[-2:])[0]
     if points.size == np.prod(points.shape[-2:]):  # all members share one mesh
-        locator = _remembered(points.reshape(points.shape[-2:]), vertices, bulges)
+        locator = _remembered(points.reshape(points.shape[-2:]), vertices, bulges.reshape(vertices.shape))
         return locator(probes.reshape(-1, probes.shape[-1])).reshape(probes.shape[:-1])
-    meshes, probes = (np.broadcast_to(array, (*batch, *array.shape[-2:])) for array in (points, probes))
-    found = [_remembered(meshes[index], vertices, bulges)(probes[index]) for index in np.ndindex(batch)]
+    points, bulges, probes = (np.broadcast_to(a, (*batch, *a.shape[-2:])) for a in (points, bulges, probes))
+    found = [_remembered(points[i], vertices, bulges[i])(probes[i]) for i in np.ndindex(batch)]
     return np.reshape(found, probes.shape[:-1])
 
 
@@ -197,7 +200,7 @@ def _remembered(points: np.ndarray, vertices: np.ndarray, bulges: np.ndarray) ->
     key = hashlib.sha256(points.tobytes() + vertices.tobytes()).digest()
     with _lock:
         if key not in _locators:
-            _locators[key] = Locator(np.nan_to_num(points), vertices, bulges.copy())
+            _locators[key] = Locator(np.nan_to_num(points), vertices, np.nan_to_num(bulges))
             while len(_locators) > _REMEMBERED:
                 _locators.popitem(last=False)
         return _locators[key]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -44,6 +45,11 @@ def join(
     return topology, np.array(periods)
 
 
+def seam_tolerance(size: Any, largest_coordinate: Any) -> Any:
+    """How far the points of a wall of this size may lie from their partners' translates."""
+    return _MATCH * size + _ROUNDING * largest_coordinate
+
+
 def _match(
     points: Float[np.ndarray, "points dim"], pair: tuple[str, str], walls: list[Int[np.ndarray, "_ dim"]]
 ) -> tuple[Seam, Float[np.ndarray, " dim"]]:
@@ -51,7 +57,7 @@ def _match(
     first, second = (points[wall] for wall in walls)
     boxes = np.array([[corners.min(axis=(0, 1)), corners.max(axis=(0, 1))] for corners in (first, second)])
     shifts = boxes[1] - boxes[0]
-    tolerance = _MATCH * np.ptp(boxes[0], axis=0).max() + _ROUNDING * np.abs(boxes).max()
+    tolerance = seam_tolerance(np.ptp(boxes[0], axis=0).max(), np.abs(boxes).max())
     refusal = f"The walls {pair[0]!r} and {pair[1]!r} cannot be joined"
     if np.abs(shifts[1] - shifts[0]).max() > tolerance:
         raise ValueError(

@@ -22,7 +22,7 @@ from jaxdd.schemes.ranges import range_faults
 from jaxdd.schemes.rigid import rigid_faults
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.sources import Pumping
+from jaxdd.schemes.sources import Pumping, conductivity
 from jaxdd.schemes.space import Tables
 from jaxdd.schemes.terms import GIVEN, Coefficients
 from jaxdd.schemes.walls import Walls, unbounded_by
@@ -56,13 +56,15 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
         name: sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
         for name, value in setup.coefficients.items()
     }
-    walls = Walls.of(Boundary.of(basis, tables.wall_cells, tables.wall_sides), setup.conditions, setup.layout)
+    boundary = Boundary.of(basis, tables.wall_cells, tables.wall_sides)
+    walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])
     pumping = None if setup.wells is None else setup.wells.pumping(basis)
 
     (reference, lowest), bounds, unanchored = _levels(setup, tables, walls, pumping, values["source"], past)
     expansion, leaks = _expansion(tables, basis, walls, pumping)
+    weightless = _weightless(setup, values["source"], past)
     level, hydrostatic, force = _hydrostatics(
-        setup, tables, basis, values, reference if setup.tree is None else lowest
+        setup, tables, basis, values, reference if setup.tree is None else lowest, weightless
     )
     inertia = Formula.of(_as_pair, values["inertia"])
     if setup.point_sources is not None:
@@ -86,9 +88,10 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
     )
     faults = [
         (Status.TANGLED, ~(basis.geometry.determinant * tables.orientation > 0)),
+        (Status.TORN_SEAM, tables.torn()),
         *range_faults(tables.flow, c, [name for name in GIVEN if name not in c.laws]),
         *(fault for part in (walls, setup.wells, setup.point_sources) if part for fault in part.faults()),
-        (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level)),
+        (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
         *unanchored,
         *leaks,
         *rigid_faults(tables, basis, walls, c, steady=past is None),
@@ -102,10 +105,14 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
         walls.less_pressure(hydrostatic),
         hydrostatic=hydrostatic,
         reference=reference,
+        weightless=weightless,
         unsolved=unsolved,
         source=setup.coefficients.get("source"),
         point_sources=setup.point_sources,
+        wells=setup.wells,
     )
+    if pumping is not None and not all(is_uniform(setup.coefficients.get(n)) for n in ("gamma", "viscosity")):
+        problem = _by_conductivity(problem, pumping)
     if tables.transport.limits:
         unsupplied = _levels(setup, tables, walls, pumping, np.zeros(2), past)[1]
         problem = confine(problem, setup, unsupplied, steady=past is None)
@@ -175,13 +182,30 @@ def _expansion(
     return wells + take(net / tables.by_part(volumes), tables.parts), [(Status.NET_FLUX, abs(net) > allowed)]
 
 
+def _by_conductivity(problem: Problem, even: Pumping) -> Problem:
+    """With each well's rate divided as the cells conduct. Laws count with the fluid at rest."""
+    assert problem.wells is not None
+    pumping = problem.wells.pumping(problem.basis, problem.survey(conductivity, problem.at_rest()).mean(0))
+    expansion = problem.coefficients.expansion + pumping.expansion - even.expansion
+    return problem.replace(expansion=expansion, injection=pumping.injection, injected=pumping.injected)
+
+
+def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 2"]:
+    """The model's reference values. A scalar that is absent, and so is zero, has no weight either."""
+    absent = np.array([not setup.has_values(index) for index in range(2)])
+    if past is not None:
+        absent = absent & (past.mean == 0) & (is_law(source) or (source == 0).all((1, 2)))
+    return xp.where(absent & (not setup.cross_diffusion), 0.0, setup.reference)
+
+
 def _hydrostatics(
-    setup: Setup, tables: Tables, basis: Basis, values: dict[str, Any], reference: Array
+    setup: Setup, tables: Tables, basis: Basis, values: dict[str, Any], reference: Array, weightless: Array
 ) -> tuple[Vector, Float[Array, " node"], Vector | None]:
     """The level of the buoyancy, the pressure that carries that fluid's weight, and what it cannot carry."""
-    level, gravity, force = reference[:, None, None], values["gravity"], values["force"]
+    level, zero = reference[:, None, None], weightless[:, None, None]
+    gravity, force = values["gravity"], values["force"]
     if not is_uniform(setup.coefficients["alpha"]) or is_law(gravity) or is_law(force):
-        return 0 * level, xp.zeros(basis[SCALARS].count), None
+        return zero, xp.zeros(basis[SCALARS].count), None
     if values["buoyancy"] is not None:
         level = map_cells(pointwise, (*values["buoyancy"].arguments, level), 1, 1)
     if setup.tree is None:
@@ -190,9 +214,9 @@ def _hydrostatics(
         potential, rest = hydrostatics.split_varying(
             tables, basis, setup.tree, setup.coefficients["gravity"], gravity
         )
-    weight = inner(values["alpha"], level)
+    weight = inner(values["alpha"], level - zero)
     if "force" in setup.coefficients:
         total, given = constant((weight * gravity + force, force))
         removed = (total**2).sum(0).mean() > _OUTWEIGHS**2 * (given**2).sum(0).mean()
-        level, weight = removed * level, removed * weight
+        level, weight = xp.where(removed, level, zero), removed * weight
     return level, weight[0, 0] * potential, None if rest is None else weight * rest

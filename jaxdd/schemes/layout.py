@@ -4,6 +4,7 @@ Where two boundaries with prescribed values meet, the name that sorts first owns
 For the flow, walls left at rest come before all names.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._core.arrays import program, scatter, take, xp
 from jaxdd._core.records import Record
 from jaxdd.fem.boundary import Neighbours, node_shares
-from jaxdd.model.conditions import Condition, FlowCondition, Moving, ScalarCondition, Value
+from jaxdd.model.conditions import Condition, FlowCondition, Moving, Open, ScalarCondition, Value
 from jaxdd.model.model import Model
 from jaxdd.model.preparation import prepare
+from jaxdd.schemes.openings import Openings
 from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
-from jaxdd.schemes.space import Space
+from jaxdd.schemes.space import Space, Tables
+
+_DIGITS = 6  # of a bend, so that rounding error does not decide among equals
 
 
 class Conditions(Record):
@@ -68,24 +72,36 @@ class Layout(Record):
         pinned: On each `floating` part, one unknown that keeps its value, to fix the pressure's level.
             A multiplier's dense row would ruin the sparse factorisation.
         floating: Which connected parts have no open wall.
-        prescribed: The facets on which each scalar has a prescribed value.
+        named, prescribed: The facets on which each scalar has a condition, and a prescribed value.
         shares: For each field with prescribed values, each facet's share in its nodes.
+        openings: Only where an outlet has to be guessed.
     """
 
     facets: dict[str, Int[Array, " facet"]]
     held: Bool[Array, " unknown"]
     pinned: Bool[Array, " unknown"]
     floating: Bool[Array, " part"]
+    named: Bool[Array, "2 facet"]
     prescribed: Bool[Array, "2 facet"]
     shares: dict[str, Float[Array, "#m basis facet"]]
     neighbours: Neighbours | None
+    openings: Openings | None
 
     @staticmethod
     def of(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> "Layout":
         kinds: Any = tuple(
-            tuple((name, type(given)) for name, given in named.items()) for named in conditions.groups
+            tuple((name, given.kind) for name, given in named.items()) for named in conditions.groups
         )
-        return space.kept(("layout", kinds, solved), lambda: _lay_out(space.unmoved, conditions, solved))
+        layout = space.kept(("layout", kinds, solved), lambda: _lay_out(space.unmoved, conditions, solved))
+        if not layout.floating.any():
+            return layout
+        slipping = np.flatnonzero(
+            layout.covered(n for n, c in conditions.flow.items() if not c.sets_tangential)
+        )
+        firsts = space.kept("first cells", lambda: np.unique(space.tables.parts, return_index=True)[1])
+        neighbours = space.wall_neighbours() if len(slipping) else None
+        pinned = space.measured(("pins", kinds[-1]), _pinned, layout.floating, firsts, slipping, neighbours)
+        return dataclasses.replace(layout, pinned=pinned)
 
     def covered(self, names: Iterable[str]) -> np.ndarray:
         return _covered(self.prescribed.shape[1], self.facets, names)
@@ -130,31 +146,35 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
         len(walls.cells), facets, (n for n, given in conditions.flow.items() if not given.sets_normal)
     )
     floating = np.asarray(tables.by_part(xp.asarray(opened, float), walls.cells) == 0)
-    slipping = _covered(
-        len(walls.cells), facets, (n for n, given in conditions.flow.items() if not given.sets_tangential)
-    )
-    if floating.any():
-        pinned[flow.pins(basis, *(where[floating] for where in _pin_places(space, slipping)))] = True
 
     smooth = flow.viscous and any(not (c.sets_normal and c.sets_tangential) for c in conditions.flow.values())
-    prescribed = np.stack([_covered(len(walls.cells), facets, names) for names in valued])
-    arrays: list[Any] = [facets, held, pinned, floating, prescribed, shares]
-    return Layout(*arrays, neighbours=space.wall_neighbours() if smooth else None)  # type: ignore[misc]
+    guessed = flow.viscous and any(isinstance(c, Open) and c.outlet is None for c in conditions.flow.values())
+    masks = [
+        np.stack([_covered(len(walls.cells), facets, names) for names in each])
+        for each in (conditions.scalars, valued)
+    ]
+    arrays: list[Any] = [facets, held, pinned, floating, *masks, shares]
+    return Layout(  # type: ignore[misc]
+        *arrays,
+        neighbours=space.wall_neighbours() if smooth else None,
+        openings=Openings.of(walls, space.wall_neighbours(), opened) if guessed else None,
+    )
 
 
-def _pin_places(space: Space, slipping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A cell of each part, and its side.
+@program
+def _pinned(
+    tables: Tables, floating: Array, cells: Array, slipping: Int[Array, " n"], neighbours: Neighbours | None
+) -> Bool[Array, " unknown"]:
+    """In the first of each part's `cells`, or else where its slip walls bend most.
 
     The pin's equation is dropped, so what the chords of curved slip walls leave of the volume's balance
     passes there. On such a wall, it does no harm to the balance of any cell.
     """
-    tables = space.tables
-    parts, behind = np.asarray(tables.parts), np.asarray(tables.wall_cells)
-    cells, sides = np.unique(parts, return_index=True)[1], np.zeros(tables.part_count, int)
-    facets = np.flatnonzero(slipping)
-    if len(facets):
-        walls = tables.boundary()
-        bends = np.ptp(walls.vertex_normals(space.wall_neighbours()), axis=1).sum(0)
-        for facet in facets[np.argsort(bends[facets])]:
-            cells[parts[behind[facet]]], sides[parts[behind[facet]]] = behind[facet], tables.wall_sides[facet]
-    return cells, sides
+    sides = 0 * cells
+    if neighbours is not None:
+        bends = take(xp.ptp(tables.boundary().vertex_normals(neighbours), axis=1).sum(0), slipping)
+        own = take(tables.parts, take(tables.wall_cells, slipping)) == np.arange(tables.part_count)[:, None]
+        facets = take(slipping, xp.where(own, xp.round(bends, _DIGITS), -1.0).argmax(1))
+        cells = xp.where(own.any(1), take(tables.wall_cells, facets), cells)
+        sides = xp.where(own.any(1), take(tables.wall_sides, facets), sides)
+    return scatter(tables.size, tables.flow.pins(tables.basis(), cells, sides), floating.astype(float)) > 0

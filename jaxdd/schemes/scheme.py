@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._core.status import Faults
@@ -70,7 +69,7 @@ class Flow(Scheme):
         """The weak form on a wall."""
 
     @abc.abstractmethod
-    def pins(self, basis: Basis, cells: np.ndarray, sides: np.ndarray) -> Int[np.ndarray, " cell"]:
+    def pins(self, basis: Basis, cells: Array, sides: Array) -> Int[Array, " cell"]:
         """For each cell, an unknown near that side which fixes the pressure's level if it is held."""
 
     @abc.abstractmethod

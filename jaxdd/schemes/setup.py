@@ -7,15 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
 from jaxdd._core.arrays import scatter, take
 from jaxdd._core.records import Record, static
 from jaxdd._core.tracing import is_traced
-from jaxdd.model.coefficients import CellValues, PointSource
-from jaxdd.model.evaluation import Formula
+from jaxdd.model.coefficients import CellValues, Derived, PointSource
+from jaxdd.model.evaluation import Extent, Formula
 from jaxdd.model.model import Model
 from jaxdd.model.preparation import depends_on_solution, is_uniform, prepare, prepare_law, prepare_with_shape
+from jaxdd.model.properties import Anomaly
 from jaxdd.schemes.hydrostatics import Tree
 from jaxdd.schemes.layout import Conditions, Layout
 from jaxdd.schemes.prolongation import Parents
@@ -43,10 +44,11 @@ def _shapes(dim: int) -> dict[str, list[tuple[int, ...]]]:
 class Setup(Record):
     """A model whose names and shapes fit a space, as a pytree of arrays alone.
 
-    `solved` lists the scalars that have data. The others are zero.
+    `solved` lists the scalars that have data. The others are zero. The buoyancy counts from `reference`.
     """
 
     coefficients: dict[str, Any]
+    reference: Float[Array, " 2"]
     conditions: Conditions
     layout: Layout
     wells: Wells | None
@@ -82,6 +84,7 @@ class Setup(Record):
         varies = not is_uniform(coefficients.get("gravity"))
         setup = Setup(
             coefficients=coefficients,
+            reference=model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else np.zeros(2),
             conditions=conditions,
             layout=Layout.of(space, conditions, solved),
             wells=wells,
@@ -117,6 +120,12 @@ class Setup(Record):
         """The scalars that have rows in the Jacobian. At least one has, even if it is held at zero."""
         return range(min(self.solved, default=0), max(self.solved, default=0) + 1)
 
+    def has_values(self, index: int) -> bool:
+        """Whether a wall or a well says anything of a scalar."""
+        return bool(self.conditions.scalars[index]) or (
+            self.wells is not None and any(self.wells.given[index])
+        )
+
     @property
     def reacts(self) -> bool:
         return depends_on_solution(self.coefficients.get("source"))
@@ -146,7 +155,7 @@ def _coefficients(space: Space, model: Model, sources: list[Any]) -> tuple[dict[
             prepared[name] = prepare_law(name, model.viscosity, ())
         elif (given := getattr(model, name)) is not None:
             prepared[name], found[name] = prepare_with_shape(name, given, shapes, mesh)
-    if model.buoyancy is not None:
+    if not isinstance(model.buoyancy, Anomaly | None):
         prepared["buoyancy"] = prepare_law("buoyancy", model.buoyancy, (2,))
     for source in sources:
         term = prepare("source", source, [(2,)], mesh)
@@ -154,13 +163,24 @@ def _coefficients(space: Space, model: Model, sources: list[Any]) -> tuple[dict[
             Formula(operator.add, (prepared["source"], term)) if "source" in prepared else term
         )
     if not viscous:
-        if depends_on_solution(prepared.pop("viscosity", None)):
+        if depends_on_solution(prepared.pop("viscosity", None)) and not isinstance(model.viscosity, Derived):
             raise ValueError(
                 "Darcy flow has no viscous stress, so a viscosity that depends on the solution would do "
                 "nothing. Put it in the drag, ν/permeability, with gamma=jaxdd.Law(lambda at: ...)."
             )
         prepared["inertia"] = np.zeros(())
+    if any(map(_is_extent, jax.tree.leaves(prepared, is_leaf=_is_extent))):
+        length = (
+            space.kept("length", space.tables.length) if space is space.unmoved else space.tables.length()
+        )
+        prepared = jax.tree.map(
+            lambda node: length if _is_extent(node) else node, prepared, is_leaf=_is_extent
+        )
     return prepared, found
+
+
+def _is_extent(node: Any) -> bool:
+    return isinstance(node, Extent)
 
 
 def _is_zero(pair: Any, index: int) -> bool:

@@ -1,23 +1,25 @@
 """Wells and point sources, spread over the cells that hold them."""
 
-import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import take, xp
+from jaxdd._core.arrays import program, take, xp
 from jaxdd._core.records import Record, static
 from jaxdd._core.status import Faults, Status
 from jaxdd._core.tracing import is_traced
 from jaxdd.fem.basis import Basis
-from jaxdd.fem.probes import OUTSIDE, within
-from jaxdd.fem.tensors import Scalar, Vector
+from jaxdd.fem.jets import At
+from jaxdd.fem.probes import OUTSIDE, touching, within
+from jaxdd.fem.tensors import Scalar, Vector, determinant, identity
 from jaxdd.model.coefficients import PointSource, Well
 from jaxdd.model.preparation import numbers
 from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
-from jaxdd.schemes.space import Space
+from jaxdd.schemes.space import Space, Tables
+from jaxdd.schemes.terms import Coefficients
 
 
 def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -37,12 +39,13 @@ class Pumping(NamedTuple):
 
 
 class Wells(Record):
-    """`given` tells which of the `values` the user gave."""
+    """`given` tells which of the `values` the user gave, and `at_points` which wells have no region."""
 
     cells: Bool[Array, "well cell"]
     rates: Float[Array, " well"]
     values: Float[Array, "2 well"]
     given: tuple[tuple[bool, ...], ...] = static()
+    at_points: tuple[bool, ...] = static()
 
     @staticmethod
     def of(space: Space, wells: Any) -> "Wells | None":
@@ -65,15 +68,20 @@ class Wells(Record):
             ]
             return xp.stack(entries)
 
-        cells: Any = np.stack(
-            [space.kept(("well", w.where), functools.partial(_cells, space.unmoved, w.where)) for w in wells]
+        cells = xp.stack([_cells(space, well.where) for well in wells])
+        values, at_points = (
+            xp.stack([column(n) for n in SCALAR_NAMES]),
+            (not isinstance(w.where, str) for w in wells),
         )
-        return Wells(cells, column("rate"), xp.stack([column(name) for name in SCALAR_NAMES]), given)
+        return Wells(cells, column("rate"), values, given, tuple(at_points))
 
-    def pumping(self, basis: Basis) -> Pumping:
-        densities = self.cells * (self.rates / (self.cells * basis.geometry.volumes).sum(1))[:, None]
-        injecting = np.array(self.given) & (self.rates > 0)
-        low, high = (xp.where(injecting, self.values, far) for far in (np.inf, -np.inf))
+    def pumping(self, basis: Basis, conductivities: Any = 1.0) -> Pumping:
+        """The cells that meet at a point share its rate by their volumes and their `conductivities`."""
+        shares = self.cells * xp.where(np.array(self.at_points)[:, None], conductivities, 1.0)
+        densities = shares * (self.rates / (shares * basis.geometry.volumes).sum(1))[:, None]
+        # A rate of zero takes the derivative of injection.
+        injecting = np.array(self.given) & (self.rates >= 0)
+        low, high = (xp.where(injecting & (self.rates > 0), self.values, far) for far in (np.inf, -np.inf))
         return Pumping(
             expansion=densities.sum(0)[None],
             injection=(injecting.astype(float) @ densities)[:, None],
@@ -81,17 +89,47 @@ class Wells(Record):
             bounds=xp.stack([low.min(1), high.max(1)], 1),
         )
 
+    def unevenness(self, volumes: Array, conductivities: Float[Array, " #cell"]) -> Float[Array, ""]:
+        """The factor by which an even rate raises the mean pressure of the worst region that pumps."""
+        shares = self.cells * volumes / (self.cells * volumes).sum(1, keepdims=True)
+        factors = (shares * conductivities).sum(1) * (shares / conductivities).sum(1)
+        return xp.where(~np.array(self.at_points) & (self.rates != 0), factors, 0.0).max()
+
     def faults(self) -> Faults:
-        return [(Status.WELLS_NOT_FINITE, ~(xp.isfinite(self.rates) & xp.isfinite(self.values)))]
+        return [
+            (Status.WELL_OUTSIDE, ~self.cells.any(1)),
+            (Status.WELLS_NOT_FINITE, ~(xp.isfinite(self.rates) & xp.isfinite(self.values))),
+        ]
 
 
-def _cells(space: Space, where: str | tuple[float, ...]) -> np.ndarray:
-    mesh = space.mesh
+def conductivity(at: At | None, data: Coefficients) -> Scalar:
+    """How easily fluid leaves a point. For a matrix γ, that is the geometric mean over the directions."""
+    c = data.at(at)  # type: ignore[arg-type]
+    viscous, dim = c.viscosity / c.length**2, len(c.earlier_u)
+    if c.gamma.ndim == 2:
+        return 1 / (c.gamma + viscous)
+    return determinant(c.gamma + viscous * identity(dim)) ** (-1 / dim)
+
+
+def _cells(space: Space, where: str | tuple[float, ...]) -> Bool[Array, " cell"]:
+    mesh = space.unmoved.mesh
     if isinstance(where, str):
-        cells = mesh.region_cells(where)
-    elif len(where) != mesh.dim or not len(cells := space.locator.touching(np.array(where))):
-        raise ValueError(f"The well at {where} lies outside this {mesh.dim}D mesh. Move it inside.")
-    return np.isin(np.arange(len(mesh.cells)), cells)
+        return space.kept(
+            ("well", where), lambda: np.isin(np.arange(len(mesh.cells)), mesh.region_cells(where))
+        )  # type: ignore[arg-type,return-value]
+    if len(where) == mesh.dim:
+        cells = space.measured(("well", where), _around, space.bulges(), np.array(where))
+        if space is not space.unmoved or np.asarray(cells).any():
+            return cells
+    raise ValueError(f"The well at {where} lies outside this {mesh.dim}D mesh. Move it inside.")
+
+
+@program
+def _around(tables: Tables, bulges: Array, point: Float[Array, " dim"]) -> Bool[Array, " cell"]:
+    """On a seam, those on both of its sides."""
+    turns = np.array(list(itertools.product((0, -1, 1), repeat=len(tables.seams))))
+    geometry, copies = tables.basis().geometry, (point + turns @ tables.periods).T
+    return touching(geometry, bulges, copies) & touching(geometry, bulges, copies[:, :1]).any()
 
 
 class PointSources(Record):

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdd._core.arrays import constant, outside_traces, scatter, take
+from jaxdd._core.arrays import constant, outside_traces, program, scatter, take, xp
 from jaxdd._core.memory import SMALLER, require_memory
 from jaxdd._core.processes import launched
 from jaxdd._core.records import Record, static
@@ -26,6 +26,7 @@ from jaxdd.fem.probes import Locator, locate
 from jaxdd.fem.tensors import inner
 from jaxdd.linear.choice import least_memory
 from jaxdd.mesh import Mesh
+from jaxdd.mesh.seams import seam_tolerance
 from jaxdd.schemes.bounded import Bounded
 from jaxdd.schemes.conservative import Conservative, Darcy
 from jaxdd.schemes.pseudostress import Pseudostress
@@ -45,6 +46,7 @@ class Tables(Record):
 
     Attributes:
         orientation: The sign of each cell's determinant, before any move.
+        seams: For each pair of joined walls, their corresponding points.
         parts: The connected part of the mesh that each cell belongs to.
         wall_slots: For each cell, one of its boundary facets, or their number if it has none.
     """
@@ -57,7 +59,7 @@ class Tables(Record):
     points: Float[Array, "point dim"]
     vertices: Int[Array, "vertex cell"]
     orientation: Float[Array, " cell"]
-    periods: Float[Array, "period dim"]
+    seams: tuple[Int[Array, "2 pair"], ...]
     parts: Int[Array, " cell"]
     wall_cells: Int[Array, " facet"]
     wall_sides: Int[Array, " facet"]
@@ -83,7 +85,7 @@ class Tables(Record):
             mesh.points,
             np.ascontiguousarray(topology.cells.T, np.int32),
             np.linalg.slogdet(corners[:, 1:] - corners[:, :1]).sign,
-            mesh.periods,
+            tuple(np.unique(seam.transpose(1, 0, 2).reshape(2, -1), axis=1) for seam in topology.seams),
             *(array.astype(np.int32) for array in indices),
         ]
         blocks = number(mesh, elements)
@@ -97,6 +99,23 @@ class Tables(Record):
     @property
     def size(self) -> int:
         return self.blocks[-1].stop
+
+    @property
+    def periods(self) -> Float[Array, "period dim"]:
+        return xp.reshape(xp.asarray([shifts.mean(1) for shifts in self._shifts()]), (-1, self.dim))
+
+    def torn(self) -> Bool[Array, ""]:
+        """Whether two joined walls are not translates of one another."""
+        holds = xp.asarray(False)
+        for seam, shifts in zip(self.seams, self._shifts(), strict=True):
+            allowed = seam_tolerance(
+                xp.ptp(take(self.points.T, seam[0]), axis=1).max(), abs(self.points).max()
+            )
+            holds |= xp.ptp(shifts, axis=1).max() > 2 * allowed
+        return holds
+
+    def _shifts(self) -> list[Float[Array, "dim pair"]]:
+        return [take(self.points.T, seam[1]) - take(self.points.T, seam[0]) for seam in self.seams]
 
     @property
     def scalars(self) -> Block:
@@ -223,6 +242,12 @@ class Space:
                 self._kept[key] = make()
         return self._kept[key]
 
+    def measured(self, key: Hashable, function: Callable[..., Kept], *arguments: Any) -> Kept:
+        """`function(tables, *arguments)`, a `program` without derivatives. It is kept unless points have moved."""
+        if self._points is None:
+            return self.kept(key, lambda: function(self._tables, *arguments))
+        return function(constant(self.tables), *arguments)
+
     def enriched(self) -> "Space":
         """The space of the next order."""
 
@@ -248,38 +273,31 @@ class Space:
     def wall_neighbours(self) -> Neighbours:
         tables = self._tables
         corners = np.asarray(tables.scalars.nodes)[: tables.dim + 1, tables.wall_cells]
-        return self.kept("neighbours", lambda: tables.boundary().neighbours(corners))
+        return self.kept("neighbours", lambda: Neighbours.of(corners, tables.wall_sides))
 
     @property
     def locator(self) -> Locator:
         """For known points. See `mesh` for a moved space."""
-        if self._points is not None:
-            return Locator(self.mesh.points, self.mesh.topology.cells.T, self._bulges())
-        return self.kept(
-            "locator", lambda: Locator(self._mesh.points, self._mesh.topology.cells.T, self._bulges())
-        )
+
+        def make() -> Locator:
+            shown = self.unmoved if self.mesh is self._mesh else self
+            with outside_traces():
+                return Locator(self.mesh.points, self.mesh.topology.cells.T, np.asarray(shown.bulges()))
+
+        return self.kept("locator", make) if self._points is None else make()
 
     def locate(self, points: Any) -> Int[Array, " point"]:
         """The cell that holds each point, or `OUTSIDE`. The points and the mesh may be traced."""
         points, tables = constant((points, self.tables))
         if self._points is not None:
-            return locate(tables.points, tables.vertices, self._bulges(), points)
+            return locate(tables.points, tables.vertices, self.bulges(), points)
         if is_traced(points):
             return self.locator.traced(points)
         return self.locator(np.asarray(points))  # type: ignore[return-value]
 
-    def _bulges(self) -> Float[np.ndarray, "side cell"]:
-        def make() -> np.ndarray:
-            walls, bulges = self._tables.boundary(), np.zeros(self._tables.vertices.shape)
-            if not len(walls.cells):
-                return bulges
-            normals, corners = walls.vertex_normals(self.wall_neighbours()), walls.corners
-            turns = inner(normals[:, :, None] - normals[:, None], corners[:, :, None] - corners[:, None])
-            gaps = np.maximum(turns.max((0, 1)), 0) / 8
-            bulges[walls.sides, walls.cells] = _BULGE * gaps / walls.own_side(walls.basis.geometry.heights)[0]
-            return bulges
-
-        return self.kept("bulges", make)
+    def bulges(self) -> Float[Array, "side cell"]:
+        """See `Locator`."""
+        return self.measured("bulges", _bulges, self.wall_neighbours())
 
     def tree_flatten(self) -> tuple[tuple[Any], "Space"]:
         return (self._points,), self.unmoved
@@ -302,6 +320,18 @@ class Space:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Space, flow=self.flow, transport=self.transport), (self.mesh, self.order)
+
+
+@program
+def _bulges(tables: Tables, neighbours: Neighbours) -> Float[Array, "side cell"]:
+    walls, shape = tables.boundary(), tables.vertices.shape
+    if not len(walls.cells):
+        return xp.zeros(shape)
+    normals, corners = walls.vertex_normals(neighbours), walls.corners
+    turns = inner(normals[:, :, None] - normals[:, None], corners[:, :, None] - corners[:, None])
+    gaps = xp.maximum(turns.max((0, 1)), 0) / 8
+    shares = _BULGE * gaps / walls.own_side(walls.basis.geometry.heights)[0]
+    return scatter(tables.vertices.size, walls.sides * shape[1] + walls.cells, shares).reshape(shape)
 
 
 def _named(role: str, name: str, schemes: dict[str, Any]) -> Any:
