@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, Protocol, Self
 
 import equinox as eqx
@@ -11,7 +11,9 @@ from jaxdd._core.arrays import xp
 from jaxdd._core.status import Faults, Status
 from jaxdd.fem.tensors import Scalar, Tensor, Vector, dev, dot, inner
 from jaxdd.model.coefficients import as_pytree
-from jaxdd.model.properties import STANDARD_GRAVITY
+from jaxdd.model.properties import STANDARD_GRAVITY, require_within
+
+_DENSEST = 20.0  # of any liquid, over water's density. Mercury has 13.6
 
 
 def _datum(*, vector: bool = False, **options: Any) -> Any:
@@ -22,10 +24,14 @@ def _datum(*, vector: bool = False, **options: Any) -> Any:
 class Condition(eqx.Module):
     def with_data(self, function: Callable[[Any, bool], Any]) -> Self:
         """With each datum replaced by `function(datum, is it a vector?)`."""
-        data = {
-            f.name: function(getattr(self, f.name), f.metadata["vector"]) for f in dataclasses.fields(self)
-        }
-        return dataclasses.replace(self, **data)
+        data = (field for field in dataclasses.fields(self) if "vector" in field.metadata)
+        changes = {f.name: function(getattr(self, f.name), f.metadata["vector"]) for f in data}
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def kind(self) -> Hashable:
+        """All but its data."""
+        return type(self)
 
     def faults(self) -> Faults:
         return []
@@ -193,32 +199,48 @@ class Slip(FlowCondition):
 class Open(FlowCondition):
     """The normal stress is −`pressure`, and fluid crosses at right angles (in Darcy flow, at any angle).
 
-    The pressure is the model's whole p, its hydrostatic part included.
+    Attributes:
+        pressure: The model's whole p, its hydrostatic part included.
+        outlet: Whether fast backflow meets a drag here, which keeps a viscous flow stable. By default it does
+            where no more enters than leaves, with a warning if that matters.
     """
 
     sets_normal: ClassVar[bool] = False
     sets_tangential: ClassVar[bool] = True
     pressure: Any = _datum(default=0.0)
+    outlet: bool | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.outlet, bool | None):
+            raise TypeError(f"outlet must be True, False or None, not {self.outlet!r}.")
 
     @classmethod
-    def from_head(cls, head: Any, *, relative_density: Any = 1.0, g: Any = STANDARD_GRAVITY) -> Self:
+    def from_head(
+        cls, head: Any, *, relative_density: Any = 1.0, g: Any = STANDARD_GRAVITY, outlet: bool | None = None
+    ) -> Self:
         """A wall to standing water whose surface is at the height `head`, for `Model.from_properties`.
 
         `head` is a number or a function of x. `relative_density` is that water's, over the model's `density`.
         """
+        hint = "It is a ratio: give 1.025 for sea water, and not 1025 kg/m³."
+        require_within("relative_density", relative_density, 0.0, _DENSEST, hint)
 
         def pressure(x: Any) -> Any:
             surface = head(x) if callable(head) else head
             return g * (relative_density * (surface - x[-1]) + x[-1])
 
-        return cls(pressure)
+        return cls(pressure, outlet=outlet)
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), self.outlet
 
     @property
     def wall_pressure(self) -> Scalar:
         return self.pressure
 
     def less_pressure(self, hydrostatic: Scalar) -> Self:
-        return type(self)(self.pressure - hydrostatic)
+        return dataclasses.replace(self, pressure=self.pressure - hydrostatic)
 
     def free(self, vector: Vector, normal: Vector) -> Vector:
         return inner(vector, normal) * normal

@@ -7,10 +7,9 @@ u·n continuous, and a tangential velocity ū there ties the cells' viscous stre
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
 from jaxtyping import Array, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._core.arrays import take, xp
 from jaxdd._core.status import Faults, Status
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
@@ -106,9 +105,9 @@ class Darcy(Flow):
             else {"facet_p": -c.drive * inner(wall.wall_velocity, at.n)[None]}
         )
 
-    def pins(self, basis: Basis, cells: np.ndarray, sides: np.ndarray) -> Int[np.ndarray, " cell"]:
+    def pins(self, basis: Basis, cells: Array, sides: Array) -> Int[Array, " cell"]:
         block = basis[_FACET_PRESSURE]
-        return np.asarray(block.unknowns)[0, block.element.on_side.argmax(1)[sides], cells]
+        return xp.asarray(block.unknowns)[0, take(block.element.on_side.argmax(1), sides), cells]
 
     def force_units(self, basis: Basis) -> dict[str, Array]:
         return {_PRESSURE: xp.ones(1), _FACET_PRESSURE: xp.ones(1)}
@@ -158,7 +157,8 @@ class Conservative(Darcy):
     def wall_form(self, at: At, data: WallData) -> Jets:
         wall = data.condition
         if not wall.sets_normal:
-            return {"u": terms.backflow(at, data.coefficients.at(at), data.outlet) * wall.free(at.u, at.n)}
+            drag = terms.backflow(inner(at.u, at.n), data.coefficients.at(at), data.outlet)
+            return {"u": drag * wall.free(at.u, at.n)}
         if not wall.sets_tangential:
             # Flow along a curved wall crosses its chords. Kept from that, it would catch on each vertex.
             return {"facet_p": -inner(wall.free(at.u, data.normal), at.n)[None]}

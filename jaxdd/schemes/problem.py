@@ -22,7 +22,7 @@ from jaxdd.schemes import transport
 from jaxdd.schemes.ranges import range_faults
 from jaxdd.schemes.scales import Scales, Typical
 from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
-from jaxdd.schemes.sources import PointSources
+from jaxdd.schemes.sources import PointSources, Wells
 from jaxdd.schemes.space import Tables
 from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
 from jaxdd.schemes.walls import Patch, Walls
@@ -37,6 +37,7 @@ class Problem(Record):
         prescribed: The values of the unknowns that the walls hold, at the full drive.
         hydrostatic: The pressure that is left out of the state, on the scalars' nodes.
         reference: A typical value of each scalar.
+        weightless: The values from which the model's buoyancy counts.
         unsolved: The scalars that are taken for zero, although the source might not be.
         source: As the model gives it, not yet sampled, and without the `point_sources`.
     """
@@ -48,9 +49,11 @@ class Problem(Record):
     prescribed: State
     hydrostatic: Float[Array, " node"]
     reference: Float[Array, " 2"]
+    weightless: Float[Array, " 2"]
     unsolved: tuple[int, ...] = static()
     source: Any
     point_sources: PointSources | None
+    wells: Wells | None
     typical: Typical | None = None
 
     @staticmethod
@@ -140,16 +143,16 @@ class Problem(Record):
             return self.integrals()
         return self.tables.transport.integrals(self.coefficients, self.basis.degree)
 
-    def wall_integrals(self) -> list[tuple[Patch, Integral]]:
+    def wall_integrals(self, state: State) -> list[tuple[Patch, Integral]]:
         c = self.coefficients.on_facets()
-        return [*self.walls.flow_integrals(self.tables.flow, c), *self.walls.scalar_integrals(c)]
+        return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c)]
 
     def reaction(self, state: State, portion: Portion = _WHOLE) -> State:
         """The weak form against all basis functions, those of prescribed unknowns included."""
         basis, integrals = self._part(portion)
         totals = self._totals(state, basis, integrals)
         total = portion.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
-        for patch, integral in self.wall_integrals():
+        for patch, integral in self.wall_integrals(state):
             total = total + self.basis.join(self._totals(state, patch.wall.basis, [integral]))
         return total
 
@@ -184,7 +187,7 @@ class Problem(Record):
         order = tuple(block.name for block in self.basis.blocks)
         recipe = Recipe(order, self._couplings() if decoupled else frozenset(), finish)
         slots, added = self.tables.wall_slots, dict[tuple[str, str], Array]()
-        for patch, integral in self.wall_integrals():
+        for patch, integral in self.wall_integrals(state):
             for pair, block in assembly.blocks(
                 self.cells(state, patch.wall.basis), [integral], recipe
             ).items():

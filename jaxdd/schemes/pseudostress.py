@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._core.arrays import take, xp
 from jaxdd._core.status import Faults, Status
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
@@ -33,6 +33,7 @@ from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import VELOCITY, Flow
 from jaxdd.schemes.terms import Coefficients, FacetCoefficients, WallData
 
+_TIE = 1 - 1e-6  # rounding error must not decide among equals
 _WALL_PENALTY = 4.0  # times ν/h, on the part of the velocity that a wall sets; 0 and 40 do as well
 _LEAST_DARCY = 1e-10 / 1.01  # below it, rounding swamps the viscous stress
 
@@ -114,18 +115,19 @@ class Pseudostress(Flow):
         free = wall.free(at.u, m)
         traction = wall.free(wall.traction(true_stress(at, c), at.n, c.drive), m)
         if not wall.sets_normal:
-            traction += terms.backflow(at, c, data.outlet) * at.u
+            traction += terms.backflow(inner(at.u, at.n), c, data.outlet) * at.u
         return {
             "sigma": -outer(free, at.n),
             "u": traction + _WALL_PENALTY * c.viscosity / at.h * (at.u - free),
         }
 
-    def pins(self, basis: Basis, cells: np.ndarray, sides: np.ndarray) -> Int[np.ndarray, " cell"]:
+    def pins(self, basis: Basis, cells: Array, sides: Array) -> Int[Array, " cell"]:
         """Those on which the identity tensor is largest."""
         stress = basis["stress"]
-        sizes = np.abs(basis.interpolate("stress", identity(basis.geometry.dim))).ravel()
-        shared = np.asarray(stress.unknowns)[:, : stress.element.shared, cells].reshape(-1, len(cells))
-        return np.take_along_axis(shared, sizes[shared - stress.start].argmax(0)[None], 0)[0]
+        sizes = abs(basis.interpolate("stress", identity(basis.geometry.dim))).ravel()
+        shared = take(stress.unknowns[:, : stress.element.shared], cells).reshape(-1, len(cells))
+        sizes = take(sizes, shared - stress.start)
+        return xp.take_along_axis(shared, (sizes >= _TIE * sizes.max(0)).argmax(0)[None], 0)[0]
 
     def force_units(self, basis: Basis) -> dict[str, Array]:
         areas, stress = basis.geometry.areas.mean(0), basis["stress"]

@@ -125,7 +125,7 @@ class WallData(Record):
 
     Attributes:
         normal: That of the smooth wall which the facets stand for.
-        outlet: One on the open walls of least pressure, and zero on those that are meant to let fluid in.
+        outlet: One on the open walls that are outlets, and zero on the others.
     """
 
     condition: FlowCondition
@@ -134,9 +134,9 @@ class WallData(Record):
     coefficients: FacetCoefficients
 
 
-def backflow(at: At, c: FacetCoefficients, outlet: Scalar) -> Scalar:
+def backflow(leaving: Scalar, c: FacetCoefficients, outlet: Scalar) -> Scalar:
     """The drag at an outlet that takes from entering fluid the kinetic energy which it would bring in."""
-    entering = xp.maximum(-c.inertia[1] * inner(at.u, at.n), 0.0)
+    entering = xp.maximum(-c.inertia[1] * leaving, 0.0)
     reynolds = entering * c.length / (c.viscosity + scalar_drag(c.gamma) * c.length**2)
     share = xp.clip(reynolds / _DAMPED_REYNOLDS - 1, 0.0, 1.0)
     return outlet * share**2 * (3 - 2 * share) * entering / 2

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
+from jaxdd._core.arrays import constant, scatter, take, xp
 from jaxdd._core.records import Record
 from jaxdd._core.status import Faults, Status
 from jaxdd.fem.assembly import Integral
@@ -16,13 +16,11 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import restrict
 from jaxdd.fem.tensors import inner
-from jaxdd.model.evaluation import Site, sample
+from jaxdd.model.evaluation import Site, is_law, sample
 from jaxdd.schemes import transport
 from jaxdd.schemes.layout import Conditions, Layout
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, Flow
+from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import FacetCoefficients, WallData
-
-_EQUAL = 1e-6  # mean pressures that differ by less than this share count as one
 
 
 class Patch(Record):
@@ -30,7 +28,6 @@ class Patch(Record):
 
     condition: Any
     facets: Int[Array, " facet"]
-    members: Float[Array, "name facet"]
     wall: Boundary
 
     def integral(self, form: Any, data: tuple[Any, ...], c: FacetCoefficients, pack: Any = None) -> Integral:
@@ -38,12 +35,9 @@ class Patch(Record):
         parts = *jax.tree.map(self.wall.on_all_sides, (self.condition, *data)), restrict(c, self.wall.cells)
         return Integral(form, pack(*parts) if pack else parts, self.wall.degree, True, self.wall.sides)
 
-    def outlets(self) -> Float[Array, "1 facet"]:
-        """One on the boundaries whose mean pressure is the least."""
-        if (pressure := self.condition.wall_pressure) is None:
-            return xp.zeros((1, 1))
-        means = self.members @ (pressure * self.wall.weights).sum(0) / (self.members @ self.wall.areas)
-        return ((means <= means.min() + _EQUAL * abs(pressure).max()) @ self.members)[None]
+    def leaving(self, state: State) -> Float[Array, "point facet"]:
+        """u·n."""
+        return inner(self.wall.evaluate(VELOCITY, self.wall.basis[VELOCITY].of(state)), self.wall.normals)
 
 
 def _patches(named: Mapping[str, Any], layout: Layout, boundary: Boundary) -> tuple[Patch, ...]:
@@ -59,11 +53,10 @@ def _patches(named: Mapping[str, Any], layout: Layout, boundary: Boundary) -> tu
     def patch(names: list[str]) -> Patch:
         facets = xp.concatenate([layout.facets[name] for name in names])
         condition = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), *map(sampled, names))
-        members: Any = np.eye(len(names)).repeat([len(layout.facets[name]) for name in names], 1)
-        return Patch(condition, facets, members, boundary.restrict(facets))
+        return Patch(condition, facets, boundary.restrict(facets))
 
-    kinds = dict.fromkeys(map(type, named.values()))
-    return tuple(patch([name for name in named if type(named[name]) is kind]) for kind in kinds)
+    kinds = dict.fromkeys(condition.kind for condition in named.values())
+    return tuple(patch([name for name in named if named[name].kind == kind]) for kind in kinds)
 
 
 class Imposed(NamedTuple):
@@ -84,24 +77,42 @@ class Imposed(NamedTuple):
 
 
 class Walls(Record):
-    """The boundary's part of the discrete problem."""
+    """The boundary's part of the discrete problem. `hydrostatic` is as in `Openings`, if there are any."""
 
     layout: Layout
     boundary: Boundary
     scalars: tuple[tuple[Patch, ...], ...]
     flow: tuple[Patch, ...]
     smooth_normals: Float[Array, "dim #point facet"]
+    hydrostatic: Bool[Array, " facet"] | None = None
 
     @staticmethod
-    def of(boundary: Boundary, conditions: Conditions, layout: Layout) -> "Walls":
+    def of(boundary: Boundary, conditions: Conditions, layout: Layout, gravity: Any) -> "Walls":
         scalars = tuple(_patches(named, layout, boundary) for named in conditions.scalars)
         normals = (
             boundary.normals if layout.neighbours is None else boundary.smooth_normals(layout.neighbours)
         )
-        return Walls(layout, boundary, scalars, _patches(conditions.flow, layout, boundary), normals)
+        walls = Walls(layout, boundary, scalars, _patches(conditions.flow, layout, boundary), normals)
+        if layout.openings is None:
+            return walls
+        down = np.zeros((1, 1, 1)) if is_law(gravity) else gravity.mean((1, 2), keepdims=True)
+        pressure = sum(walls.spread(patch, patch.condition.pressure) for patch in walls.opened)
+        data = constant((boundary.weights, (down * boundary.points).sum(0), pressure))
+        return dataclasses.replace(walls, hydrostatic=layout.openings.hydrostatic(*data))
+
+    @property
+    def opened(self) -> list[Patch]:
+        return [patch for patch in self.flow if not patch.condition.sets_normal]
+
+    def guessed_outlets(self, state: State) -> Float[Array, " facet"]:
+        """One on the open facets that are taken for outlets, unless their condition says otherwise."""
+        if self.layout.openings is None:
+            return xp.zeros(len(self.boundary.cells))
+        outflow = sum(self.spread(p, (p.leaving(state) * p.wall.weights).sum(0)) for p in self.opened)
+        return (self.hydrostatic & self.layout.openings.drain(constant(outflow))).astype(float)
 
     def faults(self) -> Faults:
-        faults: Faults = []
+        faults = [] if self.layout.openings is None else self.layout.openings.faults(self.boundary)
         for name, patches in zip((*SCALAR_NAMES, "velocity"), (*self.scalars, self.flow), strict=True):
             faults += [
                 (Status.not_finite(name), ~xp.isfinite(datum))
@@ -168,9 +179,14 @@ class Walls(Record):
             }
         )
 
-    def flow_integrals(self, flow: Flow, c: FacetCoefficients) -> Iterator[tuple[Patch, Integral]]:
+    def flow_integrals(
+        self, flow: Flow, c: FacetCoefficients, state: State
+    ) -> Iterator[tuple[Patch, Integral]]:
+        guessed = self.guessed_outlets(state)
         for patch in self.flow:
-            data = take(self.smooth_normals, patch.facets), patch.outlets()
+            said = False if patch.condition.sets_normal else patch.condition.outlet
+            outlet = take(guessed, patch.facets) if said is None else xp.full(len(patch.facets), float(said))
+            data = take(self.smooth_normals, patch.facets), outlet[None]
             yield patch, patch.integral(flow.wall_form, data, c, WallData)
 
     def scalar_integrals(self, c: FacetCoefficients) -> Iterator[tuple[Patch, Integral]]:

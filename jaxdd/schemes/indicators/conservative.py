@@ -56,7 +56,7 @@ def residuals(problem: Problem, state: State, facets: Facets) -> Energies:
     flow, geometry, rule = problem.tables.flow, problem.basis.geometry, problem.walls.boundary.rule
     found: _InCells = sampled(_in_cells, problem, state, _Data(problem.coefficients, flow.viscous))
     jumps, squares = own_jump(facets, found.traction, found.impedance), found.energies.squares
-    for patch, integral in problem.walls.flow_integrals(flow, problem.coefficients.on_facets()):
+    for patch, integral in problem.walls.flow_integrals(flow, problem.coefficients.on_facets(), state):
         wall, condition, normal = patch.wall, patch.condition, patch.wall.normals
         traction = facets.on_wall(wall, found.traction)
         if condition.wall_pressure is not None:

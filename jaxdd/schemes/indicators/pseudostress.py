@@ -21,7 +21,7 @@ from jaxdd.schemes.terms import Coefficients, WallData
 def residuals(problem: Problem, state: State, facets: Facets) -> Energies:
     found, impedance = sampled(_in_cells, problem, state, problem.coefficients)
     flow, squares = problem.tables.flow, found.squares
-    for patch, integral in problem.walls.flow_integrals(flow, problem.coefficients.on_facets()):
+    for patch, integral in problem.walls.flow_integrals(flow, problem.coefficients.on_facets(), state):
         cells = problem.cells(state, patch.wall.basis)
         departure, traction = assembly.cell_integrals(cells, dataclasses.replace(integral, form=_on_wall))
         weight = facets.on_wall(patch.wall, impedance)

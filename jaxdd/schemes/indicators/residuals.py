@@ -59,7 +59,7 @@ class Residuals(Record):
         exchanges = _OF_FLOW[problem.tables.flow.name].exchanges(problem, self.facets)
         exchanges.append(Integral(_exchange, by_point(self.outflow), problem.walls.boundary.degree, True))
         local = assembly.vectors(problem.cells(state), problem.integrals() + exchanges)
-        for patch, integral in problem.wall_integrals():
+        for patch, integral in problem.wall_integrals(state):
             for name, terms in assembly.vectors(problem.cells(state, patch.wall.basis), [integral]).items():
                 local[name] = local[name] + scatter(problem.basis.cells, patch.wall.cells, terms)
         for block in problem.basis.blocks:
