@@ -14,6 +14,7 @@ from jaxdd._core.records import Record
 from jaxdd.fem.basis import State
 from jaxdd.schemes import budgets, resolution
 from jaxdd.schemes.budgets import Earlier, Scalars, Share, ratio
+from jaxdd.schemes.omissions import Omissions
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.remedies import Remedies
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -45,6 +46,7 @@ class Audit(Record):
     leaked: Share
     overshoot: Float[Array, " 2"]
     locking: Float[Array, ""]
+    omissions: Omissions
 
     @staticmethod
     def of(problem: Problem, state: State, inflow: Float[Array, "2 facet"], earlier: Earlier = ()) -> "Audit":
@@ -78,12 +80,13 @@ class Audit(Record):
             leaked=leaked,
             overshoot=varies * ratio(xp.maximum(xp.maximum(largest - high, low - least), 0), width),
             locking=locking,
+            omissions=Omissions.of(problem, state, crossed),
         )
 
     @staticmethod
     def empty() -> "Audit":
         pair, one = np.zeros(2), np.zeros(())
-        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one)  # type: ignore[arg-type,call-arg]
+        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one, Omissions.empty())  # type: ignore[arg-type,call-arg]
 
     @property
     def imbalance(self) -> Float[Array, " 2"]:
@@ -99,8 +102,12 @@ class Audit(Record):
 
     def faults(self, tables: Tables) -> dict[Fault, Array]:
         """The size of each fault that these schemes can have."""
-        say, sizes = Remedies(tables), dict[Fault, Array]()
+        say, left_out = Remedies(tables), self.omissions
+        sizes = {say.outweighed(): left_out.outweighed.size, say.uneven(): left_out.uneven}
+        if tables.flow.viscous:
+            sizes[say.dragged()] = left_out.dragged.size
         pairs = [
+            (say.unnamed, left_out.unnamed.size),
             (say.unbalanced, self.unbalanced.size),
             (say.misstored, self.misstored.size),
             (say.out_of_range, self.overshoot),
@@ -115,11 +122,12 @@ class Audit(Record):
         return sizes | {fault(index): pair[index] for fault, pair in pairs for index in range(2)}
 
 
-def _frozen(problem: Problem, state: State, with_drag: bool) -> Problem:
+def _frozen(problem: Problem, state: State, locks: bool) -> Problem:
     """With values at `state` in place of the laws that the audit reads."""
     read = {"diffusivity", "source", "heat_capacity", "porosity"}
     read |= set() if problem.tables.flow.conserves else {"force"}
-    read |= {"gamma", "viscosity", "forchheimer"} if with_drag else set()
+    if locks or problem.walls.layout.openings is not None or problem.wells is not None:
+        read |= {"gamma", "viscosity", "forchheimer", "inertia"}
     names = tuple(name for name in problem.coefficients.laws if name in read)
     return problem.replace(**problem.survey(_values_of(names), state)) if names else problem
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxdd._core.arrays import norm, xp
 from jaxdd.fem import assembly
@@ -59,6 +59,7 @@ class Scalars(NamedTuple):
 class Crossing(NamedTuple):
     """A wall that fluid may cross, and the volume that leaves at each of its quadrature points."""
 
+    facets: Int[Array, " facet"]
     wall: Boundary
     outflow: Scalar
 
@@ -69,9 +70,9 @@ def crossings(problem: Problem, state: State) -> list[Crossing]:
     for patch in problem.walls.flow:
         velocity, wall = patch.condition.wall_velocity, patch.wall
         if not patch.condition.sets_normal:
-            velocity = wall.evaluate(VELOCITY, problem.basis[VELOCITY].of(state))
-        if velocity is not None:
-            found.append(Crossing(wall, inner(velocity, wall.normals) * wall.weights))
+            found.append(Crossing(patch.facets, wall, patch.leaving(state) * wall.weights))
+        elif velocity is not None:
+            found.append(Crossing(patch.facets, wall, inner(velocity, wall.normals) * wall.weights))
     return found
 
 
@@ -84,7 +85,7 @@ def scalar_budget(
     """
     basis, c = problem.basis, problem.coefficients
     nodes = basis[SCALARS].of(state)
-    carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for wall, outflow in crossed]
+    carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for _, wall, outflow in crossed]
     supply = transport.supply(at, c)
     if c.expansion is not None:
         supply = supply + c.expansion * (at.phi - at.mean)
@@ -134,7 +135,7 @@ def volume_budget(problem: Problem, state: State, crossed: list[Crossing]) -> Sh
     """By how much ∫u differs from ∮x u·n, which it equals if no volume is lost on the way, and ∫|u|."""
     basis, periods = problem.basis, problem.tables.periods
     u, origin = basis.evaluate(state, VELOCITY), basis.geometry.origin[..., :1]
-    lost = sum(((wall.points - origin) * outflow).sum((1, 2)) for wall, outflow in crossed)
+    lost = sum(((wall.points - origin) * outflow).sum((1, 2)) for _, wall, outflow in crossed)
     lost = lost - basis.integrate(u).sum(-1)
     if len(periods):  # along which any flow can pass
         lost = lost - xp.linalg.pinv(periods) @ periods @ lost

@@ -10,6 +10,7 @@ _STIRRING = 0.015
 _OVERSHOOT = 0.02
 _MISSED = 0.015
 _LOCKING = 1.0
+_UNNAMED, _DRAGGED, _OUTWEIGHED, _UNEVEN = 0.1, 0.02, 0.05, 2.0
 # At order 0, and above it. In the paper's scheme a rough scalar comes with a larger error of the flow.
 _LEAK = (0.04, 0.02)
 _ROUGHNESS = {"paper": (0.02, 0.006), "conservative": (0.04, 0.015)}
@@ -91,4 +92,36 @@ class Remedies:
             "Order 0 locks where γh²/ν exceeds 1, with all the drag in γ, and here it reaches {size:.3g}: "
             f"the flow comes out far too weak. Use order=1, a finer mesh, or {_CONSERVATIVE}.",
             _LOCKING,
+        )
+
+    def unnamed(self, index: int) -> Fault:
+        name = SCALAR_NAMES[index]
+        return Fault(
+            f"{{size:.0%}} of the fluid that enters has no {name}, and so brings in the {name} that is there. "
+            f"Give its wall an Inlet, or its Well a {name}. On a wall, Flux(0) says that this is meant.",
+            _UNNAMED,
+        )
+
+    def dragged(self) -> Fault:
+        return Fault(
+            "Fluid enters through an open wall that was taken for an outlet, and the drag against backflow there "
+            "makes {size:.1%} of all friction. Keep it with Open(outlet=True), or remove it with "
+            "Open(outlet=False).",
+            _DRAGGED,
+        )
+
+    def outweighed(self) -> Fault:
+        return Fault(
+            "The open walls' pressure leaves out the weight of the fluid, which so makes {size:.0%} of what "
+            "drives the flow. Count the scalars from those of the water outside, as with "
+            "Model.from_properties(reference=...), or add that weight to the pressure.",
+            _OUTWEIGHED,
+        )
+
+    def uneven(self) -> Fault:
+        return Fault(
+            "A well's region takes its rate evenly, although it does not conduct evenly, which may make the "
+            "change of pressure there {size:.3g} times too large. Give each layer a Well of its own, or name only "
+            "the cells that conduct.",
+            _UNEVEN,
         )
