@@ -19,7 +19,7 @@ def flat_at_zero(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         outputs = rewrite(
             program, leaves, [True] * len(leaves), dict.fromkeys(("sqrt", "cbrt", "pow"), _root)
         )
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return run
 

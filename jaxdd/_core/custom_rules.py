@@ -25,7 +25,7 @@ def keeping_rules(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.structure(shapes).unflatten(evaluate(program, jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(program, jax.tree.leaves(arguments)))
 
     return run
 

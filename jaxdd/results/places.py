@@ -45,7 +45,9 @@ class Passage(Record):
         if self.pieces is None:
             return 1.0
         facets = constant(Boundary(tables.basis(self.cells), self.cells, self.sides))
-        sums = scatter(len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.areas, facets.areas]))
+        sums = scatter(
+            len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.areas, facets.areas])
+        )
         net, slack = sums[:-1], _ROUNDING * sums[-1]
         leading = xp.take_along_axis(net, (abs(net) >= abs(net).max(0) - slack).argmax(0)[None], 0)[0]
         return take(xp.where(leading < -slack, -1.0, 1.0), self.pieces)
@@ -97,7 +99,9 @@ def _passage(space: Space, name: str) -> Passage:
     else:
         facets = topology.find_facets(mesh.interfaces[name])
         slots = len(topology.boundary) + np.searchsorted(interface_facets(mesh), facets)
-        entered, pieces = (_behind(mesh, name, facets), None) if _is_joined(mesh, name) else _inside(space, facets)
+        entered, pieces = (
+            (_behind(mesh, name, facets), None) if _is_joined(mesh, name) else _inside(space, facets)
+        )
     cells, sides = topology.facet_cells[facets, entered], topology.facet_sides[facets, entered].astype(int)
     return Passage(cells, sides, slots, 1.0 - 2 * entered, pieces)  # type: ignore[arg-type]
 
@@ -125,7 +129,7 @@ def _behind(mesh: Mesh, name: str, facets: np.ndarray) -> Int[np.ndarray, " face
 
 
 def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of its two cells lies on one side of each facet's piece, the inner if that is closed, and the piece."""
+    """Which cell of each facet lies on one side of its piece, the inner of a closed one; and the piece."""
     mesh, topology = space.mesh, space.mesh.topology
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
     geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))

@@ -34,7 +34,7 @@ class Overlay(Record):
     Attributes:
         nodes: The source's cell at each node of each cell of the target.
         in_source, in_target: That mesh's cell at each point of the other's `overlay_rule`.
-        source_groups, target_groups: For each connected part, a number that it shares with all that overlap it.
+        source_groups, target_groups: For each connected part, a number shared by all that overlap it.
     """
 
     nodes: Int[Array, " node*cell"]

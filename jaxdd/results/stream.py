@@ -70,7 +70,9 @@ class Graph(Record):
         pins[np.unique(parts, return_index=True)[1]] = _ON_WALLS
         return Graph(ends, weights, pins, parts, np.searchsorted(np.sort(parts), parts))  # type: ignore[arg-type]
 
-    def levelled(self, psi: Float[Array, " point"], points: Float[Array, "point 2"]) -> Float[Array, " point"]:
+    def levelled(
+        self, psi: Float[Array, " point"], points: Float[Array, "point 2"]
+    ) -> Float[Array, " point"]:
         """Zero at each part's lowest point, and of those the leftmost. That lies on the outer wall."""
         return psi - take(psi, take(xp.lexsort((*constant(points).T, self.parts)), self.firsts))
 

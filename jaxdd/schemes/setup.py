@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import scatter, take
+from jaxdd._core.arrays import scatter, take, xp
 from jaxdd._core.records import Record, static
 from jaxdd._core.tracing import is_traced
 from jaxdd.model.coefficients import CellValues, Derived, PointSource
@@ -84,7 +84,7 @@ class Setup(Record):
         varies = not is_uniform(coefficients.get("gravity"))
         setup = Setup(
             coefficients=coefficients,
-            reference=model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else np.zeros(2),
+            reference=model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else xp.zeros(2),
             conditions=conditions,
             layout=Layout.of(space, conditions, solved),
             wells=wells,

@@ -243,7 +243,7 @@ class Space:
         return self._kept[key]
 
     def measured(self, key: Hashable, function: Callable[..., Kept], *arguments: Any) -> Kept:
-        """`function(tables, *arguments)`, a `program` without derivatives. It is kept unless points have moved."""
+        """`function(tables, *arguments)`, a `program` without derivatives. Only an unmoved space keeps it."""
         if self._points is None:
             return self.kept(key, lambda: function(self._tables, *arguments))
         return function(constant(self.tables), *arguments)

@@ -96,7 +96,7 @@ class Walls(Record):
         if layout.openings is None:
             return walls
         down = np.zeros((1, 1, 1)) if is_law(gravity) else gravity.mean((1, 2), keepdims=True)
-        pressure = sum(walls.spread(patch, patch.condition.pressure) for patch in walls.opened)
+        pressure: Any = sum(walls.spread(patch, patch.condition.pressure) for patch in walls.opened)
         data = constant((boundary.weights, (down * boundary.points).sum(0), pressure))
         return dataclasses.replace(walls, hydrostatic=layout.openings.hydrostatic(*data))
 
@@ -106,9 +106,9 @@ class Walls(Record):
 
     def guessed_outlets(self, state: State) -> Float[Array, " facet"]:
         """One on the open facets that are taken for outlets, unless their condition says otherwise."""
-        if self.layout.openings is None:
+        if self.layout.openings is None or self.hydrostatic is None:
             return xp.zeros(len(self.boundary.cells))
-        outflow = sum(self.spread(p, (p.leaving(state) * p.wall.weights).sum(0)) for p in self.opened)
+        outflow: Any = sum(self.spread(p, (p.leaving(state) * p.wall.weights).sum(0)) for p in self.opened)
         return (self.hydrostatic & self.layout.openings.drain(constant(outflow))).astype(float)
 
     def faults(self) -> Faults:
