@@ -26,7 +26,8 @@ class Neighbours(NamedTuple):
     def of(vertices: Int[np.ndarray, "vertex facet"], sides: Any) -> "Neighbours":
         """From the numbers of the vertices of the cell behind each facet."""
         numbers = np.take_along_axis(vertices, facet_vertices(len(vertices) - 1)[sides].T, 0).ravel()
-        incidence = scipy.sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)))
+        shape = len(numbers), numbers.max(initial=0) + 1
+        incidence = scipy.sparse.csr_array((np.ones(len(numbers)), (np.arange(len(numbers)), numbers)), shape)
         return Neighbours(*(incidence @ incidence.T).nonzero())
 
 

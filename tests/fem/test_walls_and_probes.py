@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxdd
 from jaxdd.fem import probes
 from jaxdd.fem.basis import Basis, number
-from jaxdd.fem.boundary import Boundary, node_shares
+from jaxdd.fem.boundary import Boundary, Neighbours, node_shares
 from jaxdd.fem.elements import Element
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.interfaces import Interfaces
@@ -56,7 +56,7 @@ def test_normals_are_exact_on_an_uneven_circle_and_sharp_at_a_corner():
     z = z * np.exp(0.3j * np.sin(np.angle(z)))
     for mesh in (jaxdd.Mesh(np.stack([z.real, z.imag], 1), ring.cells), SQUARE):
         walls, _ = walls_of(mesh, 1)
-        normals = walls.vertex_normals(walls.neighbours(walls.basis["u"].nodes))
+        normals = walls.vertex_normals(Neighbours.of(walls.basis["u"].nodes, walls.sides))
         radii = np.linalg.norm(walls.corners, axis=0)
         radial = walls.corners / np.maximum(radii, 1e-9) * np.where(radii > 0.99, 1, -1)
         assert_allclose(normals - (walls.normals if mesh is SQUARE else radial), 0, atol=1e-13)
