@@ -23,6 +23,7 @@ Fields = Float[Array, " 3"]  # for the temperature, the concentration and the ve
 _LIMIT = 0.04  # of the estimate, so that errors over 5% warn
 _NOISE = 30.0  # times the solver's tolerance, a change that may be the solver's own
 _NOTHING = 1e4  # times that noise, the least size against which an error is measured
+_SPURIOUS = 0.1  # the Péclet number of the false flow that the paper's scheme may have at rest
 # A growth rate times dt beyond which implicit steps damp a disturbance, and how purely a change must show it.
 _DAMPED, _ALIGNED = 1.5, 0.8
 _REMEDY = "Use a smaller dt, or give simulate a tolerance so that it chooses its steps."
@@ -67,9 +68,16 @@ class TimeError(Record):
         return TimeError(state, state, number, np.zeros((), np.int32), origin, *[fields] * 4, number)  # type: ignore[arg-type, call-arg]
 
     def after(
-        self, problem: Problem, before: State, state: State, count: Array, data: Any, bdf2: bool, tolerance: float
+        self,
+        problem: Problem,
+        before: State,
+        state: State,
+        count: Array,
+        data: Any,
+        bdf2: bool,
+        tolerance: float,
     ) -> "TimeError":
-        """With step number `count`. `data` is its model's checksum, or None for a model that cannot change."""
+        """With step number `count`. `data` is its model's checksum, or None if that cannot change."""
         basis, scales = problem.basis, problem.scales()
 
         def size(vector: State) -> Fields:
@@ -84,16 +92,20 @@ class TimeError(Record):
         if data is not None:
             latest = xp.maximum(latest, _under_changing_data(problem, state, *sizes, count, bdf2))
 
-        own = scales.sizes(state)
+        own, still = scales.sizes(state), OF_SPEED if problem.tables.flow.conserves else _SPURIOUS
         noise = _NOISE * tolerance * xp.append(own[SCALARS], own[VELOCITY])
-        least = xp.minimum(_NOTHING, 1 / (_NOISE * tolerance)) * noise + np.eye(3)[2] * OF_SPEED * scales.speed
+        least = xp.minimum(_NOTHING, 1 / (_NOISE * tolerance)) * noise + np.eye(3)[2] * still * scales.speed
         origin = basis.join({SCALARS: self.origin[:, None]})
-        extent = xp.maximum(xp.maximum(self.extent, least), xp.maximum(size(before - origin), size(state - origin)))
+        extent = xp.maximum(
+            xp.maximum(self.extent, least), xp.maximum(size(before - origin), size(state - origin))
+        )
 
         # The scheme's derivative of the change is the Jacobian times it: this is its Rayleigh quotient.
         slope = second + third / 2 if bdf2 else second
         along = mean_products(basis, slope, first)
-        clear = (sizes[0] > noise) & (along**2 > _ALIGNED * (size(slope) * sizes[0]) ** 2) & (unforced > 1 + bdf2)
+        clear = (
+            (sizes[0] > noise) & (along**2 > _ALIGNED * (size(slope) * sizes[0]) ** 2) & (unforced > 1 + bdf2)
+        )
         growth = clear * ratio(along, sizes[0] ** 2)
         return TimeError(
             first=first,
@@ -110,7 +122,9 @@ class TimeError(Record):
 
     def faults(self, count: Array, observed: bool) -> dict[Fault, Array]:
         """Of the last state, and if all were `observed`, also of the whole run."""
-        error = xp.maximum(self.latest, xp.sqrt(self.squares / xp.maximum(count, 1))) if observed else self.latest
+        error = (
+            xp.maximum(self.latest, xp.sqrt(self.squares / xp.maximum(count, 1))) if observed else self.latest
+        )
         shares = xp.minimum(ratio(error, self.extent), 1.0)
         return {fault: shares[index] for index, fault in enumerate(_INACCURATE)} | {_UNSTABLE: self.damped}
 
