@@ -80,7 +80,7 @@ class Dispersion(eqx.Module):
     """An entry of `diffusivity`: Scheidegger's (d + a_T |u|) I + (a_L − a_T) u⊗u/|u|.
 
     Attributes:
-        diffusion: d > 0, which includes the porosity.
+        diffusion: d ≥ 0, which includes the porosity.
         longitudinal, transverse: The dispersivities a_L and a_T, which are lengths.
     """
 

@@ -23,6 +23,7 @@ from jaxdd.model.coefficients import CellValues, Point, PointValues
 _POINTS_AT_ONCE = 2**13
 # |u| is rounded off below this Péclet number of the whole domain, where dispersion cannot matter.
 _AT_REST = 1e-3
+LEAST_DIFFUSION = 1e-40  # so that pure dispersion has a value and derivatives at rest
 
 
 class OfPosition(Record):
@@ -44,6 +45,10 @@ class Formula(Record):
     def of(function: Callable[..., Any], *arguments: Any) -> Any:
         """The result if the sampled arguments are all known, and otherwise a formula for it."""
         return Formula(function, arguments) if any(map(is_law, arguments)) else function(*arguments)
+
+    def at(self, at: At) -> Any:
+        arguments = [resolve(argument, at) for argument in self.arguments]
+        return self.function(at, *arguments) if self.of_solution else self.function(*arguments)
 
 
 def is_law(sampled: Any) -> bool:
@@ -83,10 +88,7 @@ def sample(value: Any, site: Site) -> Any:
 
 
 def resolve(value: Any, at: At) -> Any:
-    if not is_law(value):
-        return value
-    arguments = [resolve(argument, at) for argument in value.arguments]
-    return value.function(at, *arguments) if value.of_solution else value.function(*arguments)
+    return value.at(at) if is_law(value) else value
 
 
 def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
@@ -104,12 +106,19 @@ def law_of_scalars(at: At, function: Traced) -> Array:
 def scheidegger(
     at: At, diffusion: Scalar, longitudinal: Scalar, transverse: Scalar, length: Scalar
 ) -> Tensor:
-    square = inner(at.u, at.u)
+    square, diffusion = inner(at.u, at.u), diffusion + LEAST_DIFFUSION
     speed = xp.sqrt(square + (_AT_REST * diffusion / length) ** 2)
     spreading = transverse * square * identity(len(at.u)) + (longitudinal - transverse) * outer(at.u, at.u)
     # Like any diffusivity that is not positive, a negative dispersivity is then refused.
     sign = xp.where((longitudinal < 0) | (transverse < 0), -1.0, 1.0)
     return sign * (diffusion * identity(len(at.u)) + spreading / speed)
+
+
+def with_diffusion(diffusivity: Any, extra: Scalar) -> Any:
+    """The same for both scalars, and in all directions."""
+    if isinstance(diffusivity, tuple):
+        return tuple(with_diffusion(entry, extra) for entry in diffusivity)
+    return diffusivity + (extra * identity(len(diffusivity)) if diffusivity.ndim == 4 else extra)
 
 
 def stacked(*entries: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxdd._core.arrays import xp
 from jaxdd._core.faults import Fault
 from jaxdd._core.records import Record
 from jaxdd.fem.basis import State
-from jaxdd.schemes import budgets, resolution
+from jaxdd.schemes import budgets, positivity, resolution
 from jaxdd.schemes.budgets import Earlier, Scalars, Share, ratio
 from jaxdd.schemes.omissions import Omissions
 from jaxdd.schemes.problem import Problem
@@ -36,6 +36,7 @@ class Audit(Record):
         leaked: The volume that appears from nowhere, of the flow.
         overshoot: How far each scalar lies outside its range, as a share of that. Of a run, the worst.
         locking: γh²/ν where it does harm, and otherwise zero. Of a run, the worst.
+        smoothing: The artificial diffusion without which no bounded root was found.
     """
 
     unbalanced: Share
@@ -46,14 +47,17 @@ class Audit(Record):
     leaked: Share
     overshoot: Float[Array, " 2"]
     locking: Float[Array, ""]
+    smoothing: Float[Array, ""]
     omissions: Omissions
 
     @staticmethod
     def of(problem: Problem, state: State, inflow: Float[Array, "2 facet"], earlier: Earlier = ()) -> "Audit":
         leaks, locks = not problem.tables.flow.conserves, Remedies(problem.tables).can_lock
         misstored = budgets.storage_error(problem, state, earlier)
-        problem, none = _frozen(problem, state, locks), Audit.empty()
         nodes, (low, high) = problem.basis[SCALARS].of(state), problem.bounds.T
+        if isinstance(problem.coefficients.source, positivity.Guarded):
+            low = xp.where(positivity.stays_positive(problem, state), xp.maximum(low, 0.0), low)
+        problem, none = _frozen(problem, state, locks), Audit.empty()
         least, largest = nodes.min(1), nodes.max(1)
         spread = largest - least
         varies = xp.minimum(spread, high - low) > _UNIFORM * xp.maximum(largest, -least)
@@ -70,6 +74,7 @@ class Audit(Record):
             pushed = problem.scales().typical.lift @ (varies * spread) > 0
             moves = abs(problem.basis[VELOCITY].of(state)).max() > budgets.negligible_speed(problem, state)
             locking = (pushed | moves) * resolution.locking(problem, state)
+        limiter = problem.coefficients.limiter
         width = xp.where(xp.isfinite(high - low), high - low, spread)
         return Audit(
             unbalanced=Share(varies * budget.part, through),
@@ -80,13 +85,14 @@ class Audit(Record):
             leaked=leaked,
             overshoot=varies * ratio(xp.maximum(xp.maximum(largest - high, low - least), 0), width),
             locking=locking,
+            smoothing=none.smoothing if limiter is None else limiter.smoothing[0, 0],
             omissions=Omissions.of(problem, state, crossed),
         )
 
     @staticmethod
     def empty() -> "Audit":
         pair, one = np.zeros(2), np.zeros(())
-        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one, Omissions.empty())  # type: ignore[arg-type,call-arg]
+        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one, one, Omissions.empty())  # type: ignore[arg-type,call-arg]
 
     @property
     def imbalance(self) -> Float[Array, " 2"]:
@@ -117,6 +123,8 @@ class Audit(Record):
         if not tables.flow.conserves:
             pairs.append((say.stirred, self.stirred.size))
             sizes[say.leaked()] = self.leaked.size
+        if tables.transport.limits:
+            sizes[say.smoothed()] = self.smoothing
         if say.can_lock:
             sizes[say.locked()] = self.locking
         return sizes | {fault(index): pair[index] for fault, pair in pairs for index in range(2)}

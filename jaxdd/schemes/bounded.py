@@ -6,6 +6,7 @@ a bound and spreads it over its cell. Both vanish against a constant test functi
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -37,12 +38,14 @@ class Limiter(Record):
 
     Attributes:
         firmness: The fraction of the penalty that applies.
+        smoothing: The fraction of first-order upwinding's diffusion to add, on the way to a root.
         span: The range of each scalar's data.
         supply: What sources and inflows add to a scalar that lacks a bound, for each unit of volume.
         thickness: The domain's volume over the area of its walls.
     """
 
     firmness: Scalar
+    smoothing: Scalar
     span: Vector
     supply: Vector
     thickness: Scalar
@@ -79,6 +82,17 @@ class _Cell:
         unresolved = _ramp(self.advection - _RESOLVED * self.diffusion, _UPWIND_ONSET * self.diffusion)
         time = unresolved / (2 * (self.advection + self.diffusion) * self.rate)
         return (time * residual)[:, None] * self.at.u
+
+    def smoothing(self) -> Float[Array, "scalar dim point cell"]:
+        """An artificial diffusion that crosses each node spacing as fast as the flow crosses the cell."""
+        gradients = self.at.grad_phi[self.solved]
+        spacings = self.at.cells.geometry.jacobian / self.field.element.degree
+        edges = [
+            *spacings.swapaxes(0, 1),
+            *(a - b for a, b in itertools.combinations(spacings.swapaxes(0, 1), 2)),
+        ]
+        flux = sum(dot(gradients, edge)[:, None] * edge for edge in edges) / len(edges)
+        return self.c.limiter.smoothing * self.advection * flux
 
     @functools.cached_property
     def span(self) -> Vector:
@@ -133,7 +147,10 @@ def _projection(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _bounding_terms(cell: _Cell) -> Jets:
-    return {"phi": cell.as_pair(cell.penalty()), "grad_phi": cell.as_pair(cell.upwinding())}
+    return {
+        "phi": cell.as_pair(cell.penalty()),
+        "grad_phi": cell.as_pair(cell.upwinding() + cell.smoothing()),
+    }
 
 
 def _largest_excess(cell: _Cell) -> Scalar:

@@ -40,14 +40,19 @@ def confine(problem: Problem, setup: Setup, unsupplied: Float[Array, "2 2"], ste
     supply = xp.where(closed, 0.0, basis.integrate(abs(source)).sum(-1) + _inflows(problem)) / volume
     span = xp.maximum(xp.maximum(span, _width(bounds)), _ROUNDING * abs(_finite(bounds)).max(1))
     thickness = volume / xp.maximum(problem.walls.boundary.areas.sum(), volume / c.length)
-    limiter = Limiter(xp.ones((1, 1)), span[:, None, None], supply[:, None, None], thickness)
+    limiter = Limiter(
+        xp.ones((1, 1)), xp.zeros((1, 1)), span[:, None, None], supply[:, None, None], thickness
+    )
     problem = problem.replace(bounds=bounds[..., None, None], limiter=limiter)
     return dataclasses.replace(problem, prescribed=_admissible(problem, span))
 
 
-def with_firmness(problem: Problem, firmness: Any) -> Problem:
-    """With a fraction of the penalty."""
-    limiter = dataclasses.replace(problem.coefficients.limiter, firmness=firmness * xp.ones((1, 1)))
+def with_firmness(problem: Problem, firmness: Any, smoothing: Any = 0.0) -> Problem:
+    """With a fraction of the penalty, and of the artificial diffusion."""
+    one = xp.ones((1, 1))
+    limiter = dataclasses.replace(
+        problem.coefficients.limiter, firmness=firmness * one, smoothing=smoothing * one
+    )
     return problem.replace(limiter=limiter)
 
 

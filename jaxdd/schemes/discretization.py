@@ -4,7 +4,7 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._core.arrays import constant, take, xp
 from jaxdd._core.status import Faults, Status, first_fault
@@ -12,9 +12,9 @@ from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.tensors import Scalar, Vector, inner
-from jaxdd.model.evaluation import Formula, Site, is_law, pointwise, sample
+from jaxdd.model.evaluation import Formula, Site, is_law, pointwise, sample, with_diffusion
 from jaxdd.model.preparation import is_uniform
-from jaxdd.schemes import hydrostatics
+from jaxdd.schemes import hydrostatics, positivity
 from jaxdd.schemes.confinement import confine
 from jaxdd.schemes.loads import sample_force
 from jaxdd.schemes.problem import Problem
@@ -34,17 +34,17 @@ _OUTWEIGHS = 3.0
 
 
 class Past(NamedTuple):
-    """What a time step knows of each scalar from before: its mean, and the range allowed so far."""
+    """What a time step knows of each scalar from before: its mean, the range allowed so far, and its sign."""
 
     mean: Float[Array, " 2"]
     bounds: Float[Array, "2 2"]
+    nonnegative: Bool[Array, " 2"]
 
     @staticmethod
     def of(tables: Tables, state: State, bounds: Array) -> "Past":
         basis = tables.basis()
-        return Past(
-            basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum(), bounds
-        )
+        mean = basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum()
+        return Past(mean, bounds, positivity.nonnegative(basis[SCALARS].of(state)))
 
 
 def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
@@ -69,6 +69,12 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
     inertia = Formula.of(_as_pair, values["inertia"])
     if setup.point_sources is not None:
         values["source"] = Formula.of(operator.add, values["source"], setup.point_sources.density(basis))
+    nonnegative = xp.zeros(2, bool)
+    if is_law(values["source"]):
+        values["source"] = positivity.Guarded.idle(values["source"])
+        nonnegative = _levels(setup, tables, walls, pumping, np.zeros(2), None)[1][:, 0] >= 0
+    if is_law(values["diffusivity"]):
+        values["diffusivity"] = Formula(with_diffusion, (values["diffusivity"], 0 * one))
     c = Coefficients(
         **values | {"inertia": inertia},
         uniform_inertia=is_uniform(setup.coefficients.get("inertia")),
@@ -106,6 +112,7 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
         hydrostatic=hydrostatic,
         reference=reference,
         weightless=weightless,
+        nonnegative=nonnegative if past is None else nonnegative & past.nonnegative,
         unsolved=unsolved,
         source=setup.coefficients.get("source"),
         point_sources=setup.point_sources,
@@ -184,7 +191,7 @@ def _expansion(
 
 def _by_conductivity(problem: Problem, even: Pumping) -> Problem:
     """With each well's rate divided as the cells conduct. Laws count with the fluid at rest."""
-    assert problem.wells is not None
+    assert problem.wells is not None and problem.coefficients.expansion is not None
     pumping = problem.wells.pumping(problem.basis, problem.survey(conductivity, problem.at_rest()).mean(0))
     expansion = problem.coefficients.expansion + pumping.expansion - even.expansion
     return problem.replace(expansion=expansion, injection=pumping.injection, injected=pumping.injected)

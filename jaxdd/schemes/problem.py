@@ -18,6 +18,7 @@ from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
 from jaxdd.linear.portions import Portion
+from jaxdd.model.evaluation import LEAST_DIFFUSION, is_law
 from jaxdd.schemes import transport
 from jaxdd.schemes.ranges import range_faults
 from jaxdd.schemes.scales import Scales, Typical
@@ -28,6 +29,7 @@ from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
 from jaxdd.schemes.walls import Patch, Walls
 
 _WHOLE = Portion()
+_OF_DRIVE = 0.01  # of `driving_speed`: the flow at which a typical dispersion is taken
 
 
 class Problem(Record):
@@ -38,6 +40,7 @@ class Problem(Record):
         hydrostatic: The pressure that is left out of the state, on the scalars' nodes.
         reference: A typical value of each scalar.
         weightless: The values from which the model's buoyancy counts.
+        nonnegative: Under a source that is a law, the scalars whose other data are nowhere negative.
         unsolved: The scalars that are taken for zero, although the source might not be.
         source: As the model gives it, not yet sampled, and without the `point_sources`.
     """
@@ -50,6 +53,7 @@ class Problem(Record):
     hydrostatic: Float[Array, " node"]
     reference: Float[Array, " 2"]
     weightless: Float[Array, " 2"]
+    nonnegative: Bool[Array, " 2"]
     unsolved: tuple[int, ...] = static()
     source: Any
     point_sources: PointSources | None
@@ -61,7 +65,27 @@ class Problem(Record):
         problem = Problem(tables, basis, c, walls, walls.values(tables.flow), **others)
         fixed = constant(problem)
         typical = fixed.survey(Typical.at, fixed.at_rest()).overall(basis[SCALARS].solved)
+        if "diffusivity" in c.laws:  # dispersion may be all that there is, and it needs a flow
+            speed = _OF_DRIVE * dataclasses.replace(fixed, typical=typical).driving_speed()
+            flowing = fixed.at_rest() + fixed.basis.join({VELOCITY: speed * np.eye(tables.dim, 1)})
+            stirred = fixed.survey(Typical.at, flowing).overall(basis[SCALARS].solved).diffusivity
+            dispersion = xp.where(stirred > typical.diffusivity, stirred - typical.diffusivity, 0.0)
+            typical = typical._replace(diffusivity=typical.diffusivity + dispersion, dispersion=dispersion)
         return dataclasses.replace(problem, typical=typical)
+
+    def driving_speed(self) -> Float[Array, ""]:
+        """About the speed that the data can give the fluid."""
+        c, scales, walls = self.coefficients, self.scales(), self.walls
+        ranges = [
+            xp.nan_to_num(xp.diff(walls.imposed(i).bounds)[0], posinf=0.0, neginf=0.0) for i in range(2)
+        ]
+        pull = scales.typical.lift @ xp.stack(ranges) + (0.0 if is_law(c.force) else abs(c.force).max())
+        pressures = [patch.condition.pressure.ravel() for patch in walls.opened]
+        drop = pull * scales.length + (xp.ptp(xp.concatenate(pressures)) if pressures else 0.0)
+        moving = [p.condition.wall_velocity for p in walls.flow if p.condition.wall_velocity is not None]
+        pumped = 0.0 if self.wells is None else abs(self.wells.rates).sum() * scales.length
+        given = sum(abs(velocity).max() for velocity in moving) + pumped / self.basis.geometry.volumes.sum()
+        return given + drop / scales.resistance
 
     # The unknowns
 
@@ -110,7 +134,15 @@ class Problem(Record):
 
     def primed(self, priming: ArrayLike) -> "Problem":
         """Changed, if `priming`, so that its Jacobian at rest is regular."""
-        return self.replace(priming=priming * xp.ones((1, 1)))
+        return self.replace(priming=priming * xp.ones((1, 1))).diffusing(priming)
+
+    def diffusing(self, share: ArrayLike) -> "Problem":
+        """With a further share of the typical dispersion, as a diffusion that needs no flow."""
+        if not is_law(k := self.coefficients.diffusivity):
+            return self
+        given, extra = k.arguments
+        more = extra + share * self.scales().typical.dispersion
+        return self.replace(diffusivity=dataclasses.replace(k, arguments=(given, more)))
 
     def relaxed(self, rate: ArrayLike, earlier: State) -> "Problem":
         """With `rate * (state - earlier)` added to the time derivatives."""
@@ -285,6 +317,10 @@ def _diagnosis(flow: Flow) -> Callable[[At | None, Coefficients], tuple[Array, A
         if data.laws:
             faults += range_faults(
                 flow, c, [name for name in GIVEN if name in (*data.laws, "gamma", "viscosity")]
+            )
+        if "diffusivity" in data.laws:
+            faults.append(
+                (Status.SINGULAR, (own_diffusivities(c.diffusivity) < 2 * LEAST_DIFFUSION) & (c.rate == 0))
             )
         return first_fault(faults)[None, None], first_fault(flow.difficulties(c))[None, None]
 

@@ -10,6 +10,7 @@ _STIRRING = 0.015
 _OVERSHOOT = 0.02
 _MISSED = 0.015
 _LOCKING = 1.0
+_SMOOTHING = 1e-3  # any at all
 _UNNAMED, _DRAGGED, _OUTWEIGHED, _UNEVEN = 0.1, 0.02, 0.05, 2.0
 # At order 0, and above it. In the paper's scheme a rough scalar comes with a larger error of the flow.
 _LEAK = (0.04, 0.02)
@@ -71,6 +72,14 @@ class Remedies:
             _OVERSHOOT,
         )
 
+    def smoothed(self) -> Fault:
+        return Fault(
+            "The mesh does not resolve a front that drives the flow. A steady state within the bounds was "
+            "found only with artificial diffusion, {size:.0%} of that of upwinding, which widens the front. "
+            "Refine the mesh across it, or use simulate.",
+            _SMOOTHING,
+        )
+
     def rough(self, index: int) -> Fault:
         also = "" if self._conserves else f" {_CONSERVATIVE} often needs fewer cells."
         return Fault(
@@ -97,15 +106,16 @@ class Remedies:
     def unnamed(self, index: int) -> Fault:
         name = SCALAR_NAMES[index]
         return Fault(
-            f"{{size:.0%}} of the fluid that enters has no {name}, and so brings in the {name} that is there. "
-            f"Give its wall an Inlet, or its Well a {name}. On a wall, Flux(0) says that this is meant.",
+            f"{{size:.0%}} of the fluid that enters has no {name}, and so brings in the {name} that is "
+            f"there. Give its wall an Inlet, or its Well a {name}. On a wall, Flux(0) says that this is "
+            "meant.",
             _UNNAMED,
         )
 
     def dragged(self) -> Fault:
         return Fault(
-            "Fluid enters through an open wall that was taken for an outlet, and the drag against backflow there "
-            "makes {size:.1%} of all friction. Keep it with Open(outlet=True), or remove it with "
+            "Fluid enters through an open wall that was taken for an outlet, and the drag against backflow "
+            "there makes {size:.1%} of all friction. Keep it with Open(outlet=True), or remove it with "
             "Open(outlet=False).",
             _DRAGGED,
         )
@@ -121,7 +131,7 @@ class Remedies:
     def uneven(self) -> Fault:
         return Fault(
             "A well's region takes its rate evenly, although it does not conduct evenly, which may make the "
-            "change of pressure there {size:.3g} times too large. Give each layer a Well of its own, or name only "
-            "the cells that conduct.",
+            "change of pressure there {size:.3g} times too large. Give each layer a Well of its own, or "
+            "name only the cells that conduct.",
             _UNEVEN,
         )

@@ -26,7 +26,10 @@ _SMALLEST = 1e-100
 
 
 class Typical(NamedTuple):
-    """The coefficients in a fluid at rest. `lift` is the acceleration for each unit of either scalar."""
+    """The coefficients in a fluid at rest. `lift` is the acceleration for each unit of either scalar.
+
+    The diffusivity includes the `dispersion` that a slow flow would add.
+    """
 
     viscosity: Array
     diffusivity: Array
@@ -34,6 +37,7 @@ class Typical(NamedTuple):
     inertia: Array
     lift: Array
     capacities: Array
+    dispersion: Any = None
 
     @staticmethod
     def at(at: At | None, data: Coefficients) -> "Typical":

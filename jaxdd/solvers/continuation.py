@@ -18,9 +18,12 @@ from jaxdd._core.host import HostFunction
 from jaxdd._core.processes import say
 from jaxdd._core.status import Status
 from jaxdd.fem.basis import State
+from jaxdd.schemes import positivity
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.scales import Scales
-from jaxdd.solvers.newton import Aim, Root, Work, newton
+from jaxdd.schemes.scheme import SCALARS
+from jaxdd.solvers.causes import cause
+from jaxdd.solvers.newton import Aim, Root, Trouble, Work, newton
 from jaxdd.solvers.options import Newton
 from jaxdd.solvers.system import System
 from jaxdd.solvers.tightening import within_bounds
@@ -100,18 +103,19 @@ def find_root(
     *,
     steady: bool,
     progress: bool = False,
+    may_smooth: bool = False,
     shortcut: Callable[[Problem, Work], Root] | None = None,
 ) -> Root:
     """`stage` is `GUESS`, `COLD` or `STOPPED`. In plain Python, a cold start may first try a `shortcut`."""
     scales, spent = problem.scales(), work.factorizations
 
-    def find(problem: Problem, work: Work, skip: Array) -> Root:
+    def search(problem: Problem, stage: Array, guess: State, work: Work, spent: Array) -> Root:
         search = _Search(system, problem, scales, solver, spent, steady, progress)
         if shortcut is not None and stage == Stage.COLD:
             if (root := shortcut(problem, work)).status == Status.CONVERGED:
                 return root
             work, search = root.work, search._replace(spent_before=root.work.factorizations)
-        first = search.start(xp.where(skip, Stage.STOPPED.value, stage), guess, work)
+        first = search.start(stage, guess, work._replace(trouble=0 * work.trouble))
         end = while_loop(search.unfinished, search.step, first)
         outcomes = [
             (end.stage == Stage.ARRIVED, Status.CONVERGED),
@@ -119,14 +123,57 @@ def find_root(
         ]
         return Root(end.state, end.work, first_of(outcomes, Status.OUT_OF_STEPS))
 
+    def find(problem: Problem, work: Work, skip: Array, resume: Array, state: State) -> Root:
+        begin = xp.where(skip, Stage.STOPPED.value, xp.where(resume, Stage.GUESS.value, stage))
+        first = _Pass(begin.astype(np.int32), choose(resume, state, guess), work, spent)
+        if not isinstance(problem.coefficients.source, positivity.Guarded):
+            return search(problem, *first)
+        return _positive_first(search, problem, first, steady)
+
     near = (stage == Stage.GUESS) & ((scales.stress(guess) != 0) | (not steady))
-    root = within_bounds(system, problem, solver, find, guess, near, work)
-    return root._replace(status=system.blame(problem, root.state, stage != Stage.STOPPED, root.status))
+    root = within_bounds(system, problem, solver, find, guess, near, work, may_smooth)
+    status = system.blame(problem, root.state, stage != Stage.STOPPED, root.status)
+    return root._replace(status=cause(problem, root._replace(status=status)))
+
+
+class _Pass(NamedTuple):
+    """How a search starts. Its factorisations count from `spent`."""
+
+    stage: Array
+    guess: State
+    work: Work
+    spent: Array
+
+
+def _positive_first(search: Callable[..., Root], problem: Problem, first: _Pass, steady: bool) -> Root:
+    """Search with a guarded source. The true one takes over if that fails, or leaves negative values."""
+    warm, scalars = first.stage == Stage.GUESS, problem.basis[SCALARS]
+    start = choose(warm, first.guess, problem.at_rest())
+    allowed = positivity.nonnegative(scalars.of(start)) | (not steady)
+
+    def attempt(last: tuple[Array, Array, _Pass, Root]) -> tuple[Array, Array, _Pass, Root]:
+        posed, guards = positivity.guarded(problem, start, allowed & last[1])
+        root = search(posed, *last[2])
+        found, work = root.status == Status.CONVERGED, root.work
+        negative = (problem.basis.evaluate(root.state, SCALARS) < 0).any((1, 2))
+        again = (guards & (negative | ~found)).any() & (first.stage != Stage.STOPPED)
+        following = _Pass(
+            xp.where(found, Stage.GUESS.value, first.stage).astype(np.int32),
+            choose(found, root.state, first.guess),
+            work._replace(usable=work.usable & found),
+            work.factorizations,
+        )
+        return again, xp.asarray(False), following, root
+
+    none = Root(first.guess, first.work, first_of([], Status.STALLED))
+    return while_loop(lambda last: last[0], attempt, (xp.asarray(True), xp.asarray(True), first, none))[-1]
 
 
 def climb(system: System, problem: Problem, solver: Newton) -> tuple[State, State] | None:
     """The creeping flow and the root, in plain Python. None if a stage fails: a second root may be near."""
     work = Work.start(None)
+    if isinstance(problem.coefficients.source, positivity.Guarded):
+        problem = positivity.guarded(problem, problem.at_rest(), xp.asarray(True))[0]
     search = _Search(system, problem, problem.scales(), solver, work.factorizations, True, False)
     path = creeping = search.step(search.start(xp.asarray(Stage.COLD.value), problem.at_rest(), work))
     while path.stage == Stage.CLIMB and search.unfinished(path):
@@ -176,9 +223,13 @@ class _Search(NamedTuple):
         rate = _next_rate(path, attempt)
         stage = self.next_stage(path, attempt, stuck, rate)
         keep_factor = (stage >= Stage.ARRIVED) | cold & (peclet < _WEAK_PECLET)
+        # The step from rest may have left the values at which a law is defined.
+        lost = (
+            stuck & path.creeping & (attempt.work.trouble == Trouble.SINGULAR) & (path.stage == Stage.CLIMB)
+        )
         return _Path(
             stage=stage,
-            state=cond(stage == Stage.COLD, self.problem.at_rest, lambda: attempt.state),
+            state=cond((stage == Stage.COLD) | lost, self.problem.at_rest, lambda: attempt.state),
             reached=xp.where(attempt.success, path.drive, path.reached),
             creeping=xp.where(attempt.success, cold, path.creeping),
             guessed=path.guessed & (stage != Stage.COLD),
@@ -197,7 +248,10 @@ class _Search(NamedTuple):
         first_rate = _FIRST_RATE[0] * scales.slowest + _FIRST_RATE[1] * scales.turnover(path.state)
         rate = xp.where(path.rate > 0, path.rate, first_rate)
         applied, final = xp.where(relaxing, rate, 0.0), ~cold & ~relaxing & (path.drive == 1)
-        problem = problem.driven(path.drive).primed(cold).relaxed(applied, start)
+        # Dispersion weakens with the drive, and would leave the fronts as sharp. Diffusion makes up for it.
+        problem = (
+            problem.driven(path.drive).diffusing((1 - path.drive) ** 2).primed(cold).relaxed(applied, start)
+        )
         on_the_way = xp.clip(_PECLET_ERROR / (1 + scales.peclet(start)), _TIGHTEST, _ON_THE_WAY)
         aim = Aim(
             tolerance=xp.where(final, self.solver.tolerance, xp.where(cold, np.inf, on_the_way)),
@@ -206,6 +260,8 @@ class _Search(NamedTuple):
         )
         report = functools.partial(report_progress, path.drive, applied) if self.progress else None
         state, work, success = newton(self.system, problem, start, path.work, aim, report=report)
+        exhausted = ~success & (work.trouble == Trouble.NONE) & (aim.budget == _BUDGET)
+        work = work._replace(trouble=xp.where(exhausted, np.int32(Trouble.DIVERGED), work.trouble))
         state = choose(success, state, path.state)
         pace = xp.where(success & relaxing, rate * scales.peclet(state - start), path.pace)
         return _Attempt(

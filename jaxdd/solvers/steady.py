@@ -19,6 +19,7 @@ from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.states import from_fields
 from jaxdd.results.values import Values
 from jaxdd.schemes.audit import Audit
+from jaxdd.schemes.confinement import with_firmness
 from jaxdd.schemes.discretization import discretize
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.setup import Setup
@@ -39,6 +40,7 @@ class _Found(NamedTuple):
     steps: Array
     factorizations: Array
     status: Array
+    smoothing: Array
 
 
 @memory_errors()
@@ -132,9 +134,18 @@ def _find(
             None if expected is None else functools.partial(confirm, system, solver, progress, expected)
         )
         root = find_root(
-            system, problem, solver, stage, guess, work, steady=True, progress=progress, shortcut=shortcut
+            system,
+            problem,
+            solver,
+            stage,
+            guess,
+            work,
+            steady=True,
+            progress=progress,
+            may_smooth=True,
+            shortcut=shortcut,
         )
-    return _Found(root.state, root.work.steps, root.work.factorizations, root.status)
+    return _Found(root.state, root.work.steps, root.work.factorizations, root.status, root.smoothing)
 
 
 @program(static=(4,))
@@ -143,6 +154,8 @@ def _values(system: System, setup: Setup, tables: Tables, found: _Found, throw: 
 
     def values(inputs: tuple[Setup, Tables]) -> tuple[Values, Audit]:
         problem, _ = discretize(*inputs)
+        if problem.tables.transport.limits:
+            problem = with_firmness(problem, 1.0, found.smoothing)
         return Values.of(problem, as_root(system, problem, found.root))
 
     return (masked if throw else isolated)(values, (setup, tables), found.status == Status.CONVERGED)

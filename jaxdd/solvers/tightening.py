@@ -3,10 +3,13 @@
 The Jacobian changes a thousandfold wherever a bound is crossed, so an old factor can neither take a step nor
 judge one. Each step here has its own, and is shortened only if it would add much to the excess. The penalty
 starts as weak as the excess is large, and grows with each whole step.
+
+Where a front that the mesh cannot resolve also drives the flow, that may diverge. A steady solve then starts
+again with artificial diffusion, and halves it for as long as it finds a root.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -29,13 +32,16 @@ _SHORTEST = 1e-3  # a step is taken anyway at this share, for the next Jacobian 
 _NEAR = 1e-4  # after a step this small, the same bounds stay active and factors can be reused
 _BUDGET = 3  # factorisations from there
 _PATIENCE = 30  # factorisations before a guess is given up for the root without the penalty
+_DIVERGED = 20.0  # the growth of the excess beyond which no root is near
+_MOST_SMOOTHING, _LEAST_SMOOTHING = 0.5, 0.02
 
 
 class _Attempt(NamedTuple):
-    """The last result, how to make the next, and whether to."""
+    """The best result, how to make the next, and whether to. `from_root` starts from that result."""
 
     root: Root
-    from_guess: Array
+    from_root: Array
+    smoothing: Array
     wanted: Array
 
 
@@ -52,32 +58,54 @@ def within_bounds(
     system: System,
     problem: Problem,
     solver: Solver,
-    find: Callable[[Problem, Work, Array], Root],
+    find: Callable[[Problem, Work, Array, Any, State], Root],
     guess: State,
     near: Array,
     work: Work,
+    may_smooth: bool = False,
 ) -> Root:
-    """The root of `problem`, given a way to `find(problem, work, skip)` it if there is no penalty.
+    """The root of `problem`, which `find(problem, work, skip, resume, state)` finds without the penalty.
 
+    That starts from `state` if it is to `resume`, and otherwise as it likes.
     A `guess` that is `near` the root, and on which the penalty already acts, is tried first, unless `work`
     has a factor to use: the last root then needed no penalty.
     """
     if not problem.tables.transport.limits:
-        return find(problem, work, xp.asarray(False))
+        return find(problem, work, xp.asarray(False), False, guess)
+
+    limit = work.factorizations + solver.max_steps
 
     def attempt(last: _Attempt) -> _Attempt:
-        root = find(with_firmness(problem, 0.0), last.root.work, last.from_guess)
-        root = choose(last.from_guess, Root(guess, root.work, first_of([], Status.CONVERGED)), root)
-        budget = xp.where(last.from_guess, min(_PATIENCE, solver.max_steps), solver.max_steps)
-        root = _tighten(system, problem, solver, root, work.factorizations + budget)
-        return _Attempt(root, xp.asarray(False), last.from_guess & (root.status != Status.CONVERGED))
+        smoothing, lowering = last.smoothing, last.root.status == Status.CONVERGED
+        skip, work = last.from_root & ~lowering, last.root.work
+        work = work._replace(usable=work.usable & (smoothing == 0) & ~lowering)
+        start = find(with_firmness(problem, 0.0, smoothing), work, skip, lowering, last.root.state)
+        start = choose(skip, Root(last.root.state, start.work, first_of([], Status.CONVERGED)), start)
+        patience = xp.where(last.from_root, _PATIENCE, 2 * _PATIENCE if may_smooth else solver.max_steps)
+        spent = start.work.factorizations
+        root = _tighten(system, problem, solver, start, xp.minimum(limit, spent + patience), smoothing)
+        found = root.status == Status.CONVERGED
+        afresh = last.from_root & ~lowering & ~found
+        smooth = may_smooth & ~last.from_root & (smoothing == 0) & (root.status == Status.BOUNDS_STALLED)
+        lower = found & (smoothing > 0)
+        halved = xp.where(smoothing > 2 * _LEAST_SMOOTHING, smoothing / 2, 0.0)
+        return _Attempt(
+            root=choose(lowering & ~found, last.root._replace(work=root.work), root),
+            from_root=lower,
+            smoothing=xp.where(smooth, _MOST_SMOOTHING, halved),
+            wanted=afresh | (smooth | lower) & (root.work.factorizations < limit),
+        )
 
     from_guess = near & ~work.usable & (excess(problem, guess).max() > 0)
-    first = _Attempt(Root(guess, work, first_of([], Status.STALLED)), from_guess, xp.asarray(True))
+    first = _Attempt(
+        Root(guess, work, first_of([], Status.STALLED)), from_guess, xp.zeros(()), xp.asarray(True)
+    )
     return while_loop(lambda last: last.wanted, attempt, first).root
 
 
-def _tighten(system: System, problem: Problem, solver: Solver, start: Root, limit: Array) -> Root:
+def _tighten(
+    system: System, problem: Problem, solver: Solver, start: Root, limit: Array, smoothing: Array
+) -> Root:
     """The root of `problem` near `start`, with up to `limit` factorisations in all.
 
     A `start` that has failed or has no excess is returned as it is.
@@ -87,13 +115,16 @@ def _tighten(system: System, problem: Problem, solver: Solver, start: Root, limi
     def step(path: _Path) -> _Path:
         aim = Aim(xp.where(path.near, solver.tolerance, np.inf), xp.where(path.near, _BUDGET, 1), path.near)
         work = path.work._replace(usable=path.work.usable & path.near)
-        target, work, success = newton(system, with_firmness(problem, path.firmness), path.state, work, aim)
+        target, work, success = newton(
+            system, with_firmness(problem, path.firmness, smoothing), path.state, work, aim
+        )
         change = choose(success, target - path.state, xp.zeros(len(target)))
         length, size = cond(
             path.near, lambda: (xp.ones(()), path.excess), lambda: _shortened(problem, path, change)
         )
         small = norm(scales.weights(target, start.state) * change) < _NEAR
-        outcomes = [(success & path.near, Status.CONVERGED), (~success & ~path.near, Status.STALLED)]
+        diverged = ~success & ~path.near | (size > _DIVERGED * (1 + norm(first)))
+        outcomes = [(success & path.near, Status.CONVERGED), (diverged, Status.BOUNDS_STALLED)]
         return _Path(
             state=path.state + length * change,
             excess=size,
@@ -112,9 +143,11 @@ def _tighten(system: System, problem: Problem, solver: Solver, start: Root, limi
     end = while_loop(
         unfinished, step, _Path(start.state, norm(first), firmness, xp.asarray(False), start.work, running)
     )
+    cycles = (end.status == Status.OUT_OF_STEPS) & (limit - start.work.factorizations >= _PATIENCE)
+    status = xp.where(cycles, np.int32(Status.BOUNDS_STALLED), end.status)
     # A factor with the penalty in it would make any later iteration seem converged.
     work = end.work._replace(usable=end.work.usable & (end.excess == 0))
-    return Root(end.state, work, xp.where(needed, end.status, start.status))
+    return Root(end.state, work, xp.where(needed, status, start.status), smoothing)
 
 
 def _shortened(problem: Problem, path: _Path, change: State) -> tuple[Array, Array]:
