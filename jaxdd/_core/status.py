@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxdd._core.arrays import first_of, xp
 
 
-def _not_finite(number: int, name: str) -> tuple[int, str]:
-    return number, f"{name} is NaN or infinite somewhere. It must be finite."
+def _not_finite(number: int, name: str, may_be_law: bool = True) -> tuple[int, str]:
+    of_law = " If it is a law, define it for any value that the solver may try, as with jnp.maximum(c, 0)."
+    return number, f"{name} is NaN or infinite somewhere. It must be finite.{of_law * may_be_law}"
 
 
 @enum.unique
@@ -27,7 +28,7 @@ class Status(enum.IntEnum):
 
     @property
     def blames_input(self) -> bool:
-        return self >= Status.NEGATIVE_GAMMA and self != Status.LINEAR_STALLED
+        return self >= Status.NEGATIVE_GAMMA and not Status.LINEAR_STALLED <= self < Status.GAMMA_NOT_FINITE
 
     @classmethod
     def not_finite(cls, name: str) -> "Status":
@@ -36,14 +37,13 @@ class Status(enum.IntEnum):
     CONVERGED = 0, "The solve converged."
     STALLED = (
         1,
-        "Newton's method did not converge, even with damping, continuation and pseudo-time steps. The mesh "
-        "may be too coarse for the boundary layers, the tolerance below rounding error, or the flow "
-        "unsteady. Refine or grade the mesh, pass a nearby solution as guess=, or use simulate.",
+        "Newton's method did not converge, even with damping, continuation and pseudo-time steps. There may "
+        "be no solution nearby, as beyond a fold or in a flow that is unsteady. Pass a nearby solution as "
+        "guess=, trace the branch with follow, raise max_steps, or use simulate.",
     )
     OUT_OF_STEPS = (
         2,
-        "The solver did not converge within max_steps. Raise max_steps, pass a nearby solution as guess=, "
-        "or refine the mesh; a flow that is unsteady needs simulate.",
+        "The solver did not converge within max_steps. Raise max_steps, or pass a nearby solution as guess=.",
     )
     NO_CONTRACTION = (
         3,
@@ -163,14 +163,53 @@ class Status(enum.IntEnum):
         'is near, gamma is strongly anisotropic, or a viscous flow has thin cells. Use linear="pardiso" or '
         '"superlu" if the factors fit in memory, or simulate with a small dt.',
     )
+    UNRESOLVED = (
+        61,
+        "The solver did not converge, and the mesh does not resolve the boundary layers or fronts of the "
+        "last state that it reached. Refine or grade the mesh, or raise the order. If that does not help, "
+        "the flow is unsteady: use simulate.",
+    )
+    OPEN_INFLOW = (
+        62,
+        "The solver did not converge, and fluid enters fast through an Open wall, where nothing limits its "
+        "kinetic energy. Prescribe the inflow, use Open(outlet=True) if it is backflow, or use "
+        'flow="conservative" on a finer mesh.',
+    )
+    BELOW_ROUNDING = (
+        63,
+        "The solver did not converge, because rounding error exceeds its tolerance. Use a larger one, such "
+        "as Newton(tolerance=1e-6).",
+    )
+    SINGULAR = (
+        64,
+        "The solver did not converge, because the equations leave something undetermined: their Jacobian is "
+        "singular. Check that a wall or a law fixes each scalar's level, and that it diffuses where nothing "
+        "flows.",
+    )
+    NO_SLOPE = (
+        65,
+        "The solver did not converge, because the derivative of a law is NaN or infinite, although its value "
+        "is finite. That happens to a direction at rest, for one. Round the law off at such a point.",
+    )
+    RUNAWAY = (
+        66,
+        "The solver did not converge, because a scalar runs away: its sources, reactions and inflows "
+        "outweigh all that removes it. Weaken them, or add a wall or a sink that takes it up. simulate "
+        "shows how it grows.",
+    )
+    BOUNDS_STALLED = (
+        67,
+        "The solver did not converge within the bounds of the scalars, although it did without them. Refine "
+        'the mesh at the front, approach the state with simulate, or use transport="galerkin".',
+    )
 
     GAMMA_NOT_FINITE = _not_finite(100, "gamma")
     VISCOSITY_NOT_FINITE = _not_finite(101, "viscosity")
     ALPHA_NOT_FINITE = _not_finite(102, "alpha")
     DIFFUSIVITY_NOT_FINITE = _not_finite(103, "diffusivity")
-    TEMPERATURE_NOT_FINITE = _not_finite(104, "temperature")
-    CONCENTRATION_NOT_FINITE = _not_finite(105, "concentration")
-    VELOCITY_NOT_FINITE = _not_finite(106, "velocity")
+    TEMPERATURE_NOT_FINITE = _not_finite(104, "temperature", may_be_law=False)
+    CONCENTRATION_NOT_FINITE = _not_finite(105, "concentration", may_be_law=False)
+    VELOCITY_NOT_FINITE = _not_finite(106, "velocity", may_be_law=False)
     GRAVITY_NOT_FINITE = _not_finite(107, "gravity")
     FORCE_NOT_FINITE = _not_finite(108, "force")
     SOURCE_NOT_FINITE = _not_finite(109, "source")
@@ -179,10 +218,10 @@ class Status(enum.IntEnum):
     POROSITY_NOT_FINITE = _not_finite(112, "porosity")
     HEAT_CAPACITY_NOT_FINITE = _not_finite(113, "heat_capacity")
     BUOYANCY_NOT_FINITE = _not_finite(114, "buoyancy")
-    GUESS_NOT_FINITE = _not_finite(115, "guess")
-    INITIAL_NOT_FINITE = _not_finite(116, "initial")
+    GUESS_NOT_FINITE = _not_finite(115, "guess", may_be_law=False)
+    INITIAL_NOT_FINITE = _not_finite(116, "initial", may_be_law=False)
     INERTIA_NOT_FINITE = _not_finite(117, "inertia")
-    WELLS_NOT_FINITE = _not_finite(118, "wells")
+    WELLS_NOT_FINITE = _not_finite(118, "wells", may_be_law=False)
 
 
 Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds

@@ -44,7 +44,13 @@ def checked(result: PyTree, code: Array, time: ArrayLike = np.nan, *, throw: boo
 
 
 def audited(
-    result: PyTree, audit: Audit, tables: Tables, ok: Array, others: Sizes | None = None, *, may_call_host: bool
+    result: PyTree,
+    audit: Audit,
+    tables: Tables,
+    ok: Array,
+    others: Sizes | None = None,
+    *,
+    may_call_host: bool,
 ) -> PyTree:
     """`result`, with a warning of the faults in `audit` and of `others`, unless the solve failed."""
     if is_traced(audit) and not may_call_host:  # a warning is not worth leaving the device for

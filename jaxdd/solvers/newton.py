@@ -26,6 +26,7 @@ _BRISK = -0.5  # the logarithm of a contraction at which the next factorisation 
 _FIRST_GAIN = 3.0  # iterations that a factorisation saves at least; a first step gains that over its cost
 _PATIENCE, _GRACE = 1.5, 4  # a factor is kept if it will converge in this many times its cost, plus this
 _ROUNDING, _ROUNDING_FACTOR = 1e-7, 1e3  # what is accepted when rounding stops the iteration, and at most
+_NEARLY = 1e-5  # from a correction this small, only rounding error keeps Newton's method from converging
 _PROBE = 1e-5  # the relative size of the disturbance that tests an old factor: above rounding, yet linear
 _BLIND = 1e-2  # an old factor that sees less than this share of it, in any unknown, is not believed
 _EMERGED = 1e4  # a scalar whose size grows this much has started from zero, and has not diverged
@@ -40,17 +41,27 @@ class Verdict(enum.IntEnum):
     FAILED = enum.auto()
 
 
+class Trouble(enum.IntEnum):
+    """Why an iteration failed. `SINGULAR` stands for a first step that is not finite."""
+
+    NONE = 0
+    DIVERGED = enum.auto()
+    SINGULAR = enum.auto()
+    ROUNDING = enum.auto()
+
+
 class Work(NamedTuple):
-    """The latest factorisation, if `usable`, and what the solve has cost so far."""
+    """The latest factorisation, if `usable`, what the solve has cost so far, and its latest `Trouble`."""
 
     factor: Factor
     usable: Array
     steps: Array
     factorizations: Array
+    trouble: Array
 
     @staticmethod
     def start(placeholder: Any) -> "Work":
-        return Work(placeholder, xp.asarray(False), xp.zeros((), np.int32), xp.zeros((), np.int32))
+        return Work(placeholder, xp.asarray(False), *[xp.zeros((), np.int32)] * 3)
 
 
 class Aim(NamedTuple):
@@ -62,11 +73,12 @@ class Aim(NamedTuple):
 
 
 class Root(NamedTuple):
-    """The root, or the last state accepted."""
+    """The root, or the last state accepted. It may need the `smoothing` of a `Limiter`."""
 
     state: State
     work: Work
     status: Array
+    smoothing: Any = np.zeros(())
 
 
 class _Round(NamedTuple):
@@ -111,7 +123,12 @@ def newton(
             tolerance=aim.tolerance,
             cost=system.refresh_cost,
         ).iterate(last.state)
-        work = Work(factor, work.usable | fresh, work.steps + end.steps, work.factorizations + fresh)
+        troubles = [
+            (end.steps == 1, Trouble.SINGULAR),
+            (end.best_size < _NEARLY, Trouble.ROUNDING),
+        ]
+        trouble = xp.where(end.verdict == Verdict.FAILED, first_of(troubles, Trouble.DIVERGED), work.trouble)
+        work = Work(factor, work.usable | fresh, work.steps + end.steps, work.factorizations + fresh, trouble)
         return _Round(end.trial, report(work, end.error) if report else work, end.verdict)
 
     first = _Round(state, work, first_of([(work.usable, Verdict.RUNNING)], Verdict.REFRESH))

@@ -168,7 +168,9 @@ def _checksum(run: Run, leg: Leg) -> Array | None:
         return None
     setup = _call(*constant((run.setup, leg.model_time)))
     numbers = setup.coefficients, setup.reference, setup.conditions, setup.wells, setup.point_sources
-    values = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(numbers) if eqx.is_inexact_array(leaf)])
+    values = xp.concatenate(
+        [xp.ravel(leaf) for leaf in jax.tree.leaves(numbers) if eqx.is_inexact_array(leaf)]
+    )
     mantissas, exponents = xp.frexp(values)  # so that no large number hides the change of a small one
     return (mantissas * xp.cos(xp.arange(len(values))) + exponents).sum()
 

@@ -178,7 +178,11 @@ def simulate(
         last=_solution(space, end.now, end.trend, usable, *counts),
         time_steps=end.steps,
     )
-    others = {} if end.error is None else _time_faults(end.error, end.steps, observe is not None or output is not None)
+    others = (
+        {}
+        if end.error is None
+        else _time_faults(end.error, end.steps, observe is not None or output is not None)
+    )
     result = audited(
         to_jax(result), end.audit, space.tables, end.steps > 0, others, may_call_host=throw or system.on_host
     )

@@ -30,7 +30,10 @@ CASES = {  # what is given, and the same as ν, ε and the inverse permeability 
     ),
     "viscosity by law": ({"dynamic_viscosity": Law(warm)}, lambda at: (warm(at) / 2, 0.5, 10.0)),
     "a pair of fields": (
-        {"permeability": (lambda x: 0.1 + x[0], CellValues(np.full(32, 0.05))), "dynamic_viscosity": Law(warm)},
+        {
+            "permeability": (lambda x: 0.1 + x[0], CellValues(np.full(32, 0.05))),
+            "dynamic_viscosity": Law(warm),
+        },
         lambda at: (warm(at) / 2, 0.5, jnp.diag(jnp.array([1 / (0.1 + at.x[0]), 20.0]))),
     ),
 }
@@ -55,7 +58,11 @@ def test_properties_that_vary(name, flow):
     ("given", "error", "message"),
     [
         ({"porosity": 30}, ValueError, "not 30. It is a fraction"),
-        ({"porosity": {"low": 0.3, "high": 0.0}}, ValueError, "porosity must be above 0 and at most 1, not 0"),
+        (
+            {"porosity": {"low": 0.3, "high": 0.0}},
+            ValueError,
+            "porosity must be above 0 and at most 1, not 0",
+        ),
         ({"porosity": CellValues([0.3, np.nan])}, ValueError, "not nan"),
         ({"density": -1.0}, ValueError, "density must be above 0, not -1"),
         ({"dynamic_viscosity": 0.0}, ValueError, "dynamic_viscosity must be above 0"),
