@@ -76,6 +76,15 @@ def crossings(problem: Problem, state: State) -> list[Crossing]:
     return found
 
 
+def _chords(problem: Problem, state: State) -> list[Crossing]:
+    """The facets of a curved slip wall pass a little fluid in and out, of which a scheme may keep account."""
+    flow = problem.tables.flow
+    slipping = [
+        p for p in problem.walls.flow if not p.condition.sets_tangential and flow.viscous and flow.conserves
+    ]
+    return [Crossing(p.facets, p.wall, p.leaving(state) * p.wall.weights) for p in slipping]
+
+
 def scalar_budget(
     problem: Problem, state: State, at: Any, inflow: Float[Array, "2 facet"], crossed: list[Crossing]
 ) -> Share:
@@ -84,7 +93,7 @@ def scalar_budget(
     What the fluid carries counts from the scalar's mean, so that an offset changes nothing.
     """
     basis, c = problem.basis, problem.coefficients
-    nodes = basis[SCALARS].of(state)
+    nodes, crossed = basis[SCALARS].of(state), crossed + _chords(problem, state)
     carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for _, wall, outflow in crossed]
     supply = transport.supply(at, c)
     if c.expansion is not None:
