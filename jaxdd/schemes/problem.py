@@ -111,7 +111,15 @@ class Problem(Record):
 
     def scales(self) -> Scales:
         c, units = self.coefficients, self.tables.flow.force_units(self.basis)
-        return Scales(self.basis, units, self.typical, c.length[0, 0], c.rate[0, 0], self.tables.flow.noise)  # type: ignore[arg-type]
+        return Scales(
+            self.basis,
+            units,
+            self.typical,
+            c.length[0, 0],
+            c.rate[0, 0],
+            self.reference,
+            self.tables.flow.noise,
+        )  # type: ignore[arg-type]
 
     @property
     def bounds(self) -> Float[Array, "2 2"]:

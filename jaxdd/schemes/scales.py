@@ -1,5 +1,6 @@
 """How large each field and each rate is, so that no decision of a solver depends on units or offsets."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxdd.schemes.terms import Coefficients
 _OF_SPEED = 1e-2  # the speed at which advection starts to matter
 _OF_FORCES = 1e-5  # the speed that the stress and the buoyancy would give if they did not cancel
 _OF_VALUE = 1e-3  # a scalar's largest value
-_OF_START = 1e-6  # its largest value before the iteration
+_OF_START = 1e-6  # its largest value before the iteration, or that of its data
 _OF_WEIGHT = 1e-3  # the fluid's weight, for a stress
 _OF_OFFSET = 1e-2  # a scalar's largest value, in that weight
 _SMALLEST = 1e-100
@@ -28,6 +29,7 @@ _SMALLEST = 1e-100
 class Typical(NamedTuple):
     """The coefficients in a fluid at rest. `lift` is the acceleration for each unit of either scalar.
 
+    `crossing` is a scalar's cross-diffusion over its own, and `feeding` its source's slope by the other.
     The diffusivity includes the `dispersion` that a slow flow would add.
     """
 
@@ -37,6 +39,8 @@ class Typical(NamedTuple):
     inertia: Array
     lift: Array
     capacities: Array
+    crossing: Array
+    feeding: Array
     dispersion: Any = None
 
     @staticmethod
@@ -44,15 +48,22 @@ class Typical(NamedTuple):
         """At points. `at` is needed only for laws."""
         c = data.at(at)  # type: ignore[arg-type]
 
-        def change(unit: Any) -> Array:
-            def forces(phi: Array) -> Array:
+        def slopes(term: Callable[[At, Coefficients], Array]) -> Array:
+            """By each scalar."""
+
+            def value(phi: Array) -> Array:
                 moved = at.replace({"phi": phi})  # type: ignore[union-attr]
-                return terms.forces(moved, data.at(moved))
+                return term(moved, data.at(moved))
 
-            return jax.jvp(forces, (at.phi,), (jnp.broadcast_to(unit, at.phi.shape),))[1]  # type: ignore[union-attr]
+            def change(unit: Any) -> Array:
+                return jax.jvp(value, (at.phi,), (jnp.broadcast_to(unit, at.phi.shape),))[1]  # type: ignore[union-attr]
 
+            return jax.vmap(change)(np.eye(2)[..., None, None])
+
+        k, none, own, other = c.diffusivity, xp.zeros((2, 1, 1)), np.arange(2), np.array([1, 0])
+        crosses = not isinstance(k, tuple) and k.ndim == 4
         by_law = {"alpha", "buoyancy", "gravity", "force"} & set(data.laws)
-        lifts = jax.vmap(change)(np.eye(2)[..., None, None]) if by_law else c.alpha[:, None] * c.gravity
+        lifts = slopes(terms.forces) if by_law else c.alpha[:, None] * c.gravity
         return Typical(
             viscosity=abs(c.viscosity),
             diffusivity=terms.own_diffusivities(c.diffusivity),
@@ -60,6 +71,8 @@ class Typical(NamedTuple):
             inertia=c.inertia,
             lift=abs(opaque(lifts)).max(1),
             capacities=terms.capacities(c),
+            crossing=abs(k[own, other] / k[own, own]) if crosses else none,
+            feeding=abs(slopes(lambda _, c: c.source)[other, own]) if "source" in data.laws else none,
         )
 
     def overall(self, solved: range) -> "Typical":
@@ -70,6 +83,8 @@ class Typical(NamedTuple):
             inertia=self.inertia.max((1, 2)),
             lift=self.lift.max((1, 2)),
             capacities=self.capacities.mean((1, 2)),
+            crossing=self.crossing.max((1, 2)),
+            feeding=xp.nan_to_num(self.feeding, posinf=0.0).max((1, 2)),
         )
 
 
@@ -79,6 +94,7 @@ class Scales(Record):
     Attributes:
         units: For each field that is a stress, the size of its unknowns under a unit pressure.
         rate: That of the time derivative.
+        reference: A typical value of each scalar's data.
         noise: See `Flow`.
     """
 
@@ -87,6 +103,7 @@ class Scales(Record):
     typical: Typical
     length: Float[Array, ""]
     rate: Float[Array, ""]
+    reference: Float[Array, " 2"]
     noise: float = static()
 
     @property
@@ -140,7 +157,10 @@ class Scales(Record):
             _OF_WEIGHT * (weight + self.resistance * velocity)
             + self.typical.viscosity / self.length * velocity
         )
-        scalars = spread + _OF_VALUE * largest + _OF_START * before + _SMALLEST
+        # A scalar that is driven by the other gets its rounding error too.
+        driven = self.typical.crossing + self.typical.feeding / (velocity / self.length + self.slowest)
+        values, data = largest + driven * largest[::-1], xp.maximum(before, abs(self.reference))
+        scalars = spread + _OF_VALUE * values + _OF_START * data + _SMALLEST
         return {name: stress * unit for name, unit in self.units.items()} | {
             VELOCITY: velocity,
             SCALARS: scalars[:, None],
