@@ -1,0 +1,219 @@
+"""Small random models in which features meet. A new feature belongs in one of the choices here.
+
+One number θ, near 1, changes the walls, the coefficients, the sources, the start and the mesh together.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from common import wobbled
+
+import jaxdd
+from jaxdd import Anisotropic, Dispersion, Flux, Inlet, Law, Open, PointSource, Robin, Slip, Well
+
+CHOICES = {  # an entry that is repeated is drawn more often
+    "flow": ["pseudostress", "conservative", "darcy", "darcy"],
+    "transport": ["galerkin", "galerkin", "bounded"],
+    "grid": [(2, 1)] * 8 + [(2, 0), (3, 0)],  # the dimension and the order
+    "units": [(1.0, 1.0), (50.0, 1e-6)],  # a length and a speed
+    "offset": [0.0, 283.0],
+    "ends": ["closed", "periodic", "pumped", "sucked", "heads"],
+    "top": ["wall", "slip", "lid", "open"],
+    "moved": [False, True],
+    "heat": ["values", "robin", "flux", "inlet", "uniform"],
+    "solute": ["absent", "zero", "values", "inlet"],
+    "drag": ["number", "layers", "matrix", "law", "forchheimer"],
+    "diffusion": ["numbers", "numbers", "anisotropic", "dispersion", "law", "soret"],
+    "source": ["none", "none", "uniform", "point", "decay", "monod", "logistic", "coupled"],
+    "fluid": ["plain", "plain", "viscosity", "buoyancy", "capacity"],
+    "wells": ["none", "none", "points", "regions"],
+    "time": ["steady", "steady", "steady", "euler", "bdf2", "chosen"],
+    "start": ["zero", "zero", "pattern"],
+}
+STEPS, DT = 3, 0.05
+
+
+@functools.cache
+def _space(dim, order, length, periodic, flow, transport):
+    mesh = wobbled(jaxdd.rectangle(4, 4), 0.15) if dim == 2 else jaxdd.box(3, 2, 2)
+    mesh = mesh.mark_regions(low=lambda x: x[-1] < 0.5, high=lambda x: x[-1] >= 0.5)
+    mesh = jaxdd.Mesh(length * mesh.points, mesh.cells, mesh.boundaries, mesh.regions)
+    return jaxdd.Space(
+        mesh.periodic("left", "right") if periodic else mesh, order, flow=flow, transport=transport
+    )
+
+
+class Draw:
+    """Has each key of `CHOICES` as an attribute. Its numbers are of order one in its own units."""
+
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        vars(self).update({key: options[rng.integers(len(options))] for key, options in CHOICES.items()})
+        if self.flow == "pseudostress":  # which takes no wells
+            self.wells = "none"
+        if self.solute == "absent" and (
+            self.source != "none" or self.diffusion == "soret" or self.wells != "none"
+        ):
+            self.solute = "zero"
+        (self.dim, order), (self.length, self.speed) = self.grid, self.units
+        self.unmoved = _space(
+            self.dim, order, self.length, self.ends == "periodic", self.flow, self.transport
+        )
+        self.rate, self.along, self.up = self.speed / self.length, *np.eye(self.dim)[[0, -1]]
+
+    def __repr__(self):
+        return ", ".join(f"{key}={getattr(self, key)}" for key in CHOICES)
+
+    def points(self, theta):
+        """Stretched, sheared, and with a wave in the top that repeats along x."""
+        x = self.unmoved.mesh.points / self.length
+        wave = x[:, -1] * (0.1 + 0.04 * np.sin(2 * np.pi * x[:, 0]) * (self.top != "lid"))
+        return self.length * (x + theta * (np.outer(0.2 * x[:, 0], self.along) + np.outer(wave, self.up)))
+
+    def space(self, theta):
+        return self.unmoved.moved(self.points(theta)) if self.moved else self.unmoved
+
+    def fresh(self, theta):
+        old = self.unmoved.mesh
+        mesh = jaxdd.Mesh(
+            self.points(theta), old.cells, old.boundaries, old.regions, old.interfaces, joined=old.joined
+        )
+        return jaxdd.Space(mesh, self.unmoved.order, flow=self.flow, transport=self.transport)
+
+    def model(self, theta, time=None):
+        pulse = theta if time is None else theta * (1 + time * self.rate)
+        lift = self.speed * self.rate
+        return jaxdd.Model(
+            viscosity=self.speed * self.length * 0.2,
+            alpha=(-20 * lift * theta, 5 * lift),
+            diffusivity=self._diffusivity(theta),
+            velocity=self._velocity(theta),
+            temperature=self._temperature(pulse),
+            concentration=self._concentration(pulse),
+            force=5 * lift * self.along if self.ends == "periodic" else None,
+            source=self._source(theta),
+            wells=self.pumps(theta),
+            **self._drag(theta),
+        ).replace(**self._fluid(theta))
+
+    def solved(self, space, theta):
+        """The last solution, and in time the scalars' integrals after each step."""
+        if self.time == "steady":
+            return jaxdd.solve(space, self.model(theta)), None
+        start = {"temperature": self.offset}
+        if self.start == "pattern":
+            start = {"temperature": lambda x: self.offset + theta * (x[-1] / self.length) ** 2}
+        options = {"tolerance": 0.05} if self.time == "chosen" else {"scheme": self.time}
+        run = jaxdd.simulate(
+            space,
+            functools.partial(self.model, theta),
+            start,
+            dt=DT / self.rate,
+            steps=STEPS,
+            observe=lambda now: jnp.stack([now.temperature.integral(), now.concentration.integral()]),
+            **options,
+        )
+        return run.final, run.observed
+
+    def results(self, solution):
+        flux = solution.flux("bottom") / (self.speed * self.length ** (self.dim - 1))
+        means = solution.temperature.mean() - self.offset, solution.concentration.mean()
+        return jnp.stack(
+            [*means, *flux, (solution.velocity.norm() / self.speed) ** 2 / self.length**self.dim]
+        )
+
+    def pumps(self, theta):
+        if self.wells == "none":
+            return []
+        places = [tuple(self.length * np.full(self.dim, x)) for x in (0.3, 0.7)]
+        into, out_of = places if self.wells == "points" else ("low", "high")
+        rate = 0.2 * theta * self.speed * self.length ** (self.dim - 1)
+        return [Well(into, rate, temperature=self.offset + 0.5, concentration=theta), Well(out_of, -rate)]
+
+    def _warmth(self, at):
+        return at.temperature - self.offset
+
+    def _velocity(self, theta):
+        def stream(x):
+            return self.speed * theta * self.along * jnp.sin(np.pi * x[-1] / (1.2 * self.length)) ** 2
+
+        def water(head):
+            """At rest outside, with the weight that the offset gives it."""
+            weight = 0.0 if self.fluid == "buoyancy" else 20 * theta * self.offset * self.speed * self.rate
+            return Open(lambda x: head * self.speed**2 + weight * x[-1])
+
+        ends = {
+            "pumped": {"left": stream, "right": water(0.0)},
+            "sucked": {"left": water(0.0), "right": stream},
+            "heads": {"left": water(5 * theta), "right": water(0.0)},
+        }
+        tops = {"slip": Slip(), "lid": self.speed * theta * self.along, "open": water(0.0)}
+        return ends.get(self.ends, {}) | ({"top": tops[self.top]} if self.top in tops else {})
+
+    def _temperature(self, pulse):
+        cold, warm = self.offset, self.offset + pulse
+        return {
+            "values": {"bottom": lambda x: cold + 0.3 * pulse * jnp.sin(x[0] / self.length), "top": warm},
+            "robin": {"bottom": Robin(2 * self.speed, cold), "top": warm},
+            "flux": {"bottom": cold, "top": Flux(0.3 * pulse * self.speed)},
+            "inlet": {"bottom": cold, "top" if self.ends == "periodic" else "left": Inlet(warm)},
+            "uniform": {"bottom": cold},
+        }[self.heat]
+
+    def _concentration(self, pulse):
+        return {
+            "absent": {},
+            "zero": {"bottom": 0.0},
+            "values": {"bottom": pulse, "top": 0.0},
+            "inlet": {"bottom": 0.0, "top" if self.ends == "periodic" else "left": Inlet(pulse)},
+        }[self.solute]
+
+    def _drag(self, theta):
+        gamma = 10 * self.rate * theta
+        return {
+            "number": {"gamma": gamma},
+            "layers": {"gamma": {"low": gamma * (10 if self.flow == "pseudostress" else 1e6), "high": gamma}},
+            "matrix": {"gamma": gamma * (np.eye(self.dim) + 0.3 * np.ones((self.dim, self.dim)))},
+            "law": {"gamma": Law(lambda at: gamma * jnp.exp(-0.5 * self._warmth(at)))},
+            "forchheimer": {"gamma": gamma, "forchheimer": 3 * theta / self.length},
+        }[self.drag]
+
+    def _diffusivity(self, theta):
+        k = 0.3 * self.speed * self.length
+        return {
+            "numbers": (k, k * theta / 2),
+            "anisotropic": (Anisotropic(k * (1 + theta * self.along)), k),
+            "dispersion": (k, Dispersion(k / 3, 0.2 * theta * self.length, 0.05 * self.length)),
+            "law": (Law(lambda at: k * (1 + theta * jnp.linalg.norm(at.velocity / self.speed) ** 3)), k),
+            "soret": ((k, 0.1 * k), (0.2 * k * theta, k)),
+        }[self.diffusion]
+
+    def _source(self, theta):
+        rate = self.rate * theta
+        strength = 0.2 * rate * self.length**self.dim
+        return {
+            "none": None,
+            "uniform": (rate / 2, rate / 4),
+            "point": PointSource(
+                self.length * np.array([0.41, 0.63, 0.37])[: self.dim], (strength, strength)
+            ),
+            "decay": Law(lambda at: (0.0, -rate * at.concentration)),
+            "monod": Law(lambda at: (0.0, -rate * at.concentration / (0.3 + at.concentration))),
+            "logistic": Law(lambda at: (0.0, rate * at.concentration * (0.3 - at.concentration) / 2)),
+            "coupled": Law(lambda at: (-0.3 * rate * at.concentration, rate * self._warmth(at))),
+        }[self.source]
+
+    def _fluid(self, theta):
+        nu = 0.2 * self.speed * self.length
+        return {
+            "plain": {},
+            "viscosity": {}
+            if self.flow == "darcy"
+            else {"viscosity": lambda phi: nu * theta * jnp.exp(self.offset / 2 - phi[0] / 2)},
+            "buoyancy": {"buoyancy": lambda phi: (jnp.tanh(theta * (phi[0] - self.offset)), phi[1])},
+            "capacity": {
+                "porosity": Law(lambda at: 0.5 + 0.1 * theta * jnp.tanh(at.concentration)),
+                "heat_capacity": 0.7,
+            },
+        }[self.fluid]

@@ -1,0 +1,100 @@
+"""What must hold of any model, whatever its features, and needs no oracle."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from combinations import DT, Draw
+from numpy.testing import assert_allclose
+
+import jaxdd
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
+
+DRAWS, QUICK = 300, 2
+ALIKE = {"rtol": 1e-6, "atol": 1e-7}
+H, MIXTURE = 2e-3, np.array([1.0, 0.7, -0.4, 0.3, 0.5])
+
+
+def assert_balanced(draw, solution, amounts, said):
+    """By the solution's own account, and where its sources are simple by the walls' fluxes too."""
+    exact = draw.flow != "pseudostress"
+    if not exact or (draw.fluid == "capacity" and draw.time != "steady"):
+        assert (solution.imbalance < 0.04).all() or "does not balance" in said
+        return
+    assert (solution.imbalance < 1e-6).all()
+    walls, unit = solution.space.mesh.boundaries, draw.speed * draw.length ** (draw.dim - 1)
+    assert abs(sum(solution.discharge(name) for name in walls)) < 1e-8 * unit
+    if (
+        draw.source in ("none", "uniform", "decay")
+        and draw.wells != "points"
+        and draw.time in ("steady", "euler")
+    ):
+        fields = solution.temperature, solution.concentration
+        gain = sum((solution.flux(name, total=True) for name in walls), jnp.zeros(2))
+        if draw.source == "uniform":
+            gain += draw.rate * np.array([0.5, 0.25]) * solution.space.mesh.volumes.sum()
+        if draw.source == "decay":
+            gain -= draw.rate * np.array([0, 1]) * fields[1].integral()
+        for into, out_of in [draw.pumps(1.0)] if draw.wells == "regions" else []:
+            gain += into.rate * jnp.array([into.temperature, into.concentration])
+            gain += out_of.rate * jnp.array([field.mean("high") for field in fields])
+        stored = 0.0 if amounts is None else (amounts[-1] - amounts[-2]) * draw.rate / DT
+        assert_allclose(gain / unit, stored / unit, atol=1e-7 * (1 + draw.offset))
+
+
+def differences(function):
+    low, middle, high = (function(1 + step) for step in (-H, 0.0, H))
+    return (high - low) / (2 * H), (high - 2 * middle + low) / H**2
+
+
+def under_jit(draw, results):
+    assert_allclose(jax.jit(results)(1.0), results(1.0), **ALIKE)
+
+
+def under_vmap(draw, results):
+    assert_allclose(jax.vmap(results)(jnp.array([1.0, 0.8])), [results(1.0), results(0.8)], **ALIKE)
+
+
+def tolerances(draw, size):
+    """A derivative leaves out how the choice of steps would change."""
+    share = 0.1 if draw.time == "chosen" else size
+    return {"rtol": share, "atol": share / 10}
+
+
+def first_derivative(draw, results):
+    slope = jax.grad(lambda theta: MIXTURE @ results(theta))(1.0)
+    assert_allclose(slope, MIXTURE @ differences(results)[0], **tolerances(draw, 1e-3))
+
+
+def second_derivative(draw, results):
+    gradient = jax.grad(lambda theta: MIXTURE @ results(theta))
+    found = jax.jit(lambda theta: jax.jvp(gradient, (theta,), (1.0,)))(1.0)
+    for derivative, difference, share in zip(found, differences(results), (1e-3, 1e-2), strict=True):
+        assert_allclose(derivative, MIXTURE @ difference, **tolerances(draw, share))
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[] if n < QUICK else pytest.mark.slow) for n in range(DRAWS)]
+)
+def test_it_converges_balances_and_moves(seed):
+    draw = Draw(seed)
+    print(draw)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", jaxdd.AccuracyWarning)
+        solution, amounts = draw.solved(draw.space(1.0), 1.0)
+    assert np.isfinite(draw.results(solution)).all()
+    assert_balanced(draw, solution, amounts, " ".join(str(each.message) for each in seen))
+    if draw.moved:
+        assert_allclose(draw.results(solution), draw.results(draw.solved(draw.fresh(1.0), 1.0)[0]), **ALIKE)
+
+
+@pytest.mark.slow(minutes=1.5)
+@pytest.mark.parametrize("seed", range(DRAWS))
+def test_it_can_be_transformed(seed):
+    """Each transformation compiles a whole program, so a draw takes one of them."""
+    draw, check = Draw(seed), (under_jit, under_vmap, first_derivative, second_derivative)[seed % 4]
+    print(draw, check.__name__)
+    check(draw, lambda theta: draw.results(draw.solved(draw.space(theta), theta)[0]))
