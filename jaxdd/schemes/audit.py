@@ -21,7 +21,7 @@ from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.space import Tables
 from jaxdd.schemes.terms import Coefficients
 
-_UNIFORM = 1e-9  # a spread below this share of a scalar's values is the solver's own error
+_UNIFORM = 1e-6  # a spread below this share of the size by which the solver measures it is its error
 _OF_DIFFUSION = 0.1  # what passes through is at least this share of what diffuses within
 
 
@@ -60,7 +60,7 @@ class Audit(Record):
         problem, none = _frozen(problem, state, locks), Audit.empty()
         least, largest = nodes.min(1), nodes.max(1)
         spread = largest - least
-        varies = xp.minimum(spread, high - low) > _UNIFORM * xp.maximum(largest, -least)
+        varies = xp.minimum(spread, high - low) > _UNIFORM * problem.scales().sizes(state)[SCALARS][:, 0]
 
         at, rough = Scalars.of(problem, state), resolution.roughness(problem, state)
         crossed = budgets.crossings(problem, state)
