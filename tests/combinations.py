@@ -56,6 +56,8 @@ class Draw:
             self.source != "none" or self.diffusion == "soret" or self.wells != "none"
         ):
             self.solute = "zero"
+        if self.diffusion == "soret" and self.source in ("monod", "logistic"):  # which need a positive solute
+            self.source = "decay"
         (self.dim, order), (self.length, self.speed) = self.grid, self.units
         self.unmoved = _space(
             self.dim, order, self.length, self.ends == "periodic", self.flow, self.transport

@@ -30,6 +30,7 @@ _NEARLY = 1e-5  # from a correction this small, only rounding error keeps Newton
 _PROBE = 1e-5  # the relative size of the disturbance that tests an old factor: above rounding, yet linear
 _BLIND = 1e-2  # an old factor that sees less than this share of it, in any unknown, is not believed
 _EMERGED = 1e4  # a scalar whose size grows this much has started from zero, and has not diverged
+_AWOKEN = 2.0  # the same, if the first step has left it as it was
 _PROBE_PATTERN = np.random.default_rng(0).choice([-1.0, 1.0], 1009)
 
 
@@ -223,7 +224,8 @@ class _Chord(NamedTuple):
         newton_step = self.fresh & (it.accepted == 1)
         improved = size < it.best_size * xp.where(newton_step, 1 - it.damping / 4, 1)
         # The first weights cannot judge a scalar that was zero then, so go on with a new factor and new ones.
-        emerged = (~self.of_flow & (_EMERGED * current < weights)).any() & xp.isfinite(error)
+        growth = xp.where(self.watched & (it.first_correction == 0), _AWOKEN, _EMERGED)
+        emerged = (~self.of_flow & (growth * current < weights)).any() & xp.isfinite(error)
         improved |= emerged
         retreat, damping = newton_step & ~improved, self.shorter_step(it, weights, correction)
         log_rate, slow = self.contraction(it, size, error)
