@@ -48,7 +48,7 @@ def remember(site: Site, result: PyTree, state: Array, converged: Array) -> PyTr
 
 def tied(result: PyTree, one: Array) -> PyTree:
     """`result` times the 1 from a mark or a check, which keeps that from being dropped, in a gradient too."""
-    return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), result)
+    return jax.tree.map(lambda leaf: leaf * one.astype(jnp.result_type(leaf)), result)
 
 
 def _mark(name: str, unread: Callable[..., list[Array]], leading: int, batched: bool) -> Primitive:
