@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from common import SPACE, cavity
 
 import jaxdd
 
@@ -91,3 +92,13 @@ def test_the_readme_runs_from_a_wheel_outside_the_checkout(tmp_path):
     location, value = output_of(code_of(PAGES[0]) + "\nprint(jaxdd.__file__, heat_flux(100.0))").split()[-2:]
     assert Path(location).is_relative_to(tmp_path)
     assert float(value) == pytest.approx(1.84277, abs=1e-5)
+
+
+def test_the_recipe_for_resuming_also_works_on_a_finished_run(tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "time-stepping.md").read_text(encoding="utf-8")
+    (recipe,) = re.findall(r"^```py\n(start = .*?)^```", page, re.S | re.M)
+    monkeypatch.chdir(tmp_path)
+    names = {"os": os, "jaxdd": jaxdd, "space": SPACE, "model": cavity(), "initial": {}, "dt": 1e-3}
+    for last, expected in [("1", 1e-3), ("2", 2e-3), ("2", 2e-3)]:
+        exec(recipe.replace("1000", last).replace("1e-3", "0.5"), names)
+        assert float(jaxdd.load("run.npz").time) == pytest.approx(expected)
