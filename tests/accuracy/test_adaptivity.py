@@ -35,9 +35,9 @@ def compilations(monkeypatch):
 @pytest.mark.parametrize("flow", FLOWS)
 def test_no_round_after_the_first_compiles(flow, compilations):
     space = jaxdd.Space(MESH, flow=flow)
-    jax.jit(lambda x: x + 1)(0.0)  # shows that the count works, whatever earlier tests have compiled
+    jax.clear_caches()  # or earlier tests would have compiled for all rounds
     result = jaxdd.adapt(space, cavity(), max_unknowns=7 * space.unknowns, progress=True)
-    assert len(result.solutions) >= 3 and result.solution.space.flow == flow
+    assert len(compilations) > len(result.solutions) >= 3 and result.solution.space.flow == flow
     assert compilations[0] > 0 and not any(compilations[1:])
     assert result.estimate.error < 0.3 * result.estimates[0].error
 
@@ -52,6 +52,7 @@ def test_the_next_round_starts_from_the_same_fields(flow):
     for block in space.tables.blocks:
         if "facet" not in block.name:  # an old facet's own unknowns are not the mean of the traces
             own, other = block.of(carried.values.state), block.of(expected.values.state)
+            assert np.ptp(other) > 0.1
             np.testing.assert_allclose(own, other, atol=1e-8 * abs(other).max())
 
 
@@ -93,12 +94,17 @@ def test_the_kernels_give_the_derivative_of_the_wall_fluxes(monkeypatch):
     def estimate():
         return jaxdd.estimate(solution, model, lambda s: s.flux("left") + 3 * s.flux("top"))
 
-    by_kernels = estimate()
-    monkeypatch.setattr(adjoint, "_by_state", lambda *inputs: np.asarray(adjoint._through_values(*inputs)))
+    def by_one_program(*inputs):
+        calls.append(inputs)
+        return np.asarray(adjoint._through_values(*inputs))
+
+    by_kernels, calls = estimate(), []
+    monkeypatch.setattr(adjoint, "_by_state", by_one_program)
     np.testing.assert_allclose(by_kernels.indicators, estimate().indicators, rtol=1e-6)
+    assert calls and abs(by_kernels.indicators).max() > 1e-6
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_adapt_keeps_a_periodic_mesh_periodic_and_meets_a_goals_tolerance():
     walls = {"bottom": lambda x: jax.numpy.cos(2 * np.pi * x[0]), "top": 0.0}
     model = cavity(gamma=jaxdd.PointValues(10 + 20 * MESH.points[:, 1]), temperature=walls, concentration={})
