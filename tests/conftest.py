@@ -1,10 +1,17 @@
 """The tests solve small problems, so their time is compilation: make that cheap, and share it."""
 
+import itertools
 import os
+import random
 import tempfile
+import time
 from importlib.metadata import version
 
 import pytest
+
+_START = time.monotonic()
+_LENIENCE = 5  # a test fails once it has taken this many times its minutes
+_IN_A_ROW = 8  # neighbours that a rotation keeps together, since they share their traces
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("MKL_NUM_THREADS", "1")
@@ -25,18 +32,45 @@ def pytest_addoption(parser):
         choices=("pardiso", "superlu", "device", "iterative"),
         help='what "auto" stands for',
     )
-    parser.addoption("--share", nargs=2, type=int, metavar=("K", "N"), help="every Nth test, from the Kth")
+    parser.addoption(
+        "--rotate",
+        nargs=2,
+        type=float,
+        metavar=("SEED", "MINUTES"),
+        help="shuffle the tests by the seed, and start none that may end after these minutes",
+    )
+
+
+def minutes_of(item):
+    marks = [mark.kwargs.get("minutes", 1) for mark in item.iter_markers("slow")]
+    return max(marks, default=0)
 
 
 @pytest.hookimpl(trylast=True)  # after the markers have selected
 def pytest_collection_modifyitems(config, items):
-    if share := config.getoption("share"):
-        first, step = share
-        config.hook.pytest_deselected(items=[item for i, item in enumerate(items) if (i - first) % step])
-        items[:] = items[first % step :: step]
+    for item in items:
+        item.add_marker(pytest.mark.timeout(60 * _LENIENCE * max(minutes_of(item), 1)))
+    if rotation := config.getoption("rotate"):
+        runs = [
+            run[start : start + _IN_A_ROW]
+            for run in (list(group) for _, group in itertools.groupby(items, lambda item: item.path))
+            for start in range(0, len(run), _IN_A_ROW)
+        ]
+        random.Random(rotation[0]).shuffle(runs)
+        items[:] = itertools.chain(*runs)
+
+
+def pytest_runtest_setup(item):
+    rotation = item.config.getoption("rotate")
+    if rotation and (time.monotonic() - _START) / 60 + minutes_of(item) > rotation[1]:
+        pytest.skip("not in this rotation")
 
 
 def pytest_configure(config):
+    if (
+        getattr(config.option, "dist", None) == "load"
+    ):  # each process then takes neighbours, which share traces
+        config.option.dist = "worksteal"
     if chosen := config.getoption("linear"):
         from jaxdd.linear import choice
 

@@ -86,7 +86,7 @@ def true_errors(solution, reference, model):
 
 def marked(problem, flow):
     slow = (problem, flow) == (wells_in_layers, "darcy")
-    return pytest.param(problem, flow, marks=pytest.mark.slow if slow else pytest.mark.validation)
+    return pytest.param(problem, flow, marks=pytest.mark.slow if slow else pytest.mark.slow(minutes=20))
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def flow_effectivity(flow, order, n, nu, gamma, dim=2):
     return ratios
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.parametrize(("dim", "order"), [(2, 0), (2, 1), (2, 2), (2, 3), (2, 4), (3, 0), (3, 1)])
 @pytest.mark.parametrize(
     ("flow", "regimes"),

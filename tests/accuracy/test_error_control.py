@@ -122,21 +122,21 @@ def test_adapt_meets_its_tolerance_and_carries_cell_values():
     np.testing.assert_array_equal(result.model.gamma.values, expected)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_estimate_exposes_a_locked_answer():
     estimate = estimated(jaxdd.Space(SPACE.mesh, order=0), side_heated(DARCY))
     assert estimate.value[0] < 1.05 and estimate.fields["flow"] > 0.5
     assert estimate.error[0] == pytest.approx(3.103 - float(estimate.value[0]), rel=0.15)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize(("numbers", "reference"), REFERENCES)
 def test_order_two_has_an_estimate_too(numbers, reference):
     estimate = estimated(jaxdd.Space(SPACE.mesh, order=2), side_heated(numbers))
     np.testing.assert_allclose(estimate.error, np.array(reference) - estimate.value, rtol=0.35)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_estimates_in_a_batch_with_a_failed_member():
     def error(gamma):
         model = cavity(gamma=gamma)
@@ -147,7 +147,7 @@ def test_estimates_in_a_batch_with_a_failed_member():
     assert np.isnan(errors[1]).all()
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_in_the_cube_the_estimates_match_the_errors_of_a_manufactured_solution():
     mesh, exact, prescribed = convergence.cube(3)
     model = exact.model(mesh, prescribed)

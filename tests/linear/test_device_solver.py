@@ -195,7 +195,7 @@ def test_a_whole_solve_lowers_for_cuda(transform):
     "mesh",
     [
         pytest.param(rectangle(12, 12, grading=0.6), id="2D", marks=pytest.mark.slow),
-        pytest.param(box(2, 2, 2), id="3D", marks=pytest.mark.validation),
+        pytest.param(box(2, 2, 2), id="3D", marks=pytest.mark.slow),
     ],
 )
 def test_batched_values_and_gradients_match_superlu_down_to_the_darcy_limit(mesh):

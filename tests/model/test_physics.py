@@ -208,7 +208,7 @@ def test_the_papers_scheme_refuses_wells_and_needs_a_viscosity():
 
 @pytest.mark.parametrize(
     "flow",
-    [pytest.param(f, marks=pytest.mark.slow if f == "darcy" else pytest.mark.validation) for f in FLOWS],
+    [pytest.param(f, marks=pytest.mark.slow) for f in FLOWS],
 )
 def test_each_datum_has_the_derivative_that_differences_give(flow):
     space = jaxdd.Space(SPACE.mesh, flow=flow)

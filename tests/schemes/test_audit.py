@@ -45,9 +45,7 @@ def stated(text, fault):
         pytest.param(hard_cases.elders_salt, "The solute does not balance", marks=slow),
         (hard_cases.plug_flow, "The volume does not balance"),
         pytest.param(hard_cases.quadratic_drag, "Order 0 locks", marks=slow),
-        pytest.param(
-            hard_cases.fingers, 'leaves the range.*transport="bounded"', marks=pytest.mark.validation
-        ),
+        pytest.param(hard_cases.fingers, 'leaves the range.*transport="bounded"', marks=pytest.mark.slow),
     ],
 )
 def test_wrong_answers_of_the_papers_scheme_name_the_conservative_one(case, fault):

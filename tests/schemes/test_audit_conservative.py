@@ -39,7 +39,7 @@ def test_the_hard_cases_come_out_right(case, tolerance):
     assert_allclose(case(flow="conservative"), 1, atol=tolerance)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_fingers_keep_their_salt_and_nearly_their_range():
     """The undershoot, 1.7%, misses the aim of 1%. The paper's scheme has 36%."""
     least, largest, salt = hard_cases.fingers(flow="conservative")

@@ -26,10 +26,7 @@ ROWS = [
 
 @pytest.mark.parametrize(
     ("numbers", "grid", "oracle", "published"),
-    [
-        pytest.param(*row, marks=[] if row[1][1] == 16 else pytest.mark.validation, id=str(row[:2]))
-        for row in ROWS
-    ],
+    [pytest.param(*row, marks=[] if row[1][1] == 16 else pytest.mark.slow, id=str(row[:2])) for row in ROWS],
 )
 @pytest.mark.parametrize("flow", VISCOUS)
 def test_cavity(numbers, grid, oracle, published, flow):

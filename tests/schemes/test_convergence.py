@@ -19,7 +19,7 @@ SLOW = [("1", 1, 35), ("1", 2, 35), ("2", 1, 20), ("2", 2, 20), ("cube", 0, 4)]
 
 
 def marked(row):
-    marks = [] if row in QUICK else pytest.mark.slow if row in SLOW else pytest.mark.validation
+    marks = [] if row in QUICK else pytest.mark.slow if row in SLOW else pytest.mark.slow(minutes=20)
     return pytest.param(*row, marks=marks)
 
 
@@ -41,13 +41,13 @@ def test_published_errors(example, order, n):
             assert found[name] == pytest.approx(value, rel=TOLERANCES[example]), name
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_stress_converges_at_rate_two_thirds_at_the_singular_corner(order):
     assert rates(errors("2", order, 20), errors("2", order, 40))["stress"] == pytest.approx(2 / 3, abs=0.02)
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.parametrize(("order", "coarse", "fine"), [(0, 4, 8), (1, 4, 6), (2, 4, 6)])
 def test_optimal_rates_in_the_cube(order, coarse, fine):
     found = rates(errors("cube", order, coarse), errors("cube", order, fine))
@@ -66,7 +66,10 @@ TERMS = {
 
 @pytest.mark.parametrize(
     "terms",
-    [TERMS, *(pytest.param({name: term}, marks=pytest.mark.validation) for name, term in TERMS.items())],
+    [
+        TERMS,
+        *(pytest.param({name: term}, marks=pytest.mark.slow(minutes=20)) for name, term in TERMS.items()),
+    ],
     ids=lambda terms: "+".join(terms),
 )
 def test_optimal_rates_with_the_further_physics_and_the_default_kappa(terms):
@@ -124,8 +127,8 @@ def observed_rates(exact, flow, order, dim, grids):
     return found
 
 
-def case(mark, *values):
-    return pytest.param(*values, marks=[getattr(pytest.mark, mark)] if mark else [])
+def slow(*values, minutes=1):
+    return pytest.param(*values, marks=pytest.mark.slow(minutes=minutes))
 
 
 # (ν, γ), from a clear fluid to one without viscosity
@@ -136,10 +139,10 @@ GRIDS = {2: [(16, 32), (8, 16), (6, 12), (4, 8), (4, 6)], 3: [(4, 6), (3, 4), (2
 @pytest.mark.parametrize(
     ("flow", "dim", "order"),
     [
-        case("slow", "darcy", 2, 1),
-        case("validation", "conservative", 2, 1),
-        *(case("validation", flow, 2, k) for flow in ("darcy", "conservative") for k in (0, 2, 3, 4)),
-        *(case("validation", flow, 3, k) for flow in ("darcy", "conservative") for k in (0, 1, 2)),
+        slow("darcy", 2, 1),
+        slow("conservative", 2, 1),
+        *(slow(flow, 2, k) for flow in ("darcy", "conservative") for k in (0, 2, 3, 4)),
+        *(slow(flow, 3, k, minutes=20) for flow in ("darcy", "conservative") for k in (0, 1, 2)),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
@@ -151,7 +154,7 @@ def test_optimal_rates_from_clear_fluid_to_darcy(flow, dim, order):
         assert min(found.values()) > order + (0.8 if dim == 2 and not upwinded else 0.7), (nu, gamma)
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.parametrize(("dim", "order"), [(2, 3), (2, 4), (3, 3)])
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_optimal_rates_of_the_papers_scheme_at_high_orders(dim, order):
@@ -159,7 +162,7 @@ def test_optimal_rates_of_the_papers_scheme_at_high_orders(dim, order):
     assert min(found[name] for name in NAMES) > order + 0.8
 
 
-@pytest.mark.parametrize("flow", ["darcy", case("slow", "conservative")])
+@pytest.mark.parametrize("flow", ["darcy", slow("conservative")])
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_the_velocity_does_not_feel_a_gradient_force(flow):
     plain, forced = smooth(2), smooth(2, pressure=lambda x: 1e6 * jnp.cos(2 * x[0] + x[-1]))
@@ -180,7 +183,7 @@ LAWS = {
 
 @pytest.mark.parametrize(
     "flow",
-    [case("validation", "darcy"), case("validation", "conservative"), case("validation", "pseudostress")],
+    [slow("darcy"), slow("conservative"), slow("pseudostress")],
 )
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_optimal_rates_with_laws_dispersion_and_inertia(flow):
@@ -189,7 +192,7 @@ def test_optimal_rates_with_laws_dispersion_and_inertia(flow):
     assert min(found[name] for name in NAMES) > 1.85
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_optimal_rates_with_a_viscosity_that_varies_in_space():
     exact = smooth(2, viscosity=jaxdd.Law(lambda at: jnp.exp(2 * at.x[0])), inertia=0.0)

@@ -58,7 +58,7 @@ def test_half_of_elders_box():
 )
 @pytest.mark.parametrize(
     "flow",
-    ["darcy", *(pytest.param(f, marks=pytest.mark.validation) for f in ("conservative", "pseudostress"))],
+    ["darcy", *(pytest.param(f, marks=pytest.mark.slow) for f in ("conservative", "pseudostress"))],
 )
 def test_henry(flow, inflow, spreading, sea, toes, salt):
     model = jaxdd.Model(

@@ -76,7 +76,7 @@ ON_REQUEST = [
     ("flow", "dim", "order"),
     [
         *(pytest.param(*case, marks=pytest.mark.slow) for case in IN_CI),
-        *(pytest.param(*case, marks=pytest.mark.validation) for case in ON_REQUEST),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in ON_REQUEST),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")

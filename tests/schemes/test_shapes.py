@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxdd
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the meshes are tiny
-slow, validation = pytest.mark.slow, pytest.mark.validation
+slow = pytest.mark.slow
 MESH = wobbled(jaxdd.rectangle(3, 3))
 X, Y = MESH.points.T
 MODES = np.array([[np.sin(3 * Y) * (1 + X), X * Y], [Y**2, np.cos(2 * X + Y)]]).transpose(1, 2, 0) / 10
@@ -23,7 +23,7 @@ MODEL = cavity(
     alpha=(-200.0, -50.0),
     temperature={"left": lambda x: 1 + x[1] ** 2, "right": jaxdd.Robin(2.0, 0.0), "top": jaxdd.Flux(0.3)},
 )
-ALL_FLOWS = [pytest.param(flow, marks=slow if flow == "darcy" else validation) for flow in FLOWS]
+ALL_FLOWS = [pytest.param(flow, marks=slow) for flow in FLOWS]
 
 
 def points(shape):
@@ -79,7 +79,7 @@ def test_gradients_of_a_batch_with_a_tangled_member(flow):
     assert (status == [0, 24]).all() and not gradients[:, 1].any()
 
 
-@validation
+@slow
 def test_forward_mode_to_second_order(flow):
     space, shape, direction = jaxdd.Space(MESH, flow=flow), np.array([0.5, -0.7]), np.array([0.6, 0.8])
 
@@ -92,7 +92,7 @@ def test_forward_mode_to_second_order(flow):
     assert_allclose(second, [-1, 16, -30, 16, -1] @ values / 12e-4, rtol=1e-4)
 
 
-@validation
+@slow
 def test_gradients_through_time(flow):
     def total(space):
         initial = {"temperature": lambda x: x[0] * x[1], "velocity": lambda x: jnp.sin(x[::-1])}
@@ -104,7 +104,7 @@ def test_gradients_through_time(flow):
     assert_allclose(gradient, differences(lambda s: total(afresh(s, flow)), shape), rtol=1e-6)
 
 
-@validation
+@slow
 def test_conduction_in_a_ring():
     """The heat is 2π/ln(1/r). Polygons miss it by the square of their sides, which is extrapolated away."""
     model = jaxdd.Model(

@@ -154,8 +154,8 @@ def test_a_free_rigid_motion_is_refused_and_the_remedy_works(mesh, walls):
     ("rayleigh", "contrast", "grid", "nusselt", "speed"),
     [
         (1e4, 1.0, (12, 1), 4.884409, 42.864947),
-        pytest.param(1e5, 1.0, (12, 2), 10.534095, 193.21454, marks=pytest.mark.validation),
-        pytest.param(1e4, 1e3, (24, 2), 10.0660, 480.4334, marks=pytest.mark.validation),
+        pytest.param(1e5, 1.0, (12, 2), 10.534095, 193.21454, marks=pytest.mark.slow),
+        pytest.param(1e4, 1e3, (24, 2), 10.0660, 480.4334, marks=pytest.mark.slow),
     ],
 )
 def test_blankenbach(flow, rayleigh, contrast, grid, nusselt, speed):

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jaxdd
 
 PROBES = np.array([[0.3, 0.6], [0.8, 0.15]])
-BACKENDS = ["auto", pytest.param("device", marks=pytest.mark.validation)]
+BACKENDS = ["auto", pytest.param("device", marks=pytest.mark.slow)]
 
 
 def objective(model, space=SPACE, **options):

@@ -150,7 +150,7 @@ def layer(seed):
     return jaxdd.Space(mesh, flow=FLOWS[seed % 3]), model
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 def test_random_layers_reach_the_same_root_either_way(capsys):
     confirmed = 0
     for seed in range(400):

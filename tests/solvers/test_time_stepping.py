@@ -33,7 +33,7 @@ def left_flux(solution):
     [
         ("darcy", 2),
         *(pytest.param(flow, 2, marks=slow) for flow in FLOWS[:2]),
-        pytest.param("pseudostress", 3, marks=pytest.mark.validation),
+        pytest.param("pseudostress", 3, marks=pytest.mark.slow),
     ],
 )
 def test_order_in_time(flow, dim):

@@ -212,7 +212,7 @@ def test_a_salted_layer_has_an_oscillatory_onset_and_a_subcritical_fold():
     assert below == pytest.approx(1, abs=0.01) and above.min() > 1.3 and np.ptp(above) < 1e-6
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 @pytest.mark.parametrize("flow", ["pseudostress", "conservative"])
 def test_the_viscous_schemes_find_and_leave_their_onset(flow):
     space = jaxdd.Space(jaxdd.rectangle(4, 4, grading=0.3), 2, flow=flow)
@@ -224,7 +224,7 @@ def test_the_viscous_schemes_find_and_leave_their_onset(flow):
     )
 
 
-@pytest.mark.validation
+@pytest.mark.slow(minutes=20)
 def test_the_published_values():
     space = jaxdd.Space(jaxdd.rectangle(8, 8, grading=0.3), 3, flow="darcy")
     assert follow(space, bratu, 6.5, 8, step=0.3).folds == pytest.approx([6.808124], abs=1e-5)

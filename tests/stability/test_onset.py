@@ -82,7 +82,7 @@ def test_between_slip_plates(flow):
     assert jaxdd.onset(space, model) == pytest.approx(27 * np.pi**4 / 4, rel=1e-5)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.parametrize("flow", ["pseudostress", "conservative"])
 def test_a_periodic_layer_between_rigid_plates(flow):
     mesh = jaxdd.rectangle(12, 8, upper=(2 * np.pi / 3.117, 1)).periodic("left", "right")
@@ -133,7 +133,7 @@ def test_the_gradient_matches_finite_differences():
     np.testing.assert_allclose(evaluate(NUMBERS)[1], differences, rtol=1e-6)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_forward_mode_in_a_batch_with_a_failed_member():
     def with_slope(numbers):
         return jax.jvp(lambda x: critical(x, throw=False), (numbers,), (jnp.ones(4),))
@@ -144,7 +144,7 @@ def test_forward_mode_in_a_batch_with_a_failed_member():
     assert np.isnan(values[3])
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_second_derivative_with_a_viscosity_law():
     def value(b):
         return jaxdd.onset(SPACE, square().replace(viscosity=lambda phi: jnp.exp(b * phi[0])))
@@ -155,7 +155,7 @@ def test_the_second_derivative_with_a_viscosity_law():
     np.testing.assert_allclose([slope, curvature], differences, rtol=1e-4)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_a_ring_with_radial_gravity_is_at_rest():
     walls, space = {"inner": 1.0, "outer": 0.0}, jaxdd.Space(jaxdd.annulus(4, 32))
     model = jaxdd.Model.from_numbers(
@@ -165,7 +165,7 @@ def test_a_ring_with_radial_gravity_is_at_rest():
     assert jaxdd.onset(space, model) * 0.5**3 == pytest.approx(1707.76, rel=0.1)
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_the_cube_heated_from_below():
     """Puigjaner, Simó, Grau and Giralt give 3389, a double eigenvalue, for insulated sides."""
     space = jaxdd.Space(jaxdd.box(5, 5, 5, grading=0.3))

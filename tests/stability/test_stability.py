@@ -96,7 +96,7 @@ def test_the_conduction_state_between_opposed_scalars_is_stable_only_below_its_o
     assert verdicts == [True, False]
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:With 300 vectors")
 def test_a_mode_that_grows_only_on_a_coarse_mesh_is_flagged():
     space = jaxdd.Space(jaxdd.rectangle(12, 12, grading=0.8), order=2)

@@ -46,7 +46,7 @@ def test_a_subcritical_state_is_reached_from_an_oscillatory_mode():
     assert jaxdd.stability(solution, salted(70.0), count=1).stable and solution.flux("bottom")[0] > 1.5
 
 
-@pytest.mark.validation
+@pytest.mark.slow
 def test_it_can_be_differentiated_but_not_compiled():
     def stable(rayleigh):
         return nusselt(rayleigh, stable=True)

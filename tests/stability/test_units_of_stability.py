@@ -65,7 +65,7 @@ def plain(flow):
         ("darcy", 0),
         *(pytest.param("darcy", seed, marks=pytest.mark.slow) for seed in (1, 2)),
         *(
-            pytest.param(flow, seed, marks=pytest.mark.validation)
+            pytest.param(flow, seed, marks=pytest.mark.slow)
             for flow in ("pseudostress", "conservative")
             for seed in (3, 4)
         ),
