@@ -110,16 +110,12 @@ class Problem(Record):
         return self.basis.join({SCALARS: self.reference[:, None]})
 
     def scales(self) -> Scales:
-        c, units = self.coefficients, self.tables.flow.force_units(self.basis)
+        assert self.typical is not None
+        c, flow = self.coefficients, self.tables.flow
+        units = flow.force_units(self.basis)
         return Scales(
-            self.basis,
-            units,
-            self.typical,
-            c.length[0, 0],
-            c.rate[0, 0],
-            self.reference,
-            self.tables.flow.noise,
-        )  # type: ignore[arg-type]
+            self.basis, units, self.typical, c.length[0, 0], c.rate[0, 0], self.reference, flow.noise
+        )
 
     @property
     def bounds(self) -> Float[Array, "2 2"]:
