@@ -68,7 +68,7 @@ def test_meshes_convert_both_ways(fem, dim, degree):
     assert len(theirs.points) == len(np.unique(theirs.cells))
     # A misplaced node would bend the cell, and an inverted cell would have a negative volume.
     np.testing.assert_allclose(
-        cells.JxW, ours.volumes[:, None] * cells.quad_weights / cells.quad_weights.sum()
+        cells.get_shape_grads()[1], ours.volumes[:, None] * cells.quad_weights / cells.quad_weights.sum()
     )
     np.testing.assert_array_equal(cells.node_inds_list[0], np.flatnonzero(theirs.points[:, -1] == 1))
     back = from_mesh(theirs)
@@ -108,7 +108,8 @@ def test_from_nodes_is_jax_fems_interpolant_with_its_gradient(fem, kind):
     points = np.vstack([cells.get_physical_quad_points().reshape(-1, dim), np.full(dim, 1.1)])
     found, slopes = jax.jit(jax.vmap(jax.value_and_grad(from_nodes(values, mesh))))(points)
     np.testing.assert_allclose(found[:-1], cells.convert_from_dof_to_quad(values).ravel(), atol=1e-10)
-    np.testing.assert_allclose(slopes[:-1], cells.sol_to_grad(values).reshape(-1, dim), atol=1e-9)
+    gradients = np.einsum("cn,cqni->cqi", values[cells.cells, 0], cells.get_shape_grads()[0])
+    np.testing.assert_allclose(slopes[:-1], gradients.reshape(-1, dim), atol=1e-9)
     assert np.isnan(found[-1])
 
 
