@@ -167,7 +167,7 @@ class Status(enum.IntEnum):
         61,
         "The solver did not converge, and the mesh does not resolve the boundary layers or fronts of the "
         "last state that it reached. Refine or grade the mesh, or raise the order. If that does not help, "
-        "the flow is unsteady: use simulate.",
+        "pass a nearby solution as guess=, or use simulate: the flow may be unsteady.",
     )
     OPEN_INFLOW = (
         62,

@@ -29,8 +29,8 @@ def cause(problem: Problem, root: Root) -> Array:
         evidence: Faults = [
             (Status.BELOW_ROUNDING, trouble == Trouble.ROUNDING),
             (Status.NO_SLOPE, (trouble == Trouble.SINGULAR) & _has_no_slope(problem, state)),
-            (Status.SINGULAR, trouble == Trouble.SINGULAR),
             (Status.RUNAWAY, _runs_away(problem, state)),
+            (Status.SINGULAR, trouble == Trouble.SINGULAR),
             *_unresolved(problem, state),
         ]
         return first_of([(holds, code) for code, holds in evidence], Status.STALLED)

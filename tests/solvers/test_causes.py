@@ -31,7 +31,7 @@ CASES = {
         SQUARE,
         plain(temperature={"left": Flux(1.0), "right": Inlet(0.0)}),
         BRIEF,
-        Status.SINGULAR,
+        Status.RUNAWAY,
     ),
     "a direction at rest": (
         SQUARE,
@@ -67,7 +67,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = "an explosion", "a tolerance below rounding", "too few steps", "a coarse mesh"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[] if n in QUICK else pytest.mark.slow) for n in CASES]
+)
 def test_the_cause_is_named(name):
     space, model, solver, status = CASES[name]
     with pytest.raises(jaxdd.ConvergenceError) as caught:
@@ -90,11 +95,13 @@ def test_a_step_that_explodes_says_so():
         jaxdd.simulate(SQUARE, CASES["an explosion"][1], {}, dt=10.0, steps=1, solver=BRIEF)
 
 
+@pytest.mark.slow
 def test_a_law_that_is_undefined_where_the_solution_lies_is_named():
     with pytest.raises(ValueError, match=r"source is NaN.*If it is a law, define it"):
         jaxdd.solve(SQUARE, heating(lambda t: -50 - jnp.sqrt(t + 0.1)), solver=BRIEF)
 
 
+@pytest.mark.slow
 def test_a_law_need_not_be_defined_where_the_first_step_leads():
     """Its slope at rest is zero, so that step takes the sink for constant."""
 
