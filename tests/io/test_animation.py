@@ -46,6 +46,7 @@ def test_a_gif_shows_each_good_step_on_one_colour_scale(tmp_path):
         (lambda s: (s.stream_function, s.pressure), ["Streamlines and speed, t = 3", "Pressure, t = 3"]),
     ],
 )
+@pytest.mark.slow
 def test_the_panels_follow_what_was_observed(observe, titles):
     film = warming(observe).animate(every=5)
     assert film._repr_html_().count("data:image/png") == 2

@@ -186,6 +186,7 @@ def test_lowers_for_cuda_without_loops_or_host_calls(planned):
         pytest.param(lambda f: jax.vmap(jax.value_and_grad(f)), id="batch of values and gradients"),
     ],
 )
+@pytest.mark.slow
 def test_a_whole_solve_lowers_for_cuda(transform):
     flux = partial(heat_flux, jaxdd.Space(rectangle(3, 3)), "device")
     lowered_for_cuda(transform(flux), np.array([1e-2, 1e-3]))

@@ -234,6 +234,7 @@ viscous = pytest.mark.parametrize("flow", VISCOUS)
 
 @viscous
 @pytest.mark.parametrize("drag", [0.0, 1e8, pytest.param("random", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_viscous_iterations_hardly_grow_with_the_mesh(flow, drag, iterations):
     most = []
     for n in (4, 16):

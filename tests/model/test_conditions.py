@@ -46,6 +46,7 @@ def test_fluxes_are_exact_where_prescribed_walls_meet_and_on_part_of_a_wall(flow
     assert_allclose(solution.pressure(POINTS), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_corner_belongs_to_the_name_that_sorts_first_and_to_walls_at_rest():
     def corners(values):
         temperature = {"left": values[0], "bottom": values[1]}

@@ -246,6 +246,7 @@ def test_each_datum_has_the_derivative_that_differences_give(flow):
     assert_allclose(jax.grad(objective)(point), differences, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_viscosity_from_point_values_is_exact_on_the_facets():
     space = jaxdd.Space(SPACE.mesh, flow="conservative")
     given = jaxdd.PointValues(1 + 5 * SPACE.mesh.points[:, 0]), Law(lambda at: 1 + 5 * at.x[0])

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import first_quick
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -40,7 +41,7 @@ CASES = {  # what is given, and the same as ν, ε and the inverse permeability 
 
 
 @pytest.mark.parametrize("flow", ["darcy", pytest.param("conservative", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", first_quick(*reversed(CASES)))
 def test_properties_that_vary(name, flow):
     given, local = CASES[name]
     written = jaxdd.Model(

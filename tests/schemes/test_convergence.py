@@ -14,8 +14,8 @@ import jaxdd
 errors = functools.cache(convergence.errors)
 # In the cube NGSolve interpolates the wall values at the nodes, which shows on the coarsest grid.
 TOLERANCES = {"1": 0.03, "2": 0.06, "cube": 0.06}
-QUICK = [("1", 0, 35), ("2", 0, 20)]
-SLOW = [("1", 1, 35), ("1", 2, 35), ("2", 1, 20), ("2", 2, 20), ("cube", 0, 4)]
+QUICK = [("1", 0, 35)]
+SLOW = [("2", 0, 20), ("1", 1, 35), ("1", 2, 35), ("2", 1, 20), ("2", 2, 20), ("cube", 0, 4)]
 
 
 def marked(row):

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from common import VISCOUS
+from common import VISCOUS, first_quick
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -57,7 +57,7 @@ def test_a_well_that_a_move_leaves_outside_is_refused():
 
 
 @pytest.mark.parametrize("wrap", WRAPS)
-@pytest.mark.parametrize("flow", VISCOUS)
+@pytest.mark.parametrize("flow", first_quick(*VISCOUS[::-1]))
 def test_a_slip_wall_gains_corners_and_curves(flow, wrap):
     mesh = jaxdd.rectangle(12, 4, upper=(3, 1))
     x, y = mesh.points.T

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from common import VISCOUS
+from common import VISCOUS, first_quick
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -33,13 +33,13 @@ def cavity(walls, offset=0.0):
     return jaxdd.solve(HALVES, model).flux("left")[0]
 
 
-@pytest.mark.parametrize("flow", VISCOUS)
+@pytest.mark.parametrize("flow", first_quick(*VISCOUS[::-1]))
 def test_a_force_drives_poiseuille_flow_between_equal_pressures(flow):
     model = plain({"left": Open(), "right": Open()}, force=(0.12, 0.0))
     assert_allclose(jaxdd.solve(CHANNEL[flow], model).discharge("left"), 1.0, rtol=1e-3)
 
 
-@pytest.mark.parametrize("flow", VISCOUS)
+@pytest.mark.parametrize("flow", first_quick(*VISCOUS[::-1]))
 def test_suction_draws_fluid_in_at_the_given_pressure(flow):
     walls = {"left": Open(), "right": lambda x: (6 * x[1] * (1 - x[1]), 0.0)}
     assert_allclose(jaxdd.solve(CHANNEL[flow], plain(walls)).pressure.mean("right"), -0.24, rtol=1e-3)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import FLOWS, VISCOUS, wobbled
+from common import FLOWS, VISCOUS, first_quick, wobbled
 from numpy.testing import assert_allclose
 from scipy import integrate
 
@@ -53,7 +53,7 @@ def test_an_open_wall_holds_a_warm_fluid_at_rest(flow):
     assert solution.pressure([0.4, 0.5]) == pytest.approx(7 + 293e3, abs=1e-6)
 
 
-@pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.parametrize("flow", first_quick(*FLOWS[::-1]))
 def test_an_inlet_gives_danckwerts_profile(flow):
     """u c' = k c'' − r c, with u c − k c' = u at the inlet and c' = 0 at the outlet."""
     u, k, r = 2.0, 0.5, 3.0
@@ -112,7 +112,7 @@ def test_curved_slip_walls_converge_at_second_order(flow):
     assert (np.log2(np.divide(errors[:-1], errors[1:])) > 1.8).all(), errors
 
 
-@pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.parametrize("flow", first_quick(*FLOWS[::-1]))
 def test_a_periodic_channel_is_driven_by_a_force_and_by_gravity_along_it(flow):
     mesh = jaxdd.rectangle(3, 8, grading=(0, 0.5)).periodic("left", "right")
     model = plain(4.0, alpha=(0.5, 0.0), gravity=(1.0, -2.0), temperature={"top": 3.0}, force=(0.5, 0.0))

@@ -55,6 +55,7 @@ def test_a_forecast_that_is_far_off_is_dropped_and_costs_none_of_the_budget(monk
 
 
 @pytest.mark.parametrize("darcy", [1e-2, 1e-5])
+@pytest.mark.slow
 def test_a_layer_heated_from_below_still_conducts(flow, darcy):
     """The paper's scheme stirs it on the coarse cells."""
     walls = {"bottom": 0.5, "top": -0.5}

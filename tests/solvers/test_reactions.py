@@ -67,6 +67,7 @@ def test_long_steps_do_not_jump_across_monods_pole():
     assert_allclose(final.concentration([0.5, 0.0]), collocated(source, level)(0.5), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_sink_that_goes_on_below_zero_is_left_alone():
     sink = lambda c: -3.0 - 0 * c  # noqa: E731
     assert_allclose(
@@ -74,6 +75,7 @@ def test_a_sink_that_goes_on_below_zero_is_left_alone():
     )
 
 
+@pytest.mark.slow
 def test_a_state_that_can_only_be_negative_is_found_and_warned_of():
     with pytest.warns(jaxdd.AccuracyWarning, match="leaves the range"):
         solution = jaxdd.solve(
@@ -102,6 +104,7 @@ def test_dispersion_needs_no_molecular_diffusion(scale):
     assert_allclose(solution.concentration([0.5, 0.0]), (np.e**2 - np.e) / (np.e**2 - 1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_pure_dispersion_starts_from_rest_in_time():
     model = column(k=Dispersion(0.0, 0.05, 0.005))
     final = jaxdd.simulate(COLUMN["galerkin"], model, {}, dt=0.01, steps=20, scheme="bdf2").final

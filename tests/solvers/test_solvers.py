@@ -26,6 +26,7 @@ def heat_flux(gamma, solver=jaxdd.Newton(), space=SPACE, **changes):  # noqa: B0
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_every_solver_gives_the_same_value_and_derivative(solver):
     assert_allclose(
         jax.value_and_grad(heat_flux)(10.0, solver), jax.value_and_grad(heat_flux)(10.0), rtol=1e-8

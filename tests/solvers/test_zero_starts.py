@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import SPACES, WALLS
+from common import SPACES, WALLS, first_quick
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -19,6 +19,7 @@ def plain(**changes):
 
 
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-2}], ids=["uniform", "chosen"])
+@pytest.mark.parametrize("flow", first_quick("darcy", "pseudostress", "conservative"))
 def test_a_tracer_enters_a_clean_column_at_rest(flow, options):
     walls = {"left": (2.0, 0.0), "right": Open(), "top": Slip(), "bottom": Slip()}
     column = plain(diffusivity=(1.0, 0.1), velocity=walls, concentration={"left": Inlet(3.0)})
@@ -59,7 +60,9 @@ def stirred(speed, mixing=0.1):
     return jaxdd.solve(DARCY, model).flux("left")[0]
 
 
-@pytest.mark.parametrize("speed", [jnp.linalg.norm, lambda u: jnp.sqrt(u @ u), lambda u: (u @ u) ** 0.5])
+@pytest.mark.parametrize(
+    "speed", first_quick(jnp.linalg.norm, lambda u: jnp.sqrt(u @ u), lambda u: (u @ u) ** 0.5)
+)
 def test_a_law_may_read_the_speed_of_a_fluid_that_starts_at_rest(speed):
     assert_allclose(stirred(speed), stirred(lambda u: jnp.sqrt(u @ u + 1e-20)), rtol=1e-9)
 
