@@ -162,7 +162,8 @@ def _unrolled(
     order = np.argsort(numbers)
     a, b = order[sharing[numbers[order]] == 2].reshape(-1, 2).T
     steps = {(facet[i], facet[j]): (i, j) for i, j in zip(np.r_[a, b], np.r_[b, a], strict=True)}
-    graph = scipy.sparse.csr_array((np.ones(len(a)), (facet[a], facet[b])), (count, count))
+    # A matrix narrows its indices to 32 bits, which SciPy 1.14 needs for a search. An array does not.
+    graph = scipy.sparse.csr_matrix((np.ones(len(a)), (facet[a], facet[b])), (count, count))
     pieces = csgraph.connected_components(graph, directed=False)[1]
     roots = np.unique(pieces, return_index=True)[1]
     distances, parents, _ = csgraph.dijkstra(graph, False, roots, min_only=True, return_predecessors=True)

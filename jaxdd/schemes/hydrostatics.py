@@ -37,7 +37,8 @@ class Tree(NamedTuple):
         keys, first = np.unique(
             numbers.ravel()[own] * np.int64(count) + numbers.ravel()[other], return_index=True
         )
-        graph = scipy.sparse.csr_array((np.ones(len(keys)), np.divmod(keys, count)), (count, count))
+        # A matrix narrows its indices to 32 bits, which SciPy 1.14 needs for a search. An array does not.
+        graph = scipy.sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, count)), (count, count))
         roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
         parents = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)[1]
         parents[roots] = roots
