@@ -160,8 +160,8 @@ class Status(enum.IntEnum):
     LINEAR_STALLED = (
         60,
         "The iterative linear solver stalled: buoyancy couples flow and scalars too strongly, a bifurcation "
-        'is near, gamma is strongly anisotropic, or a viscous flow has thin cells. Use linear="pardiso" or '
-        '"superlu" if the factors fit in memory, or simulate with a small dt.',
+        "is near, inertia dominates, gamma is strongly anisotropic, or a viscous flow has thin cells. Use "
+        'linear="pardiso" or "superlu" if the factors fit in memory, or simulate with a small dt.',
     )
     UNRESOLVED = (
         61,
