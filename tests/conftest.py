@@ -64,6 +64,8 @@ def pytest_runtest_setup(item):
     rotation = item.config.getoption("rotate")
     if rotation and (time.monotonic() - _START) / 60 + minutes_of(item) > rotation[1]:
         pytest.skip("not in this rotation")
+    if item.get_closest_marker("direct") and item.config.getoption("linear") == "iterative":
+        pytest.skip("needs a direct solver")
 
 
 def pytest_configure(config):

@@ -123,6 +123,7 @@ def test_probes_outside_the_mesh():
         solution.temperature(np.zeros((4, 3)))
 
 
+@pytest.mark.direct
 def test_a_failed_solve_raises_or_is_nan():
     hopeless = cavity(alpha=(-1e13, 0.0))
     solver = jaxdd.Newton(max_steps=20)

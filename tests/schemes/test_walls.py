@@ -175,6 +175,7 @@ def test_blankenbach(flow, rayleigh, contrast, grid, nusselt, speed):
     assert_allclose([solution.flux("bottom")[0], solution.velocity.norm()], [nusselt, speed], rtol=2e-3)
 
 
+@pytest.mark.direct
 @pytest.mark.parametrize("flow", VISCOUS)
 def test_a_jet_draws_fluid_back_through_the_outlet(flow):
     mesh = jaxdd.rectangle(12, 12).mark(jet=lambda x: x[0] < 1e-9 and x[1] < 0.25)
@@ -185,6 +186,7 @@ def test_a_jet_draws_fluid_back_through_the_outlet(flow):
     assert outflow.mean() == pytest.approx(1 / 6, rel=1e-2)
 
 
+@pytest.mark.direct
 @pytest.mark.parametrize("flow", VISCOUS)
 def test_fast_flow_that_is_meant_to_enter_feels_the_given_pressure(flow):
     model = plain(viscosity=1e-2, velocity={"left": Open(0.12), "right": Open()})
