@@ -3,10 +3,12 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
+from jaxdd._core.arrays import xp
 from jaxdd.fem.elements import Element
 from jaxdd.fem.quadrature import barycentric
 
@@ -17,9 +19,25 @@ _PIECES = 3
 @functools.cache
 def to_bernstein(element: Element) -> Float[np.ndarray, "coefficient node"]:
     """From a Lagrange element's values at its nodes to the Bernstein coefficients that belong there."""
+    return np.linalg.inv(from_bernstein(element))
+
+
+@functools.cache
+def from_bernstein(element: Element) -> Float[np.ndarray, "node coefficient"]:
     powers = _indices(element)
-    counts = [math.factorial(element.degree) / math.prod(map(math.factorial, row)) for row in powers]
-    return np.linalg.inv(counts * ((powers[:, None] / element.degree) ** powers).prod(-1))
+    return _multinomials(element) * ((powers[:, None] / element.degree) ** powers).prod(-1)
+
+
+def polynomials(
+    element: Element, coordinates: Float[Array | np.ndarray, "vertex n"]
+) -> Float[Array, "coefficient n"]:
+    """Bernstein's, at barycentric coordinates."""
+
+    def one(count: float, powers: np.ndarray) -> Any:
+        factors = (row for row, n in zip(coordinates, powers, strict=True) for _ in range(n))
+        return math.prod(factors, start=count)
+
+    return xp.stack(list(map(one, _multinomials(element), _indices(element))))
 
 
 def controls(element: Element) -> Float[np.ndarray, "control node"]:
@@ -34,6 +52,10 @@ def controls_on_side(element: Element) -> np.ndarray:
 
 def _indices(element: Element) -> Int[np.ndarray, "node vertex"]:
     return np.rint(element.degree * barycentric(element.points)).astype(int)
+
+
+def _multinomials(element: Element) -> list[float]:
+    return [math.factorial(element.degree) / math.prod(map(math.factorial, row)) for row in _indices(element)]
 
 
 @functools.cache

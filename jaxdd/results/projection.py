@@ -4,8 +4,6 @@ It corrects the interpolant by the moments of that one's error, so a field that 
 is. It works on Bernstein coefficients: each has a positive mass, and a polynomial lies between its own.
 """
 
-import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdd._core.arrays import constant, scan, scatter, take, xp
 from jaxdd._core.records import Record
-from jaxdd.fem.bernstein import to_bernstein
-from jaxdd.fem.elements import Element
+from jaxdd.fem.bernstein import from_bernstein, polynomials, to_bernstein
 from jaxdd.fem.probes import SLACK
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule
 from jaxdd.fem.tensors import dot
@@ -104,12 +101,10 @@ class _Bernstein:
         return self.block.average(to_bernstein(self.block.element) @ take(nodal, self.block.nodes))
 
     def nodal(self, values: Nodes) -> Nodes:
-        element = self.block.element
-        table = _polynomials(element, _powers(element).T / element.degree)
-        return self.block.average(table.T @ take(values, self.block.nodes))
+        return self.block.average(from_bernstein(self.block.element) @ take(values, self.block.nodes))
 
     def table(self, rule: Rule) -> Float[Array, "basis point"]:
-        return _polynomials(self.block.element, barycentric(rule.points).T)
+        return polynomials(self.block.element, barycentric(rule.points).T)
 
     def coordinates(self, cells: Int[Array, " n"], points: Float[Array, "dim n"]) -> Float[Array, "vertex n"]:
         origin, inverse = take(self.geometry.origin, cells), take(self.geometry.inverse, cells)
@@ -118,7 +113,7 @@ class _Bernstein:
 
     def sample(self, values: Nodes, cells: Int[Array, " n"], coordinates: Array) -> Float[Array, "scalar n"]:
         local = take(values, take(self.block.nodes, cells))
-        return xp.einsum("mbn,bn->mn", local, _polynomials(self.block.element, coordinates))
+        return xp.einsum("mbn,bn->mn", local, polynomials(self.block.element, coordinates))
 
     def moments(self, values: Nodes) -> Nodes:
         """The mass matrix times the coefficients."""
@@ -168,7 +163,7 @@ def _interpolation_error(
 ) -> tuple[Nodes, Nodes]:
     """Its moments, and how large it may be round each node, from the source's points and the target's."""
     shape = -1, len(rule.weights), len(new.volumes)
-    local = (there.differences * there.shares)[:, None] * _polynomials(new.block.element, there.coordinates)
+    local = (there.differences * there.shares)[:, None] * polynomials(new.block.element, there.coordinates)
     moments = scatter(new.block.count, take(new.block.nodes, there.cells), local)
     moments = moments - new.block.total(new.table(rule) @ (here.differences * here.shares).reshape(shape))
     sizes = scatter(len(new.volumes), there.cells, abs(there.differences))
@@ -227,20 +222,3 @@ def _share(part: Array, whole: Array) -> Array:
     """Their ratio, up to 1."""
     divisor = xp.where(part > whole, part, whole)
     return xp.where(divisor > _TINY, part / xp.where(divisor > _TINY, divisor, 1.0), 0.0)
-
-
-@functools.cache
-def _powers(element: Element) -> Int[np.ndarray, "basis vertex"]:
-    return np.rint(element.degree * barycentric(element.points)).astype(int)
-
-
-def _polynomials(element: Element, coordinates: Any) -> Float[Array, "basis n"]:
-    """Bernstein's, at barycentric coordinates of shape (vertex, n)."""
-
-    def one(powers: np.ndarray) -> Any:
-        count = math.factorial(element.degree) / math.prod(map(math.factorial, powers))
-        return math.prod(
-            (row for row, n in zip(coordinates, powers, strict=True) for _ in range(n)), start=count
-        )
-
-    return xp.stack([one(powers) for powers in _powers(element)])
