@@ -67,6 +67,10 @@ class Geometry(Record):
     def reference(self, points: Float[Array, "dim point cell"]) -> Float[Array, "dim point cell"]:
         return dot(self.inverse, points - self.origin)
 
+    def barycentric(self, points: Float[Array, "dim point cell"]) -> Float[Array, "vertex point cell"]:
+        reference = self.reference(points)
+        return xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+
     @property
     def _outward(self) -> Float[Array, "dim side cell"]:
         """Minus the gradients of the barycentric coordinates."""

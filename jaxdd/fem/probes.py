@@ -167,15 +167,12 @@ def locate(
 
 def touching(geometry: Geometry, bulges: Array, points: Float[Array, "dim point"]) -> Bool[Array, " cell"]:
     """All the cells that hold one of the points: several for a point on a facet, and none for one outside."""
-    reference = geometry.reference(points[..., None])
-    coordinates = xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
-    return (coordinates + bulges[:, None] >= -SLACK).all(0).any(0)
+    return (geometry.barycentric(points[..., None]) + bulges[:, None] >= -SLACK).all(0).any(0)
 
 
 def within(geometry: Geometry, points: Float[Array, "dim 1 cell"]) -> Float[Array, "dim 1 cell"]:
     """Reference coordinates. A point beyond its cell, on a curved wall, is brought back to the facet."""
-    reference = geometry.reference(points)
-    coordinates = xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+    coordinates = geometry.barycentric(points)
     kept = xp.where(coordinates < -SLACK, 0.0, coordinates)
     return kept[1:] / kept.sum(0)
 
