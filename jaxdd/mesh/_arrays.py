@@ -1,9 +1,9 @@
 """Set operations on the rows of integer arrays, many times faster than `np.unique(axis=0)`."""
 
 import numpy as np
-from jaxtyping import Int
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from jaxtyping import Float, Int
+from scipy.sparse import coo_array, csr_matrix
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -42,3 +42,16 @@ def components(n: int, pairs: Int[np.ndarray, "m 2"]) -> Int[np.ndarray, " n"]:
     """Label the connected components of a graph of n nodes."""
     graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(n, n))
     return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def spanning_forest(
+    n: int, pairs: Int[np.ndarray, "m 2"]
+) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """Each node's component, parent and depth. A component's first node is its root, and its own parent."""
+    # A matrix narrows its indices to 32 bits, which SciPy 1.14 needs for a search. An array does not.
+    graph = csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), (n, n))
+    labels = connected_components(graph, directed=False)[1]
+    roots = np.unique(labels, return_index=True)[1]
+    depths, parents, _ = dijkstra(graph, False, roots, min_only=True, return_predecessors=True)
+    parents[roots] = roots
+    return labels, parents, depths

@@ -4,15 +4,14 @@ import itertools
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Int
-from scipy.sparse import csgraph
 
 from jaxdd._core.arrays import constant, scatter, take, xp
 from jaxdd._core.records import Record, static
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.interfaces import interface_facets
 from jaxdd.mesh import Mesh, names
+from jaxdd.mesh._arrays import spanning_forest
 from jaxdd.mesh.topology import local_entities
 from jaxdd.schemes.space import Space, Tables
 
@@ -162,13 +161,9 @@ def _unrolled(
     order = np.argsort(numbers)
     a, b = order[sharing[numbers[order]] == 2].reshape(-1, 2).T
     steps = {(facet[i], facet[j]): (i, j) for i, j in zip(np.r_[a, b], np.r_[b, a], strict=True)}
-    # A matrix narrows its indices to 32 bits, which SciPy 1.14 needs for a search. An array does not.
-    graph = scipy.sparse.csr_matrix((np.ones(len(a)), (facet[a], facet[b])), (count, count))
-    pieces = csgraph.connected_components(graph, directed=False)[1]
-    roots = np.unique(pieces, return_index=True)[1]
-    distances, parents, _ = csgraph.dijkstra(graph, False, roots, min_only=True, return_predecessors=True)
+    pieces, parents, depths = spanning_forest(count, np.c_[facet[a], facet[b]])
     signs, shifts = np.ones(count), np.zeros((count, dim))
-    for child in np.argsort(distances)[len(roots) :]:
+    for child in np.argsort(depths)[(depths == 0).sum() :]:
         i, j = steps[parents[child], child]
         signs[child] = -signs[facet[i]] * senses[i] * senses[j]
         shifts[child] = shifts[facet[i]] + anchors[i] - anchors[j]

@@ -6,14 +6,13 @@ With a uniform α that weight is a multiple of g. Where g has a potential, a pre
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float, Int
-from scipy.sparse import csgraph
 
 from jaxdd._core.arrays import take, xp
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import Vector, dot, inner
+from jaxdd.mesh._arrays import spanning_forest
 from jaxdd.model.evaluation import Site, sample
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.space import Tables
@@ -37,15 +36,11 @@ class Tree(NamedTuple):
         keys, first = np.unique(
             numbers.ravel()[own] * np.int64(count) + numbers.ravel()[other], return_index=True
         )
-        # A matrix narrows its indices to 32 bits, which SciPy 1.14 needs for a search. An array does not.
-        graph = scipy.sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, count)), (count, count))
-        roots = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
-        parents = csgraph.dijkstra(graph, indices=roots, min_only=True, return_predecessors=True)[1]
-        parents[roots] = roots
+        _, parents, depths = spanning_forest(count, np.stack(np.divmod(keys, count), 1))
         edges = first[np.searchsorted(keys, np.arange(count) * count + parents).clip(max=len(keys) - 1)]
         own, other = own[edges], other[edges]
-        own[roots] = other[roots]
-        return Tree(parents, own, other)
+        own[depths == 0] = other[depths == 0]
+        return Tree(parents, own, other)  # type: ignore[arg-type]
 
     def accumulate(self, local: Float[Array, "vertex cell"]) -> Float[Array, " vertex"]:
         """Values at the vertices, whose differences along the tree's edges are those of `local`."""
