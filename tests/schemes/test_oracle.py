@@ -65,20 +65,16 @@ def test_fluxes_and_probes_equal_ngsolves(dim, order, monkeypatch):
         assert_allclose(jnp.ravel(getattr(solution, name)(probes)), expected, atol=1e-8 * abs(expected).max())
 
 
-IN_CI = [("conservative", 2, 1), ("darcy", 2, 1), ("conservative", 3, 0)]
-ON_REQUEST = [
-    *(("conservative", 2, order) for order in (0, 2, 3, 4)),
-    *[("conservative", 3, 1), ("darcy", 2, 0), ("darcy", 2, 4), ("darcy", 3, 1)],
-]
-
-
 @pytest.mark.parametrize(
     ("flow", "dim", "order"),
     [
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in IN_CI),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in ON_REQUEST),
+        *(("conservative", 2, order) for order in range(5)),
+        *(("conservative", 3, order) for order in (0, 1)),
+        *(("darcy", 2, order) for order in (0, 1, 4)),
+        ("darcy", 3, 1),
     ],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_the_conservative_schemes_equal_ngsolves(flow, dim, order):
     rng = np.random.default_rng(dim)
