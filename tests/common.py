@@ -16,6 +16,10 @@ SPACES = {flow: jaxdd.Space(SPACE.mesh, flow=flow) for flow in FLOWS} | {"pseudo
 WALLS = {"left": 0.5, "right": -0.5}
 
 
+def plain(**changes):
+    return jaxdd.Model(**{"gamma": 1.0, "viscosity": 1.0, "alpha": (0, 0), "diffusivity": (1, 1)} | changes)
+
+
 def cavity(**changes):
     data = {"gamma": 10.0, "viscosity": 1.0, "alpha": (-1e3, -3e2), "diffusivity": (1.0, 0.5)}
     return jaxdd.Model(**(data | {"temperature": WALLS, "concentration": WALLS} | changes))

@@ -3,17 +3,13 @@
 import jax
 import numpy as np
 import pytest
-from common import VISCOUS, first_quick
+from common import VISCOUS, first_quick, plain
 from numpy.testing import assert_allclose
 
 import jaxdd
 from jaxdd import Dispersion, Open, Slip, Well
 
 WRAPS = [pytest.param(lambda f: f, id="plain"), pytest.param(jax.jit, id="jit", marks=pytest.mark.slow)]
-
-
-def plain(**changes):
-    return jaxdd.Model(**{"gamma": 1.0, "viscosity": 1.0, "alpha": (0, 0), "diffusivity": (1, 1)} | changes)
 
 
 def assert_like_fresh(mesh, points, flow, answer, wrap):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import plain
 
 import jaxdd
 from jaxdd import Inlet, Law, Open
@@ -17,10 +18,6 @@ COLUMN = jaxdd.Space(jaxdd.rectangle(40, 1, upper=(1, 0.025)), flow="darcy")
 VISCOUS = jaxdd.Space(jaxdd.rectangle(4, 4), flow="conservative")
 THROUGH = {"left": (1.0, 0.0), "right": Open()}
 HEATED = {"left": 1.0, "right": 0.0}
-
-
-def plain(**changes):
-    return jaxdd.Model(**{"gamma": 1.0, "viscosity": 1.0, "alpha": (0, 0), "diffusivity": (1, 1)} | changes)
 
 
 def carried(inlet):

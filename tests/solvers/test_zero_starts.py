@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import SPACES, WALLS, first_quick
+from common import SPACES, WALLS, first_quick, plain
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -12,10 +12,6 @@ from jaxdd import Inlet, Law, Open, Slip
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the meshes are tiny
 DARCY = SPACES["darcy"]
-
-
-def plain(**changes):
-    return jaxdd.Model(**{"gamma": 1.0, "viscosity": 1.0, "alpha": (0, 0), "diffusivity": (1, 1)} | changes)
 
 
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-2}], ids=["uniform", "chosen"])
