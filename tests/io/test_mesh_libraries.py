@@ -2,7 +2,6 @@
 
 import gzip
 import sys
-from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -378,8 +377,7 @@ CELL_TYPES 1
 def test_the_long_tail(name, text, walls, regions, tmp_path):
     pytest.importorskip("gmsh" if name[1:] in via_gmsh.SUFFIXES else "vtkmodules")
     (tmp_path / name).write_text(text)
-    with pytest.warns(UserWarning, match="convex") if "polyhedron" in name else nullcontext():
-        assert measures(read_mesh(tmp_path / name)) == (2, walls, regions)
+    assert measures(read_mesh(tmp_path / name)) == (2, walls, regions)
 
 
 def test_without_the_extras(tmp_path, monkeypatch):

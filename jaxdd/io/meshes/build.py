@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdd._core.memory import require_mesh_memory
-from jaxdd.io.meshes import arrays
+from jaxdd.io.meshes import arrays, polyhedra
 from jaxdd.io.meshes.arrays import Groups
 from jaxdd.io.meshes.joining import first_coincident, touching_walls
 from jaxdd.io.meshes.raw import SHAPES, Block, Part, RawMesh, warn
@@ -29,24 +29,26 @@ def build(raw: RawMesh, merge_points: bool | None) -> Mesh:
     solids, sides = ([block for block in blocks if block.dim == d] for d in (dim, dim - 1))
     require_mesh_memory(sum(len(block.nodes) for block in solids), dim, "Export a coarser mesh.")
     for block in solids + sides:
-        if block.nodes.ndim != 2 or block.nodes.shape[1] < SHAPES[block.shape][1]:
+        if (
+            block.nodes.ndim != 2 + (block.shape == "polyhedron")
+            or block.nodes.shape[-1] < SHAPES[block.shape][1]
+        ):
             raise ValueError(f"Its {block.shape} elements have the shape {block.nodes.shape}: too few nodes.")
     if any(block.nodes.shape != block.corners.shape for block in solids):
         warn("The mesh has cells of higher order. They were straightened: only their corners are used.")
 
     points, number = _points(raw, solids, sides, merge_points)
-    cells, regions, cell_data = _simplices(solids, number, points)
-    point_data = (Part(name, number[rows], values) for name, rows, values in raw.point_data)
+    cutter = _Cutter(points, number, by_place=any(block.shape == "polyhedron" for block in solids))
+    cells, regions, cell_data = _simplices(solids, cutter)
+    parts = (Part(name, number[rows], values) for name, rows, values in raw.point_data)
     mesh = Mesh(
-        points,
+        cutter.extended(points),
         cells,
         regions=regions,
         cell_data=arrays.gathered(cell_data, len(cells)),
-        point_data=arrays.gathered(point_data, len(points)),
+        point_data={name: cutter.extended(v) for name, v in arrays.gathered(parts, len(points)).items()},
     )
-    boundaries, interfaces = (
-        _named_facets(mesh, *_simplices(sides, number, points)[:2]) if sides else ({}, {})
-    )
+    boundaries, interfaces = _named_facets(mesh, *_simplices(sides, cutter)[:2]) if sides else ({}, {})
     for name, nodes in raw.node_sets.items():
         if name not in boundaries and name not in interfaces:
             members = number[checks.as_indices(nodes, len(number), f"The node set {name!r}")]
@@ -55,7 +57,8 @@ def build(raw: RawMesh, merge_points: bool | None) -> Mesh:
         warn(
             f"The mesh is not conforming: {len(touching)} facet(s), as at {touching[0].tolist()}, "
             "touch cells with other vertices, and so act as walls. In Gmsh, join the shapes with "
-            "BooleanFragments or Coherence. If the walls are meant, pass merge_points=False."
+            "BooleanFragments or Coherence. From FloPy, export with smooth=True, so that the layers have no "
+            "steps. If the walls are meant, pass merge_points=False."
         )
     return renamed(mesh, boundaries, mesh.regions, interfaces)
 
@@ -78,7 +81,8 @@ def _points(
     points = checks.as_points(raw.points[old])
     number = np.full(len(raw.points), -1)
     number[old] = np.arange(len(old))
-    first = first_coincident(points, [number[block.corners.astype(int)] for block in solids])
+    elements = [number[block.corners.astype(int)] for block in solids]
+    first = first_coincident(points, [corners.reshape(-1, corners.shape[-1]) for corners in elements])
     if merge is False:
         first[:n_used] = np.arange(n_used)
     kept = np.flatnonzero(first[:n_used] == np.arange(n_used))
@@ -107,18 +111,41 @@ def _in_dimension(points: np.ndarray, dim: int) -> Float[np.ndarray, "points dim
     return np.delete(points, flat[-1], axis=1)
 
 
-def _simplices(
-    blocks: list[Block], number: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, Groups, list[Part]]:
+class _Cutter:
+    """Cuts blocks by the order of the points' numbers or places, and adds the points that it needs."""
+
+    def __init__(self, points: np.ndarray, number: np.ndarray, by_place: bool):
+        self._order = np.lexsort(points.T[::-1]) if by_place else np.arange(len(points))
+        self._points, self._rank = points[self._order], np.append(np.argsort(self._order), -1)[number]
+        self._centred: list[np.ndarray] = []
+
+    def cut(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """The simplices, and the element of each. One that is off the cells gives a row of -1."""
+        corners, count = self._rank[block.corners.astype(int)], len(self._points)
+        if block.shape == "polyhedron":
+            simplices, source, centred = polyhedra.tetrahedra(corners, self._points)
+            added = count + sum(map(len, self._centred)) + np.arange(len(centred))
+            self._centred += [self._order[centred]] * bool(len(centred))
+            return np.append(self._order, added)[simplices], source
+        attached = (corners >= 0).all(axis=1)
+        on, off = np.flatnonzero(attached), np.flatnonzero(~attached)
+        simplices, source = split(block.shape, corners[on], self._points)
+        padding = [(0, len(off)), (0, 0)]
+        return np.pad(self._order[simplices], padding, constant_values=-1), np.append(on[source], off)
+
+    def extended(self, values: np.ndarray) -> np.ndarray:
+        """Values at the file's points, followed by those at the new ones."""
+        return np.concatenate([values, *(polyhedra.centres(faces, values) for faces in self._centred)])
+
+
+def _simplices(blocks: list[Block], cutter: _Cutter) -> tuple[np.ndarray, Groups, list[Part]]:
     """The distinct simplices of some blocks, in the order of the file, their groups, and their arrays."""
     data: list[Part] = []
     pieces, parts, start = [], dict[str, list[np.ndarray]](), 0
     for block, groups in zip(blocks, arrays.groups(blocks), strict=True):
-        corners = number[block.corners.astype(int)]
-        corners[(corners < 0).any(axis=1)] = -1
-        simplices, source = split(block.shape, corners, points)
+        simplices, source = cutter.cut(block)
         for name, rows in groups.items():
-            rows = checks.as_indices(rows, len(corners), f"The group {name!r}")
+            rows = checks.as_indices(rows, len(block.nodes), f"The group {name!r}")
             if len(members := np.flatnonzero(np.isin(source, rows))):
                 parts.setdefault(name, []).append(start + members)
         data += [Part(key, start + np.arange(len(source)), v[source]) for key, v in block.data.items()]

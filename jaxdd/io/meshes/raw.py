@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-# Shape → its dimension and number of corners. The names are meshio's. A polygon has at least so many.
+# Shape → its dimension and number of corners. The names are meshio's. A polygon, or a polyhedron's
+# face, has at least so many.
 SHAPES = {
     "vertex": (0, 1),
     "line": (1, 2),
@@ -23,6 +24,7 @@ SHAPES = {
     "pyramid": (3, 5),
     "wedge": (3, 6),
     "hexahedron": (3, 8),
+    "polyhedron": (3, 3),
 }
 
 
@@ -32,12 +34,13 @@ class Block:
 
     Attributes:
         nodes: Indices of points, from 0. The corners come first, and then any nodes of higher order.
+            A polyhedron has a row for each face, which may repeat a corner.
         groups: Name → the rows that belong to the group.
         data: Array name → its values, row by row. Whole numbers may be tags, which `arrays.py` decides.
     """
 
     shape: str
-    nodes: Int[np.ndarray, "n nodes"]
+    nodes: Int[np.ndarray, "n *faces nodes"]
     groups: dict[str, np.ndarray] = field(default_factory=dict)
     data: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -46,8 +49,8 @@ class Block:
         return SHAPES[self.shape][0]
 
     @property
-    def corners(self) -> Int[np.ndarray, "n corners"]:
-        return self.nodes if self.shape == "polygon" else self.nodes[:, : SHAPES[self.shape][1]]
+    def corners(self) -> Int[np.ndarray, "n *faces corners"]:
+        return self.nodes if self.shape.startswith("poly") else self.nodes[:, : SHAPES[self.shape][1]]
 
     def side(self, rows: np.ndarray, corners: list[int], name: str) -> "Block":
         """One side, given by its local corners, of some of the elements, as a group of its own."""

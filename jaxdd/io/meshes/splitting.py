@@ -10,6 +10,9 @@ _FACES = {
 }
 # A corner this near a cut, as a share of the cut's length, lies on it.
 _ON_A_SIDE = 1e-7
+# One this near would leave a sliver, as a hanging node does that was rounded to single precision.
+_NEAR_A_SIDE = 0.02
+_STEEP = 0.1  # a face whose unit normal has less of z than this is not seen from above
 
 
 def split(
@@ -20,8 +23,10 @@ def split(
     In 3D every quadrilateral is cut from its lowest-numbered corner, and every solid is the cone from its
     lowest-numbered corner over its faces. Neighbours, and tagged faces, are therefore cut alike.
     """
+    if shape == "polygon" and points.shape[1] == 3:
+        return face_triangles(corners, points)
     if shape == "polygon" and corners.shape[1] > 4:
-        pieces = _ears(corners, points)
+        pieces = _ears(corners, points[corners])
     elif shape in ("quad", "polygon") and corners.shape[1] == 4:
         pieces = _halves(corners, _plane_cut(points[corners]) if points.shape[1] == 2 else corners.argmin(1))
     elif shape in _FACES:
@@ -32,8 +37,39 @@ def split(
     else:
         return corners, np.arange(len(corners))
     # Cones over the apex's own faces repeat a vertex, and so do pieces of an element with a collapsed edge.
-    proper = (np.diff(np.sort(pieces, axis=2), axis=2) > 0).all(axis=2)
+    proper = distinct_corners(pieces) == pieces.shape[2]
     return pieces[proper], np.nonzero(proper)[0]
+
+
+def distinct_corners(corners: Int[np.ndarray, "*n corners"]) -> Int[np.ndarray, "*n"]:
+    return 1 + np.count_nonzero(np.diff(np.sort(corners)), axis=-1)
+
+
+def face_triangles(
+    faces: Int[np.ndarray, "n corners"], points: Float[np.ndarray, "points 3"]
+) -> tuple[Int[np.ndarray, "m 3"], Int[np.ndarray, " m"]]:
+    """As `split`, for polygons in space. It does not matter where a face begins, or which way it turns."""
+    new = faces != np.roll(faces, 1, axis=1)
+    counts = np.where(distinct_corners(faces) > 2, new.sum(axis=1), 0)
+    triangles, sources = [np.empty((0, 3), int)], [np.empty(0, int)]
+    for n in np.unique(counts[counts > 0]):
+        rows = np.flatnonzero(counts == n)
+        rings = faces[rows][new[rows]].reshape(-1, n)
+        rings = np.take_along_axis(rings, (rings.argmin(axis=1)[:, None] + np.arange(n)) % n, axis=1)
+        rings[:, 1:] = np.where(rings[:, [1]] < rings[:, [-1]], rings[:, 1:], rings[:, :0:-1])
+        x = _flattened(points[rings])
+        triangles.append((_halves(rings, _space_cut(x)) if n == 4 else _ears(rings, x)).reshape(-1, 3))
+        sources.append(rows.repeat(n - 2))
+    order = np.argsort(source := np.concatenate(sources), kind="stable")
+    return np.concatenate(triangles)[order], source[order]
+
+
+def _flattened(x: Float[np.ndarray, "n corners 3"]) -> Float[np.ndarray, "n corners 2"]:
+    """Seen from above if they can be, so that faces which lie over one another are cut alike."""
+    x = x - x[:, :1]
+    normal = abs(np.cross(x, np.roll(x, -1, axis=1)).sum(axis=1))
+    along = np.where(normal[:, 2] > _STEEP * np.linalg.norm(normal, axis=1), 2, normal.argmax(axis=1))
+    return np.take_along_axis(x, (along[:, None, None] + [1, 2]) % 3, axis=2)
 
 
 def _halves(quads: Int[np.ndarray, "n 4"], start: Int[np.ndarray, " n"]) -> Int[np.ndarray, "n 2 3"]:
@@ -43,14 +79,14 @@ def _halves(quads: Int[np.ndarray, "n 4"], start: Int[np.ndarray, " n"]) -> Int[
     )
 
 
-def _ears(polygons: Int[np.ndarray, "n corners"], points: np.ndarray) -> Int[np.ndarray, "n corners-2 3"]:
+def _ears(
+    polygons: Int[np.ndarray, "n corners"], places: Float[np.ndarray, "n corners 2"]
+) -> Int[np.ndarray, "n corners-2 3"]:
     """Cut off one corner after another: each time the best-shaped one that holds no other corner.
 
     Unlike a fan, this copes with concave polygons, and with corners on a straight side.
     """
-    if points.shape[1] == 3:
-        raise ValueError("It has polygons of more than four corners among 3D cells. Export it without them.")
-    x, rows, ears = points[polygons] @ [1, 1j], np.arange(len(polygons)), []
+    x, rows, ears = places @ [1, 1j], np.arange(len(polygons)), []
     x = x - x[:, :1]
     x = np.where((x.conj() * np.roll(x, -1, axis=1)).imag.sum(axis=1, keepdims=True) < 0, x.conj(), x)
     while (n := polygons.shape[1]) >= 3:
@@ -61,6 +97,11 @@ def _ears(polygons: Int[np.ndarray, "n corners"], points: np.ndarray) -> Int[np.
         heights = (sides.conj()[..., None] * (others[:, :, None] - corners[..., None])).imag
         blocked = (heights.min(axis=2) > -_ON_A_SIDE * size[..., None]).any(axis=2)
         quality = (sides[..., 0].conj() * sides[..., 1]).imag / size
+        # The other corners, with the cut laid from 0 to 1. One that it grazes makes this ear the last choice.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            laid = (others - corners[..., 2:]) / sides[..., 2:]
+        grazed = (abs(laid.imag) < _NEAR_A_SIDE * np.minimum(laid.real, 1 - laid.real)).any(axis=2)
+        quality = np.where(grazed, np.minimum(quality, _ON_A_SIDE), quality)
         best = around[np.where(blocked, -np.inf, quality).argmax(axis=1)]
         ears.append(polygons[rows[:, None], best[:, :3]])
         rest = np.delete(best, 1, axis=1)
@@ -68,10 +109,21 @@ def _ears(polygons: Int[np.ndarray, "n corners"], points: np.ndarray) -> Int[np.
     return np.stack(ears, axis=1)
 
 
-def _plane_cut(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
-    """The corner with the widest inner angle. A cut from there stays inside, convex or not."""
+def _turns(x: Float[np.ndarray, "n 4 2"]) -> Float[np.ndarray, "n 4"]:
+    """The outer angles, which are negative at a reflex corner."""
     z = x[..., 0] + 1j * x[..., 1]
     ahead = np.roll(z, -1, axis=1) - z
     turns = np.angle(ahead * np.roll(ahead, 1, axis=1).conj())
+    return turns * np.sign(turns.sum(axis=1, keepdims=True))
+
+
+def _plane_cut(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
+    """The corner with the widest inner angle. A cut from there stays inside, convex or not."""
     # Rounding makes all the rectangles of a grid choose the same corner.
-    return np.round(turns * np.sign(turns.sum(axis=1, keepdims=True)), 6).argmin(axis=1)
+    return np.round(_turns(x), 6).argmin(axis=1)
+
+
+def _space_cut(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
+    """The first corner, as a hexahedron beside the face would choose, unless one is straight or reflex."""
+    turns = _turns(x)
+    return np.where(turns.min(axis=1) < _NEAR_A_SIDE, turns.argmin(axis=1), 0)

@@ -2,11 +2,13 @@
 
 import pickle
 import re
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxdd.io.meshes import isolated, via_meshio
 from jaxdd.io.meshes.parsing import plain_file, require_file_memory
@@ -19,9 +21,9 @@ _XML = {
     "r": "RectilinearGrid",
     "i": "ImageData",
 }
+XML_KINDS = {f".{p.lower()}vt{letter}": p + kind for p in ("", "P") for letter, kind in _XML.items()}
 READERS = {
-    **{f".vt{letter}": f"vtkIOXML.vtkXML{kind}Reader" for letter, kind in _XML.items()},
-    **{f".pvt{letter}": f"vtkIOXML.vtkXMLP{kind}Reader" for letter, kind in _XML.items()},
+    **{suffix: f"vtkIOXML.vtkXML{kind}Reader" for suffix, kind in XML_KINDS.items()},
     ".vtm": "vtkIOXML.vtkXMLMultiBlockDataReader",
     ".vtk": "vtkIOLegacy.vtkGenericDataObjectReader",
     ".vtkhdf": "vtkIOHDF.vtkHDFReader",
@@ -33,18 +35,21 @@ READERS = {
 # Shape → VTK's cell types, of every order.
 _TYPES = {
     "vertex": [0, 1, 2],
-    "line": [3, 21, 35, 68, 75],
-    "triangle": [5, 22, 34, 69, 76],
+    "line": [3, 4, 21, 35, 68, 75],
+    "triangle": [5, 6, 22, 34, 69, 76],
     "polygon": [7],
     "quad": [8, 9, 23, 28, 30, 70, 77],
     "tetra": [10, 24, 71, 78],
     "hexahedron": [11, 12, 25, 29, 33, 72, 79],
     "wedge": [13, 26, 31, 32, 73, 80],
     "pyramid": [14, 27, 37, 74, 81],
+    "polyhedron": [42],
 }
 _SHAPE_OF = {code: shape for shape, codes in _TYPES.items() for code in codes}
 # Pixels and voxels list their corners row by row.
 _CORNERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+# A polyline or a strip is a chain of elements with so many corners.
+_CHAINS = {4: 2, 6: 3}
 # The bits of vtkGhostType that mark a cell as another piece's, as refined, or as blanked.
 _GHOST = 1 | 8 | 32
 
@@ -92,8 +97,6 @@ def with_vtk(path: Path, suffix: str) -> RawMesh:
         raise unreadable("VTK", said or "it finds no cells")
     if said:
         warn(f"VTK, reading {path.name}: {said}")
-    if any(piece["polyhedra"] for piece in pieces):
-        warn("The mesh has polyhedra. They were cut into tetrahedra, which is right only for convex ones.")
     raw = RawMesh(np.empty((0, 3)))
     for piece in pieces:
         raw.extend(_to_raw(piece))
@@ -101,16 +104,41 @@ def with_vtk(path: Path, suffix: str) -> RawMesh:
 
 
 def _to_raw(piece: dict) -> RawMesh:
-    raw, types, offsets = RawMesh(piece["points"]), piece["types"], piece["offsets"]
+    raw = RawMesh(piece["points"])
     raw.add_point_data(piece["point_data"])
-    sizes, ghosts = np.diff(offsets), piece["cell_data"].get("vtkGhostType", np.zeros(len(types), int))
-    changes = np.flatnonzero((np.diff(types) != 0) | (np.diff(sizes) != 0)) + 1
-    for start, stop in pairwise([0, *changes, len(types)]):
-        if (code := types[start]) not in _SHAPE_OF:
-            raise ValueError(f"It has cells of VTK's type {code}. Mesh with triangles or tetrahedra.")
-        rows = start + np.flatnonzero(ghosts[start:stop] & _GHOST == 0)
-        nodes = piece["nodes"][offsets[rows, None] + np.array(_CORNERS.get(code, range(sizes[start])), int)]
+    for shape, rows, nodes in _elements(piece):
         groups = {piece["name"]: np.arange(len(rows))} if piece["name"] else {}
         data = {name: values[rows] for name, values in piece["cell_data"].items()}
-        raw.blocks.append(Block(_SHAPE_OF[code], nodes, groups, data))
+        raw.blocks.append(Block(shape, nodes, groups, data))
     return raw
+
+
+def _elements(piece: dict) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each block its shape, the cell of each of its elements, and their nodes."""
+    types, (offsets, nodes) = piece["types"], piece["cells"]
+    if strange := set(types.tolist()) - set(_SHAPE_OF):
+        raise ValueError(f"It has cells of VTK's type {min(strange)}. Mesh with triangles or tetrahedra.")
+    own = piece["cell_data"].get("vtkGhostType", np.zeros(len(types), int)) & _GHOST == 0
+    polyhedral = np.isin(types, _TYPES["polyhedron"])
+    sizes = np.where(polyhedral, 0, np.diff(offsets))
+    changes = np.flatnonzero((np.diff(types) != 0) | (np.diff(sizes) != 0)) + 1
+    for start, stop in pairwise([0, *changes, len(types)]):
+        code, rows = types[start], start + np.flatnonzero(own[start:stop])
+        listed = nodes[offsets[rows, None] + np.array(_CORNERS.get(code, range(sizes[start])), int)]
+        if code in _CHAINS:
+            links = sliding_window_view(listed, _CHAINS[code], axis=1)
+            rows, listed = rows.repeat(links.shape[1]), links.reshape(-1, _CHAINS[code])
+        if not polyhedral[start]:
+            yield _SHAPE_OF[code], rows, listed
+    if (own & polyhedral).any():
+        counts = np.diff(piece["polyhedra"][0])
+        for count in np.unique(counts[own & polyhedral]):
+            rows = np.flatnonzero(own & polyhedral & (counts == count))
+            yield "polyhedron", rows, _padded(piece["faces"], _padded(piece["polyhedra"], rows))
+
+
+def _padded(lists: list[np.ndarray], wanted: np.ndarray) -> np.ndarray:
+    """Some of VTK's lists along a new last axis. The shorter ones repeat their last entry."""
+    offsets, entries = lists
+    first, last = offsets[wanted][..., None], offsets[wanted + 1][..., None] - 1
+    return entries[np.minimum(first + np.arange((last - first).max() + 1), last)]

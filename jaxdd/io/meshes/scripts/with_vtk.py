@@ -12,10 +12,10 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet
-from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkConvertToPolyhedra
 
-# Cells that VTK has to cut itself: polylines, strips, prisms with five and six sides, and polyhedra.
-_IRREGULAR = {4, 6, 15, 16, 41, 42}
+# Cells whose faces VTK has to list: prisms with five and six sides, and convex sets of points.
+_IRREGULAR = {15, 16, 41}
 # What a reader has to be asked for.
 _READ_ALL = ["Scalars", "Vectors", "Normals", "Tensors", "Fields", "Variables"]
 
@@ -66,18 +66,24 @@ def arrays(data: Any) -> dict[str, Any]:
     return {array.GetName(): vtk_to_numpy(array).copy() for array in found if array.GetName()}
 
 
+def lists(cells: Any) -> list[Any]:
+    """Where each list begins, and their entries."""
+    parts = [] if cells is None else [cells.GetOffsetsArray(), cells.GetConnectivityArray()]
+    return [vtk_to_numpy(part).copy() for part in parts]
+
+
 def unpacked(name: str, data: Any) -> dict[str, Any]:
     grid = filtered(vtkAppendFilter(), data)
     kinds = set(vtk_to_numpy(grid.GetDistinctCellTypesArray()).tolist())
     if kinds & _IRREGULAR:
-        grid = filtered(import_module("vtkmodules.vtkFiltersGeneral").vtkDataSetTriangleFilter(), grid)
+        grid = filtered(vtkConvertToPolyhedra(output_all_cells=True), grid)
     return {
         "name": name,
-        "polyhedra": 42 in kinds,
         "points": vtk_to_numpy(grid.GetPoints().GetData()).copy(),
         "types": np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int),
-        "offsets": vtk_to_numpy(grid.GetCells().GetOffsetsArray()).copy(),
-        "nodes": vtk_to_numpy(grid.GetCells().GetConnectivityArray()).copy(),
+        "cells": lists(grid.GetCells()),
+        "faces": lists(grid.GetPolyhedronFaces()),
+        "polyhedra": lists(grid.GetPolyhedronFaceLocations()),
         "cell_data": arrays(grid.GetCellData()),
         "point_data": arrays(grid.GetPointData()),
     }
