@@ -215,6 +215,22 @@ def test_samples_keep_every_group(name, saved, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("name", SAMPLES)
+def test_the_contents_decide_where_the_suffix_misleads(name, saved):
+    data, expected = SAMPLES[name]
+    for wrong in ("a.vtk", "a.xml", "a.txt", "a"):
+        assert names(read_mesh(saved(wrong, data))) == expected
+    assert names(read_mesh(saved("a.geo.gz", gzip.compress(data)))) == expected
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk", "xdmf", "xml", "med", "exo", "su2"])
+def test_what_meshio_writes_is_known_by_its_contents(suffix, tmp_path):
+    pytest.importorskip({"xdmf": "h5py", "med": "h5py", "exo": "netCDF4"}.get(suffix, "meshio"))
+    path = tmp_path / f"a.{suffix}"
+    meshio.Mesh(POINTS[:, : 2 if suffix == "su2" else 3], [("triangle", TRIANGLES)]).write(path)
+    assert read_mesh(path.rename(tmp_path / "a.msh")).volumes.sum() == 2
+
+
 @pytest.mark.parametrize("name", [name for name in SAMPLES if "binary" not in name])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_text_saved_on_windows(name, encoding, saved):

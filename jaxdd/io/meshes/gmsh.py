@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdd.io.meshes import freefem, via_gmsh, via_meshio, via_vtk
-from jaxdd.io.meshes.parsing import decode_name, format_suffix, numbers, read_bytes, runs, table
+from jaxdd.io.meshes.parsing import decode_name, numbers, read_bytes, runs, table
 from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, optional, warn
 
 # Shape → Gmsh's element type → its number of nodes.
@@ -58,9 +58,9 @@ def read(path: Path) -> RawMesh:
     return file.raw
 
 
-def read_converted(path: Path) -> RawMesh:
+def read_converted(path: Path, suffix: str) -> RawMesh:
     """Read one of the other formats that Gmsh knows."""
-    return _parse(via_gmsh.to_msh(read_bytes(path), format_suffix(path)), path).raw
+    return _parse(via_gmsh.to_msh(read_bytes(path), suffix), path).raw
 
 
 def _parse(data: bytes, path: Path) -> _File:

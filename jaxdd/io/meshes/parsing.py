@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +25,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _GZIP = b"\x1f\x8b"
+_OPENING = 1 << 16  # bytes, within which a file shows its format
 
 
 def require_file_memory(n_bytes: float) -> None:
@@ -32,8 +34,18 @@ def require_file_memory(n_bytes: float) -> None:
 
 
 def format_suffix(path: Path) -> str:
-    """The suffix that tells a file's format."""
+    """The suffix that claims a file's format."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def read_opening(path: Path) -> bytes:
+    """The beginning of what `read_bytes` gives."""
+    with path.open("rb") as file:
+        data = file.read(_OPENING)
+    if data.startswith(_GZIP):
+        data = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(data, _OPENING)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    return data.decode(encoding, "replace").encode() if encoding else data
 
 
 def read_bytes(path: Path) -> bytes:

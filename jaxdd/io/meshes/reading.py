@@ -27,8 +27,8 @@ from jaxdd.io.meshes import (
     xdmf,
 )
 from jaxdd.io.meshes.build import build
-from jaxdd.io.meshes.parsing import format_suffix
 from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package, warn
+from jaxdd.io.meshes.signatures import format_of
 from jaxdd.mesh.mesh import Mesh
 
 FilePath = str | os.PathLike[str]
@@ -46,8 +46,8 @@ _FORMATS: list[tuple[Callable[[Path], RawMesh], str]] = [
     (triangle.read, ".node .ele"),
     (ucd.read, ".avs .ucd"),
     (unv.read, ".unv"),
-    (via_vtk.read, " ".join(via_vtk.READERS)),
-    (gmsh.read_converted, " ".join(via_gmsh.SUFFIXES)),
+    *((partial(via_vtk.read, suffix=suffix), suffix) for suffix in via_vtk.READERS),
+    *((partial(gmsh.read_converted, suffix=suffix), suffix) for suffix in via_gmsh.SUFFIXES),
     # Several of meshio's other readers never return from a truncated file, or return part of it.
     (partial(via_meshio.read, file_format="medit"), ".meshb"),
     (partial(via_meshio.read, file_format="flac3d"), ".f3grid"),
@@ -61,9 +61,9 @@ def read_mesh(
 ) -> Mesh:
     """Read a mesh, with its named boundaries, regions and interfaces, and its arrays.
 
-    The suffix gives the format: Gmsh, MED, Medit, Netgen, Abaqus, Exodus, XDMF, VTK and many more. A group
-    with no name is named by its number, as in `"3"`. Cells of other shapes are cut into triangles or
-    tetrahedra, and curved cells are straightened with a warning. Print the mesh to see its names.
+    The contents or the suffix give the format: Gmsh, MED, Medit, Netgen, Abaqus, Exodus, XDMF, VTK and many
+    more. A group with no name is named by its number, as in `"3"`. Cells of other shapes are cut into
+    triangles or tetrahedra, and curved cells are straightened with a warning. Print the mesh for its names.
 
     Args:
         path: The mesh file.
@@ -79,8 +79,8 @@ def read_mesh(
     """
     listed = [tags] if isinstance(tags, str | os.PathLike) else tags
     main, *others = (_existing(file) for file in (path, *listed))
-    markers = [other for other in others if format_suffix(other) == format_suffix(main) == ".xml"]
     with _explained(main):
+        markers = [other for other in others if format_of(main) == ".xml" == format_of(other)]
         raw = dolfin.read(main, markers) if markers else _read(main)
     for other in others:
         if other not in markers:
@@ -100,15 +100,16 @@ def _existing(file: FilePath) -> Path:
 
 
 def _read(path: Path) -> RawMesh:
-    suffix = format_suffix(path)
+    suffix = format_of(path)
     if not path.stat().st_size:
         raise damaged("it is empty")
     if suffix in _GEOMETRY:
         raise ValueError(f"It is a geometry, not a mesh. Mesh it first: `gmsh -2 {path.name}`, or `-3`.")
     if suffix not in _READERS:
         raise ValueError(
-            f"Its suffix is none of {' '.join(_READERS)}. Rename the file, or export it in one of those "
-            "formats. For another one that meshio knows, use Mesh.from_meshio(meshio.read(path))."
+            f"It names no known format, and its suffix is none of {' '.join(_READERS)}. Rename the file, or "
+            "export it in one of those formats. For another one that meshio knows, use "
+            "Mesh.from_meshio(meshio.read(path))."
         )
     return _READERS[suffix](path)
 

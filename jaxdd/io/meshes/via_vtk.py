@@ -54,10 +54,9 @@ _CHAINS = {4: 2, 6: 3}
 _GHOST = 1 | 8 | 32
 
 
-def read(path: Path) -> RawMesh:
+def read(path: Path, suffix: str) -> RawMesh:
     require_file_memory(path.stat().st_size)
     with plain_file(path) as plain:
-        suffix = plain.suffix.lower()
         if suffix == ".vtu":
             data = plain.read_bytes().replace(b"\0", b"")
             if b"</VTKFile>" not in data[-1000:]:
