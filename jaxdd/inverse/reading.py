@@ -17,6 +17,8 @@ def read_observations(
     missing: float | str | Iterable[float | str] = (),
     start: str | float | datetime.date | np.datetime64 | None = None,
     dayfirst: bool | None = None,
+    yearfirst: bool | None = None,
+    zone: str | datetime.tzinfo | None = None,
     experiment: str | None = None,
     noise: float | Mapping[str, float] | None = None,
     encoding: str | None = None,
@@ -34,8 +36,12 @@ def read_observations(
             `("temperature", (0.5, 0.2))` or `("heat_flux", "left")`; or None. Once it names a quantity, those
             that it leaves out are ignored. In a file without a header, the keys are positions from 0.
         missing: What marks a missing reading, such as -9999 or "Ice".
-        start: Timestamps become seconds after it. By default it is the earliest.
+        start: Timestamps become seconds after it. By default it is the earliest. A date also makes a
+            spreadsheet's day numbers count as timestamps.
         dayfirst: Whether 03/01/24 is in January. Needed only where the dates do not show it and it matters.
+        yearfirst: Whether 22/06/29 is in 2022. Needed as seldom.
+        zone: That of the clock, in place of the header's: "Europe/Berlin" for one that follows summer time,
+            or "+01:00" for one that does not.
         experiment: Whose rows to take, or which sheet, if there are several.
         noise: For readings that have none in the source: one number, or a dict by probe, quantity or field.
         encoding: Needed only for names that are written in a legacy code page.
@@ -43,18 +49,22 @@ def read_observations(
         path: Another name for `source`.
 
     Raises:
-        ValueError: The source is faulty or ambiguous. The message gives the line, the cause and the remedy.
+        ValueError: The source is faulty or ambiguous. The message gives the line and the cause, and any
+            call that does read it.
     """
+    from jaxdd.io.readings.options import Options
     from jaxdd.io.readings.reading import read
 
-    return read(
-        path if source is None else source,
+    options = Options.of(
         columns=columns,
         missing=missing,
         start=start,
         dayfirst=dayfirst,
+        yearfirst=yearfirst,
+        zone=zone,
         experiment=experiment,
         noise=noise,
         encoding=encoding,
         decimal=decimal,
     )
+    return read(path if source is None else source, options)

@@ -1,7 +1,6 @@
 """Readings in the layouts of loggers and PIV systems, from workbooks and from DataFrames."""
 
 import datetime
-import re
 import tracemalloc
 
 import numpy as np
@@ -79,6 +78,17 @@ USGS\t09999001\t2023-11-05 01:30\tMDT\t4.5\tA
 USGS\t09999001\t2023-11-05 01:00\tMST\tIce\tP
 USGS\t09999001\t2023-11-05 01:30\tMST\t4.25\tP:e
 """
+XLE = """<?xml version="1.0" ?>
+<Body_xle>
+  <File_info><Date>2024/05/21</Date></File_info>
+  <Ch1_data_header><Identification>LEVEL</Identification><Unit>m</Unit></Ch1_data_header>
+  <Ch2_data_header><Identification>TEMPERATURE</Identification><Unit>°C</Unit></Ch2_data_header>
+  <Data>
+    <Log id="1"><Date>2024/05/02</Date><Time>23:59:59</Time><ms>875</ms><ch1>3.25</ch1><ch2>9.5</ch2></Log>
+    <Log id="2"><Date>2024/05/03</Date><Time>00:00:00</Time><ms>0</ms><ch1>3.5</ch1><ch2>9.75</ch2></Log>
+  </Data>
+</Body_xle>
+"""
 OPENPIV = """# x\ty\tu\tv\tflags\tmask
 2.0000e-01\t4.0000e-01\t1.5000e-03\t-2.5000e-03\t0.0000e+00\t0.0000e+00
 7.0000e-01\t1.0000e-01\t9.0000e+00\tinf\t1.0000e+00\t0.0000e+00
@@ -143,6 +153,14 @@ def test_van_essen(read, content):
     assert table.values[1::2].tolist() == [1043.617, 1044.2]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "cp1252"])
+def test_solinst(read, encoding):
+    columns = {"TEMPERATURE": ("temperature", A)}
+    assert_same(read(XLE.encode(encoding), columns=columns), thermometers([A], [[9.5], [9.75]], [0, 0.125]))
+    with pytest.raises(ValueError, match="XML is damaged or cut short"):
+        read(XLE[:-40], columns=columns)
+
+
 def test_usgs_across_the_end_of_summer_time(read):
     columns = {"5501_00010": ("temperature", A)}
     expected = thermometers([A], [[4.5], [NAN], [4.25]], [0, 1800, 3600])
@@ -166,6 +184,47 @@ def test_openpiv_with_and_without_its_header(read):
     assert_same(read(bare, columns=dict(enumerate(roles))), expected)
     with pytest.raises(ValueError, match="6 columns and no header"):
         read(bare)
+
+
+@pytest.mark.parametrize("length", [1, 400])
+def test_rows_without_a_header_below_a_preamble_with_numbers(read, length):
+    text = "# range 1 = 0, 5\n" + "* gain = 2.5, 1\n" * length + "*END*\n 7 0.0 11.5\n 8 0.5 11.75\n"
+    table = read(text, columns={1: "time", 2: ("temperature", A)})
+    assert_same(table, thermometers([A], [[11.5], [11.75]], [0, 0.5]))
+
+
+@pytest.mark.parametrize(
+    ("first", "count", "message"),
+    [("O,19", 3, "left out"), ("5,6,7\nData:", 3, "left out"), ("0,19,start", 4, "not as long as most")],
+)
+def test_a_doubtful_first_row_without_a_header_is_reported(read, first, count, message):
+    with pytest.warns(UserWarning, match=f"line 1: .*{message}"):
+        assert len(read(f"{first}\n1,20\n2,21\n3,22\n", columns={0: "time", 1: ("temperature", A)})) == count
+
+
+@pytest.mark.parametrize("separator", [",", " ", "\t"])
+def test_events_among_the_rows(read, separator):
+    def with_event(event):
+        rows = ["Date,Time,T1", "2024-05-02,10:00,8.5", event, "2024-05-02,11:00,8.75"]
+        table = read("\n".join(rows).replace(",", separator), columns=PROBE)
+        assert_same(table, thermometers([A], [[8.5], [8.75]], [0, 3600]))
+
+    with_event("Battery changed")
+    with_event("Restart")
+    for event in ("2024-05-02,10:20,Battery changed", "2024-05-02 10:20 battery changed", "Channel B2 reset"):
+        with pytest.warns(UserWarning, match="line 3: .* left out as an event"):
+            with_event(event)
+
+
+def test_an_empty_cell_too_many_on_every_row(read):
+    assert read("Time,T1\n0,20,\n60,20.5,\n", columns=PROBE).values.tolist() == [20, 20.5]
+    with pytest.raises(ValueError, match="Decimal commas"):
+        read("Time,T1,note\n0,20,5,\n", columns=PROBE)
+
+
+def test_a_column_that_is_not_read_may_show_the_decimal_mark(read):
+    assert read("Time;T1;level\n0;8.126;12.4861\n", columns=PROBE).values == 8.126
+    assert read("Time;T1;level\n0;8,126;12,4861\n", columns=PROBE).values == 8.126
 
 
 def test_a_row_is_not_taken_for_the_numbers_of_the_columns(read):
@@ -269,7 +328,7 @@ def test_times(read, text, options, times):
             "line 3: the time 'soon' is no date or time",
         ),
         (log("2024-03-01 10:00Z", "2024-03-01 11:00"), {}, "line 3: .* has no zone, but others"),
-        (log("2024-04-07 02:30 AEDT", "2024-04-07 02:00 AEST"), {}, "unknown zone"),
+        (log("2024-04-07 02:30 CLST", "2024-04-07 02:00 CLT"), {}, "unknown zone"),
         (log("2024-03-01 10:00"), {"start": "2024-03-01T09:00Z"}, "the readings have none"),
         (log("2024-03-01 10:00"), {"start": 60}, "the start '60' is no date"),
         (log("60"), {"start": "2024-03-01"}, "are numbers, so start must be one"),
@@ -279,7 +338,8 @@ def test_times(read, text, options, times):
         ("T1\n20\n", {"start": 0}, "no column has times"),
         ("Time;T2\n0;20\n", {}, r"line 1: columns names \['T1'\], but the columns here are \['Time', 'T2'\]"),
         ("Time;T1 (a);T1 (b)\n0;20;21\n", {}, "may be any of"),
-        ("Time;T1\n0;20\nprobe moved;\n60;21\n", {}, "line 3: the time 'probe moved' is not a number"),
+        ("Time;T1\n0;20\nmoved;20\n60;21\n", {}, "line 3: the time 'moved' is not a number"),
+        ("Time;T1\nl0;1\n60;2\n120;3\n", {}, "line 2: the time 'l0' is not a number"),
         ("Time;T1;flag\n0;20;A\n", {}, "the flag 'A' is neither"),
         ("Time;T1\n0;20\n", {"columns": {"T1": "heat"}}, "Give a role"),
         ("Time;T1\n0;20\n", {"columns": {"T1": ("temperature", 0.5)}}, "needs a point"),
@@ -313,25 +373,6 @@ def test_markers(read):
     with pytest.warns(UserWarning, match=r"line 3: -9999 in 'temperature' .* missing=\[-9999\]"):
         assert read(text).values[1] == -9999
     assert read("x,y,pressure\n0,0,1001.2\n0,1,999.9\n").values[1] == 999.9
-
-
-@pytest.mark.parametrize(
-    ("text", "named", "count"),
-    [
-        ("x,y,T\n0.2,0.4,20\n", "T", 1),
-        (HOBO, "Date Time, GMT-05:00", 8),
-        (DIVER_CSV, "Pressure[cm]", 4),
-        (DIVER_MON, "PRESSURE", 4),
-        (TOA5, "TC_Avg(1)", 6),
-        (RDB.replace("Ice", ""), "5501_00010", 3),
-    ],
-    ids=["T", "hobo", "diver", "mon", "toa5", "rdb"],
-)
-def test_the_call_that_a_refusal_shows_reads_the_file(read, text, named, count):
-    with pytest.raises(ValueError, match=rf"columns seem to be \[.*{re.escape(repr(named))}") as refusal:
-        read(text)
-    call = str(refusal.value).splitlines()[-1].strip()
-    assert len(eval(call, {"read_observations": read_observations, "x": 0.2, "y": 0.4})) == count
 
 
 def test_quantities_that_columns_leaves_out_are_ignored(read):

@@ -1,4 +1,4 @@
-"""The rows of readings below a header, without rows of units, repeated headers and a footer."""
+"""The rows of readings below a header, without rows of units, repeated headers, events and a footer."""
 
 import itertools
 import re
@@ -8,18 +8,21 @@ import numpy as np
 
 from jaxdd.inverse.observations import QUANTITIES
 from jaxdd.io.readings import delimited, names
-from jaxdd.io.readings.cells import BATCH, TEXT, LineError, Row, is_missing
+from jaxdd.io.readings.cells import BATCH, TEXT, LineError, Notes, Row, is_missing, is_number
 from jaxdd.io.readings.header import Header, is_value
 from jaxdd.io.readings.layout import Layout, has_own_names
+from jaxdd.io.readings.options import Options
 
 _NUMERAL = re.compile(r"[-+−–']?[.,]?\d")
 _RDB_FORMAT = re.compile(r"\d*[sdn]", re.IGNORECASE)
+_PHRASE = re.compile(r"[^\W\d]{2,}[:,]? +[^\W\d]{2,}")
 _UNIT_ONE = re.compile(r"1(/\D.*)?")
 
 
 class Body:
-    def __init__(self, header: Header, layout: Layout, notes: list[tuple[int, str]]):
-        self._header, self._layout, self._notes = header, layout, notes
+    def __init__(self, header: Header, layout: Layout, options: Options, notes: Notes):
+        self._header, self._layout, self._options, self._notes = header, layout, options, notes
+        self._left_out: list[int] = []
         roles = layout.roles
         self._places = [*layout.times[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
 
@@ -29,8 +32,11 @@ class Body:
         parts = {index: [np.array([], TEXT)] for index in self._layout.used}
         lines = [np.zeros(0, int)]
         while batch := list(itertools.islice(readings, BATCH)):
+            mark = self._mark(batch)
             table = [
-                row.cells if len(row.cells) == width else delimited.fitted(row, width, self._header.separator)
+                row.cells
+                if len(row.cells) == width
+                else delimited.fitted(row, width, self._header.separator, mark)
                 for row in batch
             ]
             for index, part in parts.items():
@@ -38,29 +44,52 @@ class Body:
             lines.append(np.array([row.line for row in batch]))
         return {index: np.concatenate(parts.pop(index)) for index in list(parts)}, np.concatenate(lines)
 
+    def _mark(self, batch: list[Row]) -> str | None:
+        """Rows with decimal points that all end in an empty cell too many do not have decimal commas."""
+        width = len(self._header.row.cells)
+        if self._options.decimal or any(len(row.cells) <= width for row in batch):
+            return self._options.decimal
+        return "." if any("." in cell and is_number(cell) for row in batch for cell in row.cells) else None
+
     def _readings(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Remarks are held back: they are a footer if nothing follows, and otherwise faulty readings."""
-        anchor, below_header, found = (self._places or self._layout.measured)[0], True, False
-        remarks: list[Row] = []
+        """A remark with numbers is held back: a footer if nothing follows, and otherwise a faulty reading."""
+        anchors = (self._places or self._layout.measured)[0], self._layout.measured[0]
+        below_header, found = True, False
+        held: list[Row] = []
+        events: list[Row] = []
         for row in rows:
-            if below_header or len(row.cells) <= anchor or not _NUMERAL.match(row.cells[anchor]):
+            cells = row.cells
+            if (
+                below_header
+                or len(cells) <= max(anchors)
+                or not (_NUMERAL.match(cells[anchors[0]]) and _NUMERAL.match(cells[anchors[1]]))
+            ):
                 if self._is_header(row):
-                    below_header, remarks = True, [remark for remark in remarks if self._has_numbers(remark)]
+                    below_header, events = True, []
                     continue
                 if below_header and self._is_units(row):
                     continue
-                if self._is_remark(row):
-                    remarks.append(row)
+                if self._is_event(row):
+                    events.append(row)
                     continue
-            if remarks:
-                yield from remarks
-                remarks = []
+                if self._is_remark(row):
+                    held.append(row)
+                    continue
+            if held or events:
+                self._left_out += [event.line for event in events if re.search(r"\d", "".join(event.cells))]
+                yield from held
+                held, events = [], []
             below_header, found = False, True
             yield row
         if not found:
-            yield from remarks
-        elif numeric := [row.line for row in remarks if self._has_numbers(row)]:
-            self._notes.append((numeric[0], "this row has no time or place, and is left out as a footer."))
+            yield from held
+        elif held:
+            self._notes.add(held[0].line, "this row has no time or place, and is left out as a footer.")
+        if self._left_out:
+            more = f", as are {len(self._left_out) - 1} more" * (len(self._left_out) > 1)
+            self._notes.add(
+                self._left_out[0], f"this row has words and no reading, and is left out as an event{more}."
+            )
 
     def _is_header(self, row: Row) -> bool:
         cells, header = row.cells, self._header.row.cells
@@ -79,7 +108,20 @@ class Body:
             return True
         filled = self._filled(row, [*self._places, *self._layout.measured])
         words = [cell for cell in filled if not _UNIT_ONE.fullmatch(cell)]
+        # A 1 is the unit of a pure number only among other units. Beside a slip of the pen it is a reading.
+        if len(words) < len(filled) and not all(map(names.is_unit, words)):
+            return False
         return bool(words) and not any(map(_is_datum, words)) and not self._is_named(row)
+
+    def _is_event(self, row: Row) -> bool:
+        """Words and no reading: with no time or place, or as a phrase where the time or a reading belongs."""
+        if self._has_numbers(row) or self._is_named(row):
+            return False
+        cells = self._filled(row, [*self._layout.times, *self._layout.measured])
+        if self._header.separator == " " and len(row.cells) != len(self._header.row.cells):
+            cells = [" ".join(row.cells[1:])]
+        phrases = (cell for cell in cells if cell not in self._options.missing and not is_value(cell))
+        return self._is_remark(row) or any(map(_PHRASE.search, phrases))
 
     def _is_remark(self, row: Row) -> bool:
         places = self._filled(row, self._places)

@@ -1,8 +1,8 @@
 """The cells of a table: what is missing, and how numbers are spelled."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -19,12 +19,34 @@ _LEADING_ZERO = re.compile(r"0(?<![0-9]0)")
 _TO_SHAPE = str.maketrans("0123456789\x1a", "11111111110")
 
 
-class LineError(ValueError):
-    """A fault at a line of a source, which the caller names."""
+class Notes(list[tuple[int, str]]):
+    """Warnings, each with its line."""
 
-    def __init__(self, line: int, cause: str):
+    def add(self, line: int, cause: str) -> None:
+        self.append((line, cause))
+
+
+class Remedy(NamedTuple):
+    """Arguments of `read_observations` that may mend a fault, and what a user should know of them."""
+
+    changes: dict[str, Any]
+    effect: str = ""
+
+    @property
+    def arguments(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.changes.items())
+
+
+class LineError(ValueError):
+    """A fault at a line of a source, whose `place` the caller fills in."""
+
+    def __init__(self, line: int, cause: str, remedies: Sequence[Remedy] = ()):
         super().__init__(cause)
-        self.line = int(line)
+        self.line, self.remedies, self.place = int(line), remedies, ""
+
+
+class Duration(str):
+    """The seconds of a cell that is typed as a duration, which beside a date are a time of day."""
 
 
 class Row(NamedTuple):
@@ -112,10 +134,14 @@ class Column:
                 values[rows] = np.array([number(cell, mark) for cell in cells], float)
         if (bad := wanted & self.filled & ~np.isfinite(values)).any():
             cell = self.cells[bad.argmax()]
+            cause = f"the {self.name} {cell!r} is not a number with the decimal mark {mark!r}. "
+            if self.name in ("time", "x", "y", "z"):
+                raise LineError(self.lines[bad.argmax()], cause + "Correct it, or write it without a unit.")
+            words = [word for word in np.unique(self.cells[bad]).tolist() if not re.search(r"\d", word)]
             raise LineError(
                 self.lines[bad.argmax()],
-                f"the {self.name} {cell!r} is not a number with the decimal mark {mark!r}. "
-                f"Write it without a unit, or pass missing=[{cell!r}] if it marks a missing reading.",
+                cause + f"Write it without a unit, or pass missing=[{cell!r}] if it marks a missing reading.",
+                [Remedy({"missing": words})] * (cell in words),
             )
         return values
 
@@ -125,11 +151,12 @@ def undecoded(name: str, cell: str, line: int) -> LineError:
         line,
         f"the {name} {cell!r} is not UTF-8, and the file does not name its code page. "
         "Pass it, as in encoding='cp1252', or save the file as UTF-8.",
+        [Remedy({"encoding": "cp1252"}, "if it was written in Western Europe or the Americas")],
     )
 
 
-def decimal_mark(columns: Iterable[Column], usual: str | None) -> str:
-    """The decimal mark that the numbers show. Where they show none, it is the `usual` one of the source."""
+def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[str]) -> str:
+    """The decimal mark that the numbers show, or else the source's `usual` one, or that of `unused` cells."""
     shown: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
     examples = [
@@ -149,11 +176,18 @@ def decimal_mark(columns: Iterable[Column], usual: str | None) -> str:
             second[0],
             f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one.",
         )
-    mark = next(iter(shown), usual)
+    hints = {
+        mark
+        for cell in unused
+        for mark, other in (".,", ",.")
+        if number(cell, other) is None and number(cell, mark) is not None
+    }
+    mark = next(iter(shown), usual) or (hints.pop() if len(hints) == 1 else None)
     for other, (line, cell) in doubtful.items():
         if other != mark:
             raise LineError(
                 line,
                 f"in {cell!r}, {other!r} may mark decimals or thousands. Pass decimal='.' or decimal=','.",
+                [Remedy({"decimal": each}, f"{cell} is {number(cell, each):g}") for each in ".,"],
             )
     return mark or "."

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from jaxdd.io.readings import timestamps
-from jaxdd.io.readings.cells import LineError, Row, visible
+from jaxdd.io.readings.cells import LineError, Remedy, Row, visible
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -41,7 +41,7 @@ class Text:
     def __init__(self, text: str):
         self._text = text
 
-    def splits(self) -> Iterator[list[tuple[Row, str]]]:
+    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
         channels: list[str] = []
         lines = itertools.pairwise(itertools.chain([""], self._lines()))
         for line, (before, text) in enumerate(lines, 1):
@@ -52,7 +52,7 @@ class Text:
                 yield [(Row(line, ["Date/time", *channels]), " ")]
                 continue
             found = []
-            for separator in _SEPARATORS:
+            for separator in _SEPARATORS if comments or not _COMMENT.match(text) else ():
                 try:
                     found += [(row, separator) for row in _rows([text.lstrip("# ")], separator, line - 1)]
                 except LineError:
@@ -108,13 +108,15 @@ def rejoined(cells: list[str], width: int) -> list[str]:
     return cells
 
 
-def fitted(row: Row, width: int, separator: str) -> list[str]:
-    """The cells of a row that has more or fewer than the header."""
+def fitted(row: Row, width: int, separator: str, decimal: str | None) -> list[str]:
+    """The cells of a row that has more or fewer than the header. `decimal` is the mark, if it is known."""
     count = len(row.cells)
     # Among commas, one cell too many may be half of a number, even if the last cell is empty.
-    if any(row.cells[width:]) or (count > width and separator == "," and _may_be_split(row.cells, width)):
+    doubtful = count > width and separator == "," and decimal != "." and _may_be_split(row.cells, width)
+    if doubtful or any(row.cells[width:]):
         hint = " Decimal commas need quotation marks, or semicolons between the cells." * (separator == ",")
-        raise LineError(row.line, f"there are {count} cells, but the header has {width}.{hint}")
+        remedies = [Remedy({"decimal": "."}, "if no comma marks decimals")] * (not any(row.cells[width:]))
+        raise LineError(row.line, f"there are {count} cells, but the header has {width}.{hint}", remedies)
     if count < width and separator == " ":
         raise LineError(
             row.line,

@@ -33,6 +33,10 @@ _FOREIGN = {
     **dict.fromkeys(("tz", "tzcd", "timezone"), "zone"),
 }
 _DURATIONS = "s|ms|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|years?"
+_FRACTIONS = {
+    10.0 ** (-3 * power): rf"{short}s(?:ecs?)?|{long}s(?:ec(?:ond)?s?)?"
+    for power, (short, long) in enumerate([("m", "milli"), ("[μu]", "micro"), ("n", "nano")], 1)
+}
 _DEGREES = "c|k|f|deg[ckf]?|degrees|celsius|kelvin"
 _UNIT = re.compile(
     rf"in|per|{_DURATIONS}|{_DEGREES}|[mcdμuk]?m[23]?s?|ft|px|[hkm]?pa|m?bar|psi|[mkμu]?g(l|m3)?|m?mol|l|pp[mtb]|psu|w|1"
@@ -88,6 +92,23 @@ def is_time(cell: str) -> bool:
     if role(cell) == "time" or re.fullmatch(r"(second|minute|hour|day|year)s?|doy", key(cell)):
         return True
     return all(re.fullmatch(pattern, word) for word in words) and mentions_time(cell)
+
+
+def is_unit(cell: str) -> bool:
+    return cell.startswith(("[", "(")) or all(map(_UNIT.fullmatch, _words(plain(cell))))
+
+
+def has_duration(cell: str) -> bool:
+    """Whether the name states a unit of time."""
+    return any(re.fullmatch(_DURATIONS, word) for word in _words(plain(cell)))
+
+
+def fraction(cell: str) -> float | None:
+    """The seconds in one unit of a column such as "ms" or "100 ms". "mS" is a conductivity."""
+    for unit, words in _FRACTIONS.items():
+        if (match := re.fullmatch(rf"(10*)?(?:{words})", key(cell))) and "mS" not in cell:
+            return unit * int(match[1] or 1)
+    return None
 
 
 def mentions_time(cell: str) -> bool:

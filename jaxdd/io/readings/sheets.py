@@ -5,11 +5,12 @@ import io
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol
+from xml.etree import ElementTree
 
 import numpy as np
 
 from jaxdd.io.readings import delimited
-from jaxdd.io.readings.cells import BATCH, LineError, Row, visible
+from jaxdd.io.readings.cells import BATCH, Duration, LineError, Row, visible
 
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
 # The separator of a sheet that needs none.
@@ -17,8 +18,8 @@ GRID = ""
 
 
 class Sheet(Protocol):
-    def splits(self) -> Iterator[list[tuple[Row, str]]]:
-        """For each line, its cells under each separator."""
+    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
+        """For each line, its cells under each separator. A comment may be a header, but holds no readings."""
 
     def below(self, line: int, separator: str) -> Iterator[Row]:
         """The rows after a line that are neither blank nor comments."""
@@ -30,7 +31,7 @@ class _Grid:
     def __init__(self, rows: Callable[[], Iterable[Iterable[str]]], first: int):
         self._rows, self._first = rows, first
 
-    def splits(self) -> Iterator[list[tuple[Row, str]]]:
+    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
         return ([(row, GRID)] for row in self.below(self._first - 1, GRID))
 
     def below(self, line: int, separator: str) -> Iterator[Row]:
@@ -41,7 +42,8 @@ class _Grid:
 def of_file(data: bytes, encoding: str | None, mark: str) -> dict[str, Sheet]:
     """The sheets by name. A text file has one, whose name is empty."""
     if not data.startswith(_ARCHIVES):
-        return {"": delimited.Text(delimited.decode(data, encoding))}
+        text = delimited.decode(data, encoding)
+        return {"Data": _of_solinst(text)} if "<Body_xle" in text[:1000] else {"": delimited.Text(text)}
     import python_calamine
 
     def grid(rows: list[list[Any]]) -> Sheet:
@@ -59,6 +61,25 @@ def of_file(data: bytes, encoding: str | None, mark: str) -> dict[str, Sheet]:
             f"this is an archive, or a workbook that is damaged or locked ({error}). "
             "Unpack an archive. Save the sheet as CSV if a spreadsheet still opens it.",
         ) from None
+
+
+def _of_solinst(text: str) -> Sheet:
+    """An XLE file: XML with one `Log` for each row, and a header for each channel."""
+    try:
+        root = ElementTree.fromstring(text[text.index("<Body_xle") :])
+    except ElementTree.ParseError as error:
+        raise LineError(error.position[0], f"the XML is damaged or cut short ({error}).") from None
+    logs = [{cell.tag: (cell.text or "").strip() for cell in log} for log in root.iterfind("Data/Log")]
+    tags = list(dict.fromkeys(itertools.chain(*logs)))
+
+    def name(tag: str) -> str:
+        what, unit = (
+            root.findtext(f"{tag.title()}_data_header/{key}", "").strip()
+            for key in ("Identification", "Unit")
+        )
+        return (what or tag) + f" ({unit})" * bool(unit)
+
+    return _Grid(lambda: [map(name, tags), *([log.get(tag, "") for tag in tags] for log in logs)], first=0)
 
 
 def of_frame(frame: Any, mark: str) -> Sheet:
@@ -90,7 +111,7 @@ def as_text(cell: Any, mark: str = ".") -> str:
     if cell is None or cell is np.ma.masked or (text := str(cell)) in ("NaT", "<NA>"):
         return ""
     if isinstance(cell, datetime.timedelta | np.timedelta64):
-        return as_text(cell / np.timedelta64(1, "s"), mark)
+        return Duration(as_text(cell / np.timedelta64(1, "s"), mark))
     if isinstance(cell, np.datetime64):
         return str(np.datetime_as_string(cell, unit="auto"))
     if isinstance(cell, datetime.datetime):

@@ -1,6 +1,5 @@
 """From the columns of a table to observations."""
 
-import dataclasses
 import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -9,11 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxdd.inverse.observations import FLUXES, QUANTITIES, Observations, plain
-from jaxdd.io.readings import names, timestamps
+from jaxdd.io.readings import names
 from jaxdd.io.readings.cells import (
     UNDECODED,
     Column,
     LineError,
+    Notes,
+    Remedy,
+    Row,
     batches,
     decimal_mark,
     distinct,
@@ -23,8 +25,10 @@ from jaxdd.io.readings.cells import (
     undecoded,
 )
 from jaxdd.io.readings.header import Header
-from jaxdd.io.readings.layout import Layout, Probe, is_compact
+from jaxdd.io.readings.layout import Layout, Probe
+from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.sheets import GRID, as_text
+from jaxdd.io.readings.times import Times
 
 Mask = Bool[np.ndarray, " row"]
 
@@ -35,18 +39,6 @@ _LIKELY_MARKERS = (
 )
 _HUGE = 1e30
 _FLAGS = {"false": False, "no": False, "ok": False, "good": False, "true": True, "yes": True, "bad": True}
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
-    """The arguments of `read_observations` that bear on the cells. `start` and `missing` are as text."""
-
-    experiment: str | None
-    noise: float | Mapping[str, float] | None
-    decimal: str | None
-    missing: list[str]
-    start: str | None
-    dayfirst: bool | None
 
 
 class _Names(NamedTuple):
@@ -79,13 +71,16 @@ class Table:
         layout: Layout,
         cells: dict[int, np.ndarray],
         lines: np.ndarray,
+        sample: list[Row],
         options: Options,
-        notes: list[tuple[int, str]],
+        notes: Notes,
     ):
         self._header, self._layout, self._lines = header.row, layout, lines
         self._options, self._notes = options, notes
         self._names = {role: self._names_of(role, cells) for role in names.NAMES}
-        roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(layout.times, "time")
+        roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(
+            [*layout.times, *layout.added], "time"
+        )
         roles |= dict.fromkeys(layout.flags, "flag") | {i: p.quantity for i, p in layout.probes.items()}
         # A marker that is a number, such as 0, may well be a coordinate or a time too.
         words = [marker for marker in options.missing if not is_number(marker)]
@@ -95,7 +90,8 @@ class Table:
             if role not in names.NAMES
         }
         usual = "." if header.separator in (",", GRID) else None
-        self._mark = options.decimal or decimal_mark(self._columns.values(), usual)
+        unused = (cell for row in sample for index, cell in enumerate(row.cells) if index not in roles)
+        self._mark = options.decimal or decimal_mark(self._columns.values(), usual, unused)
         markers = (
             number(marker, ".") if "," not in marker else number(marker, ",") for marker in options.missing
         )
@@ -118,6 +114,7 @@ class Table:
             "boundaries": np.zeros(total, f"U{longest}"),
         }
         table |= {"points": np.full((total, 3), np.nan), "values": np.empty(total), "noise": np.empty(total)}
+        read = []
         for each, quantity in zip(series, quantities, strict=True):
             slots = cursor[each.rows]
             cursor[each.rows] += 1
@@ -136,12 +133,19 @@ class Table:
                 self._refuse(unplaced, f"{quantity} needs the coordinates x and y of its sensor.")
                 table["points"][slots] = points[each.rows]
             table["quantities"][slots], table["values"][slots] = quantity, values[each.rows]
-            table["noise"][slots] = self._noise(each, ~np.isnan(values))[each.rows]
-        return Observations(times=self._times(counts > 0).repeat(counts), **table)
+            read.append(~np.isnan(values))
+            table["noise"][slots] = self._noise(each, read[-1])[each.rows]
+        places = (
+            self._places(points) if self._layout.times and self._layout.roles else np.zeros(len(rows), int)
+        )
+        times = Times(
+            self._header, self._layout, self._columns, places, self._mark, self._options, self._notes
+        )
+        return Observations(times=times.read(counts > 0, read).repeat(counts), **table)
 
-    def _refuse(self, rows: Mask, cause: str) -> None:
+    def _refuse(self, rows: Mask, cause: str, *remedies: Remedy) -> None:
         if rows.any():
-            raise LineError(self._lines[rows.argmax()], cause)
+            raise LineError(self._lines[rows.argmax()], cause, remedies)
 
     def _names_of(self, role: str, cells: dict[int, np.ndarray]) -> _Names:
         if role not in self._layout.roles:
@@ -172,7 +176,9 @@ class Table:
         if wanted is None or plain(wanted) not in known:
             asked = "Choose one with experiment=." if wanted is None else f"{wanted!r} is not among them."
             raise LineError(
-                self._header.line, f"the table names the experiments {list(known.values())}. {asked}"
+                self._header.line,
+                f"the table names the experiments {list(known.values())}. {asked}",
+                [Remedy({"experiment": next(iter(known.values()))}, "the first of them")] if known else [],
             )
         wanted = plain(wanted)
         for name in filter(None, column.known):
@@ -235,6 +241,7 @@ class Table:
                         self._lines[some[0]],
                         f"the flag {column.cells[some[0]]!r} is neither a number nor true or false. "
                         f"To read every row, pass columns={{{self._header.cells[index]!r}: None}}.",
+                        [Remedy({"columns": {self._header.cells[index]: None}})],
                     )
         return flagged
 
@@ -254,12 +261,10 @@ class Table:
             suspect &= (values < 0) | (values >= 9999)
         if suspect.any():
             markers = ", ".join(map(as_text, np.unique(values[suspect])[:5]))
-            self._notes.append(
-                (
-                    self._lines[suspect.argmax()],
-                    f"{markers} in {self._header.cells[series.column]!r} is read as a {series.quantity}, but "
-                    f"looks like a marker for a missing reading. If so, pass missing=[{markers}].",
-                )
+            self._notes.add(
+                self._lines[suspect.argmax()],
+                f"{markers} in {self._header.cells[series.column]!r} is read as a {series.quantity}, but "
+                f"looks like a marker for a missing reading. If so, pass missing=[{markers}].",
             )
 
     def _noise(self, series: _Series, read: Mask) -> Float[np.ndarray, " row"]:
@@ -277,49 +282,17 @@ class Table:
             read & ~((noise > 0) & (noise < np.inf)),
             f"{quantity} needs a positive noise, the standard deviation of its error. "
             "Give it in the column noise, or pass noise=.",
+            *[Remedy({"noise": 0.1}, "put in the noise")] * (self._options.noise is None),
         )
         return noise
 
-    def _times(self, rows: Mask) -> Float[np.ndarray, " row"]:
-        parts, start = [self._columns[index] for index in self._layout.times], self._options.start
-        timed = rows & np.any([part.filled for part in parts[:2]], axis=0)
-        if not timed.any():
-            if start is not None:
-                raise LineError(
-                    self._header.line, "start= is given, but no column has times. Name it in columns=."
-                )
-            return np.full(len(rows), np.nan)
-        name, first = self._header.cells[self._layout.times[0]], parts[0].cells[timed.argmax()]
-        if len(parts) == 1 and is_number(first) and not is_compact(name, first):
-            if (origin := number(start or "0", ".")) is None:
-                raise LineError(
-                    self._header.line, f"the times in {name!r} are numbers, so start must be one."
-                )
-            if re.search("date|datum", name, re.IGNORECASE):
-                self._notes.append(
-                    (self._header.line, f"{name!r} holds numbers, which are not converted to seconds.")
-                )
-            return parts[0].numbers(timed, self._mark) - origin
-
-        cells = parts[0].cells[timed]
-        for part in parts:
-            self._refuse(timed & ~part.filled, "a part of the timestamp is missing. Fill it in on every row.")
-            cells = cells if part is parts[0] else cells + " " + part.cells[timed]
-        is_a_day = len(cells) > 1 and timestamps.kind(cells[0]) == "date" and (cells == cells[0]).all()
-        times = np.full(len(rows), np.nan)
-        if is_a_day and start is None and not self._layout.probes:
-            self._notes.append(
-                (self._header.line, f"{name!r} is one date throughout, so the readings count as steady.")
-            )
-            return times
-        offset = timestamps.offset_in(" ".join(self._header.cells[index] for index in self._layout.times))
-        column = Column("time", cells, self._lines[timed])
-        times[timed], back = timestamps.seconds(column, offset, start, self._options.dayfirst)
-        if back is not None and self._layout.probes:
-            self._notes.append(
-                (back, "the time goes back. If the logger's clock was reset, the times from here on are off.")
-            )
-        return times
+    def _places(self, points: Float[np.ndarray, "row 3"]) -> Int[np.ndarray, " row"]:
+        """One number for the rows that read one quantity at one point or wall."""
+        keys = np.c_[np.nan_to_num(points), self._names["boundary"].codes, self._names["quantity"].codes]
+        order = np.lexsort(keys.T)
+        places = np.zeros(len(keys), int)
+        places[order[1:]] = np.diff(keys[order], axis=0).any(axis=1).cumsum()
+        return places
 
 
 def _is_reading(role: str) -> bool:

@@ -1,0 +1,82 @@
+"""In which order the day, the month and the year of a date stand."""
+
+import numpy as np
+
+from jaxdd.io.readings.cells import Notes, Remedy
+from jaxdd.io.readings.options import Options
+from jaxdd.io.readings.timestamps import Stamps, as_stamp
+from jaxdd.io.readings.zones import DAY, Seconds
+
+_FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
+_ASKED = {None: ["dmy", "mdy"], True: ["dmy"], False: ["mdy"]}  # by `dayfirst`
+
+
+def choose(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes) -> str:
+    """The order that the caller names or the dates show. Orders that give the same seconds are as good."""
+    both = [stamps, start] if start else [stamps]
+    is_open = any(each.open.any() for each in both)
+    own = (
+        {order: stamps.local(order) for order in _FIRST}
+        if is_open
+        else dict.fromkeys(_FIRST, stamps.local("dmy"))
+    )
+    local = {order: np.append(own[order], start.local(order) if start else []) for order in _FIRST}
+    valid = [order for order in _FIRST if not np.isnan(local[order]).any()]
+    asked = ["ymd"] if options.yearfirst else _ASKED[options.dayfirst]
+    # Most dates could begin with a year of two digits, so that counts only if it packs them the closest.
+    by_year = ["ymd"] * (options.yearfirst is None and _is_closest_by_year(own))
+    near_start = ["ymd"] * (options.yearfirst is None and _is_closest_by_year({o: local[o] for o in valid}))
+
+    def differs(one: str, other: str) -> np.ndarray:
+        return local[one] - local[one][0] != local[other] - local[other][0]
+
+    def remedy(order: str) -> Remedy:
+        changes = {"yearfirst": True} if order == "ymd" else {"dayfirst": order == "dmy"}
+        if order != "ymd" and (by_year or near_start or options.yearfirst):
+            changes["yearfirst"] = False
+        return Remedy(changes, f"from {as_stamp(own[order].min())} to {as_stamp(own[order].max())}")
+
+    if not (possible := [order for order in asked + by_year if order in valid]):
+        order = max(asked, key=lambda order: np.isnan(local[order]).argmax())
+        wrong = next(each for each in both if np.isnan(each.local(order)).any())
+        row = np.isnan(wrong.local(order)).argmax()
+        how = f" with the {_FIRST[order]} first" * bool(wrong.open[row])
+        raise wrong.fault(row, f"is no date{how}.", [remedy(order) for order in valid])
+    unbroken = [order for order in valid if _is_unbroken(own[order])]
+    chosen, *rivals = best = [order for order in possible if order in unbroken] or possible
+    if len(asked) > 1 and (rivals := [order for order in rivals if differs(order, chosen).any()]):
+        raise (stamps if start is None or stamps.open.any() else start).fault(
+            differs(rivals[0], chosen)[: len(stamps.open)].argmax(),
+            "does not show whether the day or the month comes first"
+            + (
+                ", or the year. Pass dayfirst= or yearfirst=."
+                if by_year
+                else ". Pass dayfirst=True or False."
+            ),
+            [remedy(order) for order in best],
+        )
+    rivals = [
+        order for order in possible + unbroken * (chosen not in unbroken) + near_start if order in valid
+    ]
+    if rival := next((order for order in rivals if differs(order, chosen).any()), None):
+        taken, other = remedy(chosen), remedy(rival)
+        notes.add(
+            stamps.column.lines[0],
+            f"the dates are read as with {taken.arguments}, and run {taken.effect}. "
+            f"They could also run {other.effect}: for that, pass {other.arguments}.",
+        )
+    return chosen
+
+
+def _is_closest_by_year(local: dict[str, Seconds]) -> bool:
+    spans = {
+        order: np.ptp(dates[known]) for order, dates in local.items() if (known := ~np.isnan(dates)).any()
+    }
+    return bool(spans.pop("ymd", np.inf) < min(spans.values(), default=np.inf))
+
+
+def _is_unbroken(local: Seconds) -> bool:
+    """Whether the readings go on over each midnight with no longer a step than they take within a day."""
+    moments = np.unique(local)
+    steps, overnight = np.diff(moments), np.diff(moments // DAY) > 0
+    return bool(overnight.any() and steps[overnight].max() <= steps[~overnight].max(initial=0))
