@@ -136,6 +136,8 @@ def test_am_and_pm_in_other_languages(read, form, am, pm, between):
         ("Date;Time;msec;T1\n2024-05-02;10:00:00;500;20\n2024-05-02;10:00:01;5;20\n", {}, [0, 0.505]),
         ("Time;100 ms;T1\n10:00:00;2;20\n10:00:00;7;20\n", {"start": "10:00"}, [0.2, 0.7]),
         ("Time;µs;T1\n10:00:00;250000;20\n", {"start": "10:00"}, [0.25]),
+        ("Time;ms;T1\n10:00:00;500.0;20\n10:00:01;750.0;20\nTotal;1250;\n", {}, [0, 1.25]),
+        ("Date;Time;T1\n45000;10:00;20\n45001;11:00;20\n", {"start": "2023-03-15"}, [36000, 126000]),
         ("Time;mS;T1\n10:00:00;2;20\n10:00:01;7;20\n", {}, [0, 1]),
         ("Time;ms;T1\n10:00:00;0;20\n10:00:02;2000;20\n", {}, [0, 2]),
         ("Time;ms;T1\n10:00:00.0;0;20\n10:00:00.5;500;20\n", {}, [0, 0.5]),
@@ -162,7 +164,8 @@ def test_what_is_clear_is_read_quietly(read, text, options, times):
         (log("2000-01-01 00:00", "2024-05-02 10:00", "2024-05-02 10:15"), "line 3: this is 8888 days after"),
         (log("2024-05-02 01:00 odp.", "2024-05-02 02:00 odp."), "'odp.' beside the time is ignored"),
         ("Time;T1\n0;20\n;21\n60;22\n", "line 3: this row has no time"),
-        ("Date;Time;T1\n2024-05-02;1030;20\n2024-05-03;1130;20\n", "without the dates"),
+        ("Date;Time;T1\n2024-05-02;1030;20\n2024-05-03;1130;20\n", "without 'Date'"),
+        ("Day;Time;T1\n141;10:30;20\n142;11:30;20\n", "without 'Day'"),
         (log("2023-10-29 02:30", header="Time (CET/CEST)"), "this hour comes twice"),
     ],
 )

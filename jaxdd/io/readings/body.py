@@ -24,7 +24,7 @@ class Body:
         self._header, self._layout, self._options, self._notes = header, layout, options, notes
         self._left_out: list[int] = []
         roles = layout.roles
-        self._places = [*layout.times[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
+        self._places = [*layout.time.parts[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
 
     def columns(self, rows: Iterable[Row]) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """The cells of each column that is used, and the line of each row."""
@@ -117,7 +117,7 @@ class Body:
         """Words and no reading: with no time or place, or as a phrase where the time or a reading belongs."""
         if self._has_numbers(row) or self._is_named(row):
             return False
-        cells = self._filled(row, [*self._layout.times, *self._layout.measured])
+        cells = self._filled(row, [*self._layout.time.parts, *self._layout.measured])
         if self._header.separator == " " and len(row.cells) != len(self._header.row.cells):
             cells = [" ".join(row.cells[1:])]
         phrases = (cell for cell in cells if cell not in self._options.missing and not is_value(cell))

@@ -1,18 +1,15 @@
 """Which column of a table plays which role."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdd.inverse.observations import FLUXES, QUANTITIES
-from jaxdd.io.readings import names, timestamps
-from jaxdd.io.readings.cells import Duration, LineError, Notes, Remedy, Row, is_missing, is_number
-from jaxdd.io.readings.zones import DAY
-
-_NUMBERS = ("number", "duration")
+from jaxdd.io.readings import names, time_columns
+from jaxdd.io.readings.cells import LineError, Notes, Remedy, Row
+from jaxdd.io.readings.time_columns import TimeColumns
 
 
 class Probe(NamedTuple):
@@ -66,20 +63,16 @@ def has_own_names(cells: list[str]) -> bool:
 
 @dataclasses.dataclass
 class Layout:
-    """The index of the column for each role. `times` are the parts of a timestamp, in their order.
-
-    The numbers of an `added` column belong to the timestamp too. It has their unit and limit, in seconds.
-    """
+    """The index of the column for each role."""
 
     roles: dict[str, int]
     probes: dict[int, Probe]
-    times: list[int]
-    added: dict[int, tuple[float, float]]
+    time: TimeColumns
     flags: list[int]
 
     @property
     def used(self) -> list[int]:
-        return sorted({*self.roles.values(), *self.probes, *self.times, *self.added, *self.flags})
+        return sorted({*self.roles.values(), *self.probes, *self.time.used, *self.flags})
 
     @property
     def measured(self) -> list[int]:
@@ -112,25 +105,11 @@ class Layout:
                     [Remedy({"columns": {header.cells[index]: None}})],
                 )
         free = [index for index, role in found.items() if role in (None, "time")]
-        units = {
-            i: names.fraction(cell)
-            for i, cell in enumerate(header.cells)
-            if i in free or given.get(i) == "time"
-        }
-        fractions = {i: unit for i, unit in units.items() if unit and _are_below(1 / unit, i, sample)}
-        told = [index for index, role in given.items() if role in ("time", "date")]
-        times = _time_columns(header, sample, [i for i in told if i not in fractions] or told, free, notes)
-        added = {i: (1.0, float(DAY)) for i in times[1:] if _kind(i, header, sample) == "duration"}
-        if times and _kind(times[-1], header, sample) in ("clock", "stamp"):
-            added = {index: (unit, 1 - unit / 2) for index, unit in fractions.items()}
-        times = [index for index in times if index not in added]
-        zones = [i for i, cell in enumerate(header.cells) if i in free and names.role(cell) == "zone"]
-        zones += [index for index, role in assigned.items() if role == "zone"]
-        times += zones[:1] if times and _kind(times[0], header, sample) not in _NUMBERS else []
-
-        for index in (index for index in free if index not in (*times, *added)):
+        zones = {index: role for index, role in assigned.items() if role == "zone"}
+        time = time_columns.find(header, sample, given | zones, free, notes)
+        for index in (index for index in free if index not in time.used):
             cell = header.cells[index]
-            if names.key(cell) == "t" and not names.role(cell) and not (selective and times):
+            if names.key(cell) == "t" and not names.role(cell) and not (selective and time.parts):
                 raise LineError(
                     header.line,
                     f"{cell!r} may be the time or the temperature. Write the word, or pass "
@@ -143,7 +122,7 @@ class Layout:
                 )
         if ("quantity" in roles) != ("value" in roles):
             raise LineError(header.line, "the columns quantity and value go together, and one is missing.")
-        return Layout(roles, probes, times, added, [i for i, role in assigned.items() if role == "flag"])
+        return Layout(roles, probes, time, [i for i, role in assigned.items() if role == "flag"])
 
 
 def _index(name: str, header: Row) -> int:
@@ -152,76 +131,3 @@ def _index(name: str, header: Row) -> int:
         meant = [header.cells[each] for each in (index, *others)]
         raise LineError(header.line, f"{name!r} in columns may be any of {meant}. Write its whole name.")
     return index
-
-
-def _cells(index: int, sample: list[Row]) -> list[str]:
-    return [row.cells[index] for row in sample if index < len(row.cells) and not is_missing(row.cells[index])]
-
-
-def _are_below(limit: float, index: int, sample: list[Row]) -> bool:
-    numbers = [int(cell) for cell in _cells(index, sample) if cell.isdecimal()]
-    return bool(numbers) and max(numbers) < limit
-
-
-def _kind(index: int, header: Row, sample: list[Row]) -> str | None:
-    """What most of a column's first cells are: a kind of timestamp or of number, or None for words."""
-    cells = _cells(index, sample)
-    if any(isinstance(cell, Duration) for cell in cells):
-        return "duration"
-    kinds = [timestamps.kind(cell) or ("number" if is_number(cell) else None) for cell in cells]
-    if kinds and kinds[-1] == "number" and is_compact(header.cells[index], cells[-1]):
-        return "date" if len(cells[-1]) == len("yyyymmdd") else "stamp"
-    if kinds.count(None) > max(len(kinds) / 2, 2):
-        return None
-    return next((kind for kind in ("stamp", "date", "clock", "number") if kind in kinds), None)
-
-
-def is_compact(name: str, cell: str) -> bool:
-    """Whether bare digits are a timestamp such as 202403011430."""
-    dated = re.search("date|stamp", name, re.IGNORECASE)
-    return bool(dated and re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{4}|\d{6})?", cell))
-
-
-def _time_columns(
-    header: Row, sample: list[Row], told: list[int], free: list[int], notes: Notes
-) -> list[int]:
-    """One column with the time, or one with the date and one with the time of day."""
-    cells = header.cells
-    free = [index for index in free if not cells[index] or not names.is_label(cells[index])]
-    kinds = {index: _kind(index, header, sample) for index in (*told, *free)}
-    own = [index for index in free if names.own_role(cells[index]) == "time"]
-    named = [index for index in free if names.is_time(cells[index])]
-    stamped = [index for index in free if kinds[index] in ("stamp", "date", "clock")]
-    hinted = [index for index in free if names.mentions_time(cells[index]) and kinds[index] in _NUMBERS]
-    whole = [index for index in named if kinds[index] == "stamp"]
-    times = told or own or whole or named or stamped or hinted
-
-    def is_clock(index: int) -> bool:
-        """Words under the name of a time are a clock too, so that they are refused and not dropped."""
-        timely = (
-            index in (*told, *named) and "elapsed" not in names.key(cells[index]) and _cells(index, sample)
-        )
-        return kinds[index] == "clock" or bool(timely and kinds[index] in ("duration", None))
-
-    def is_pair(pair: list[int]) -> bool:
-        return len(pair) == 2 and any(kinds[a] == "date" and is_clock(b) for a, b in (pair, pair[::-1]))
-
-    if len(times) == 1:
-        halves = [index for index in free if is_pair([index, *times])]
-        times = times + ([index for index in halves if index in named] or halves)
-    if len(times) > 1 and not is_pair(times):
-        raise LineError(
-            header.line,
-            f"any of the columns {[cells[index] for index in times]} may give the time. Choose one.",
-            [Remedy({"columns": {cells[i]: None for i in told} | {cells[index]: "time"}}) for index in times],
-        )
-    name = cells[times[0]] if times else ""
-    if times and not (told or own or named or stamped):
-        notes.add(
-            header.line, f"{name!r} is taken for the time. If it is not, pass columns={{{name!r}: None}}."
-        )
-    if len(times) == 1 and kinds[times[0]] in _NUMBERS:
-        for index in (i for i in named if kinds[i] == "date"):
-            cause = f"the numbers in {name!r} are the times, without the dates. If that is meant, pass "
-            notes.add(header.line, cause + f"columns={{{cells[index]!r}: None}}.")
-    return sorted(times, key=lambda index: kinds[index] != "date")

@@ -94,6 +94,10 @@ def is_time(cell: str) -> bool:
     return all(re.fullmatch(pattern, word) for word in words) and mentions_time(cell)
 
 
+def is_date(cell: str) -> bool:
+    return bool(re.search("date|datum", cell, re.IGNORECASE))
+
+
 def is_unit(cell: str) -> bool:
     return cell.startswith(("[", "(")) or all(map(_UNIT.fullmatch, _words(plain(cell))))
 

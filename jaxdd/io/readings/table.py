@@ -79,7 +79,7 @@ class Table:
         self._options, self._notes = options, notes
         self._names = {role: self._names_of(role, cells) for role in names.NAMES}
         roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(
-            [*layout.times, *layout.added], "time"
+            layout.time.used, "time"
         )
         roles |= dict.fromkeys(layout.flags, "flag") | {i: p.quantity for i, p in layout.probes.items()}
         # A marker that is a number, such as 0, may well be a coordinate or a time too.
@@ -136,7 +136,9 @@ class Table:
             read.append(~np.isnan(values))
             table["noise"][slots] = self._noise(each, read[-1])[each.rows]
         places = (
-            self._places(points) if self._layout.times and self._layout.roles else np.zeros(len(rows), int)
+            self._places(points)
+            if self._layout.time.parts and self._layout.roles
+            else np.zeros(len(rows), int)
         )
         times = Times(
             self._header, self._layout, self._columns, places, self._mark, self._options, self._notes

@@ -3,7 +3,6 @@
 import dataclasses
 import datetime
 import itertools
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +10,14 @@ from jaxtyping import Bool, Int
 
 from jaxdd.io.readings import names, orders, timestamps, zones
 from jaxdd.io.readings.cells import TEXT, Column, LineError, Notes, Remedy, Row, is_number, number
-from jaxdd.io.readings.layout import Layout, is_compact
+from jaxdd.io.readings.layout import Layout
 from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.steps import Steps
-from jaxdd.io.readings.timestamps import Stamps
+from jaxdd.io.readings.time_columns import TimeColumns, is_compact
+from jaxdd.io.readings.timestamps import Stamps, may_be_days, of_days
 from jaxdd.io.readings.zones import DAY, Seconds
 
 Mask = Bool[np.ndarray, " row"]
-
-_DAY_NUMBERS = 25_569, 73_051  # of 1970 and 2100 in a spreadsheet
 
 
 class _Moments(NamedTuple):
@@ -45,7 +43,7 @@ class Times:
     def read(self, rows: Mask, series: list[Mask]) -> Seconds:
         """NaN in a row without a time. Each of `series` has the rows in which one quantity has a value."""
         self._prefer_elapsed(rows)
-        parts, times = [self.columns[index] for index in self.layout.times], np.full(len(rows), np.nan)
+        parts, times = [self.columns[index] for index in self.layout.time.parts], np.full(len(rows), np.nan)
         timed = rows & np.any([part.filled for part in parts[:2]], axis=0)
         if not timed.any():
             if self.options.start is not None:
@@ -78,17 +76,17 @@ class Times:
 
     def _prefer_elapsed(self, rows: Mask) -> None:
         """Durations of more than a day are no times of day, and need no date."""
-        for index, (_, most) in self.layout.added.items():
+        for index, (_, most) in self.layout.time.added.items():
             if most == DAY and (self.columns[index].numbers(rows, self.mark) > DAY).any():
-                self.layout = dataclasses.replace(self.layout, times=[index], added={})
+                self.layout = dataclasses.replace(self.layout, time=TimeColumns([index], {}))
 
     @property
     def _name(self) -> str:
-        return self.header.cells[self.layout.times[0]]
+        return self.header.cells[self.layout.time.parts[0]]
 
     @property
     def _zone(self) -> datetime.tzinfo | None:
-        header = " ".join(self.header.cells[index] for index in self.layout.times)
+        header = " ".join(self.header.cells[index] for index in self.layout.time.parts)
         name = self.options.zone or zones.in_header(header)
         try:
             return zones.named(name) if name else None
@@ -100,15 +98,17 @@ class Times:
         cells, start = parts[0].cells[timed], self.options.start
         first = cells[:3]  # of which one may be mistyped
         numeric = sum(is_number(cell) and not is_compact(self._name, cell) for cell in first)
-        if len(parts) == 1 and 2 * numeric >= len(first):
-            if start is None or number(start, ".") is not None:
+        if 2 * numeric >= len(first):
+            alone = len(self.layout.time.used) == 1
+            if alone and (start is None or number(start, ".") is not None):
                 return None
-            if not _may_be_days(days := parts[0].numbers(timed, self.mark)[timed]):
+            if may_be_days(days := parts[0].numbers(timed, self.mark)[timed]):
+                cells = of_days(days) if alone else of_days(days).astype("U10").astype(TEXT)
+            elif alone:
                 raise LineError(
                     self.header.line, f"the times in {self._name!r} are numbers, so start must be one."
                 )
-            cells = timestamps.as_stamp((days - _DAY_NUMBERS[0]) * DAY)
-        for part in (*parts, *(self.columns[index] for index in self.layout.added)):
+        for part in (*parts, *(self.columns[index] for index in self.layout.time.added)):
             if (lacking := timed & ~part.filled).any():
                 raise LineError(
                     part.lines[lacking.argmax()],
@@ -120,12 +120,12 @@ class Times:
 
     def _numbers(self, column: Column, timed: Mask) -> Seconds:
         times, start = column.numbers(timed, self.mark)[timed], self.options.start
-        dated = re.search("date|datum", self._name, re.IGNORECASE)
+        dated = names.is_date(self._name)
         # Seconds that someone chose are round.
-        days = _may_be_days(times) and (dated or ((times % 10).any() and not names.has_duration(self._name)))
+        days = may_be_days(times) and (dated or ((times % 10).any() and not names.has_duration(self._name)))
         cause = f"{self._name!r} holds numbers, which are not converted to seconds."
         if days and start is None:
-            first = timestamps.as_stamp((times.min() - _DAY_NUMBERS[0]) * DAY)
+            first = of_days(times.min())
             advice = f"If they are a spreadsheet's day numbers, pass start={first!r}. If not, pass start=0."
             self.notes.add(self.header.line, f"{cause} {advice}")
         elif dated and not days:
@@ -136,12 +136,12 @@ class Times:
         cells = column.cells
         is_a_day = len(cells) > 1 and timestamps.kind(cells[0]) == "date" and (cells == cells[0]).all()
         return bool(
-            is_a_day and self.options.start is None and not self.layout.probes and not self.layout.added
+            is_a_day and self.options.start is None and not self.layout.probes and not self.layout.time.added
         )
 
     def _added(self, timed: Mask) -> Seconds:
         total = np.zeros(timed.sum())
-        for index, (unit, most) in self.layout.added.items():
+        for index, (unit, most) in self.layout.time.added.items():
             column, name = self.columns[index], self.header.cells[index]
             seconds = column.numbers(timed, self.mark)[timed] * unit
             if (beyond := (seconds < 0) | (seconds > most)).any():
@@ -217,7 +217,3 @@ class Times:
         if (word := next(iter(start.words))) and start.has_twelve_hours and list(stamps.words) != [word]:
             raise start.fault(0, f"has the word {word!r}. Write it with 24 hours.")
         return start
-
-
-def _may_be_days(numbers: Seconds) -> bool:
-    return bool(_DAY_NUMBERS[0] <= numbers.min() and numbers.max() < _DAY_NUMBERS[1])

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from jaxdd.io.readings.cells import TEXT, Column, LineError, Remedy
 from jaxdd.io.readings.zones import ABBREVIATIONS, DAY, OFFSET, Seconds
 
+_DAY_NUMBERS = 25_569, 73_051  # of 1970 and 2100 in a spreadsheet
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH = "(?P<name>" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + r"|sept)\.?"
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
@@ -68,6 +69,15 @@ def as_stamp(local: Any) -> Any:
         if text.ndim
         else str(text).replace("T", " ").removesuffix(".000")
     )
+
+
+def may_be_days(numbers: np.ndarray) -> bool:
+    """Whether these can be a spreadsheet's day numbers."""
+    return bool(_DAY_NUMBERS[0] <= numbers.min() and numbers.max() < _DAY_NUMBERS[1])
+
+
+def of_days(numbers: Any) -> Any:
+    return as_stamp((numbers - _DAY_NUMBERS[0]) * DAY)
 
 
 @dataclasses.dataclass
