@@ -30,6 +30,7 @@ SOURCES = {
     "T": ("x,y,T\n0.2,0.4,20\n", [20], 1),
     "unit and value": ("Date/Time,Unit,Value\n02/03/24 1:00 PM,C,7\n03/03/24 1:00 PM,C,8\n", [7, 8], 2),
     "a table in the preamble": (SETTINGS + "Time,Level [m],Temp\n0,3.5,9\n", [9], 1),
+    "a preamble as wide as the table": ("Site,Well A\nTime,Temp\ns,°C\n0,9\n", [9], 1),
     "a level": ("Time,Water level (m),Head,Pressure (mH2O),Pressure (kPa)\n0,1,2,3,4\n", [4], 1),
     "two times": ("Date;Hour;Temp\n2024-03-01;10;20\n", [20], 2),
     "a doubtful mark": ("Time;Temp\n0;1,234\n", [1234], 2),

@@ -61,7 +61,7 @@ def _with_header(header: Row, values: list[str]) -> LineError:
         cell
         for cell, value in itertools.zip_longest(cells, values[: len(cells)], fillvalue="")
         if (is_number(value) or is_missing(value)) and not (names.is_label(cell) or names.is_time(cell))
-        if names.role(cell) in (None, *names.MEASURED)
+        if names.role(cell) in (None, *names.MEASURED) and not names.fraction(cell)
     ]
     lengths = [cell for cell in readings if _LENGTH.search(cell) and _guess(cell) in (None, "pressure")]
     readings = [cell for cell in readings if cell not in lengths]
@@ -108,21 +108,31 @@ def _likely(sheet: Sheet) -> tuple[Row | None, Row | None]:
     first, separator = max(last, key=lambda split: sum(other[1] == split[1] for other in last))
     splits = itertools.chain.from_iterable(itertools.islice(sheet.splits(), len(lines)))
     uncommented = {row.line for split in lines for row, _ in split}
-    header, between = None, 0
+    headers: list[tuple[Row, list[str]]] = []
+    between = 0
     for row in reversed([row for row, own in splits if own == separator and row.line < first.line]):
-        cells = delimited.rejoined(first.cells, len(row.cells)) if separator == " " else first.cells
-        wide = len(row.cells) == len(cells) or (
-            separator != " " and len(row.cells) > 1 and not any(cells[len(row.cells) :])
-        )
-        if wide and not any(map(is_value, row.cells)) and (header is None or row.line in uncommented):
-            header, values = row, cells
-        elif header:
+        width, is_comment = len(row.cells), row.line not in uncommented
+        cells = delimited.rejoined(first.cells, width) if separator == " " else first.cells
+        fits = width == len(cells) or (separator != " " and width > 1 and not any(cells[width:]))
+        if fits and not any(map(is_value, row.cells)) and not (headers and is_comment):
+            headers.append((row, cells))
+        elif headers:
             break
-        elif _has_readings(row) and row.line in uncommented and is_value(row.cells[0]) == is_value(cells[0]):
+        elif _has_readings(row) and not is_comment and is_value(row.cells[0]) == is_value(cells[0]):
             first, between = row, -1
         if (between := between + 1) > _BETWEEN:
             break
-    return header, first._replace(cells=values) if header else first
+    if not headers:
+        return None, first
+    header, values = max(reversed(headers), key=lambda found: _understood(found[0]))
+    return header, Row(first.line, values)
+
+
+def _understood(header: Row) -> int:
+    """Which tells a header from the rows of units below it, and from a preamble above it."""
+    return sum(
+        names.is_time(cell) or (bool(_guess(cell)) and not names.is_unit(cell)) for cell in header.cells
+    )
 
 
 def _has_readings(row: Row) -> bool:

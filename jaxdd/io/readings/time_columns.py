@@ -42,9 +42,10 @@ def find(header: Row, sample: list[Row], given: dict[int, str], free: list[int],
         values = [number(cell.replace(",", "."), ".") for cell in _cells(index, timed)]
         if values and all(value is not None and value * unit < 1 for value in values):
             added[index] = unit, 1.0
+    halves = [index for index in free if kinds[index] == "half" and kinds[last] in ("clock", "stamp")]
     zones = [index for index in free if names.role(header.cells[index]) == "zone"]
     zones += [index for index, role in given.items() if role == "zone"]
-    return TimeColumns(parts + zones[:1], added)
+    return TimeColumns(parts + halves[:1] + zones[:1], added)
 
 
 def is_compact(name: str, cell: str) -> bool:
@@ -58,9 +59,11 @@ def _cells(index: int, sample: list[Row]) -> list[str]:
 
 
 def _kind(name: str, cells: list[str]) -> str | None:
-    """What most of a column's first cells are: a kind of timestamp or of number, "words", or None."""
+    """What most of a column's first cells are: a kind of timestamp or number, AM or PM, words, or None."""
     if any(isinstance(cell, Duration) for cell in cells):
         return "duration"
+    if cells and all(re.fullmatch(timestamps.HALF, cell, re.IGNORECASE) for cell in cells):
+        return "half"
     kinds = [timestamps.kind(cell) or ("number" if is_number(cell) else None) for cell in cells]
     if kinds and kinds[-1] == "number" and is_compact(name, cells[-1]):
         return "date" if len(cells[-1]) == len("yyyymmdd") else "stamp"

@@ -15,12 +15,13 @@ _DAY_NUMBERS = 25_569, 73_051  # of 1970 and 2100 in a spreadsheet
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH = "(?P<name>" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + r"|sept)\.?"
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
+HALF = r"(?P<half>[ap])\.? ?m\.?"
 _LETTER = r"(?u:[^\W\d_])"
 # AM or PM in another language, or a zone that is not known.
 _WORD = rf"{_LETTER}{{1,2}}\. ?{_LETTER}{{1,2}}\.?|{_LETTER}{{1,5}}\.?"
 _CLOCK = (
     rf"(?:(?![a-z]+[ \d])(?P<before>{_WORD}) *)??"
-    rf"(?P<hour>\d+)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d){_FRACTION})?(?: *(?P<half>[ap])\.? ?m\.?)?"
+    rf"(?P<hour>\d+)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d){_FRACTION})?(?: *{HALF})?"
 )
 _ZONE = rf"(?: *(?:(?P<zone>{'|'.join(ABBREVIATIONS)})|(?P<word>{_WORD})))?(?: *{OFFSET})?"
 _DATES = (
