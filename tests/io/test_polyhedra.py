@@ -183,13 +183,14 @@ def test_water_passes_through_a_modflow_grid(tmp_path):
     assert_allclose(abs(solution.discharge("high")), 3 * 2 / 2, rtol=1e-6)
 
 
-def test_a_hexagonal_prism_on_a_wedge_and_a_polyline(tmp_path):
+@pytest.mark.parametrize("code", [16, 41])
+def test_a_hexagonal_prism_or_a_convex_set_beside_a_wedge_and_a_polyline(code, tmp_path):
     pytest.importorskip("vtkmodules")
     plan = [[0, 0], [1, -1], [2, -1], [3, 0], [2, 1], [1, 1], [0, 1]]
     points = "\n".join(f"{x} {y} {z}" for z in (0, 1) for x, y in plan)
     (tmp_path / "a.vtk").write_text(
         f"# vtk DataFile Version 3.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 14 float\n{points}\n"
-        "CELLS 3 24\n12 0 1 2 3 4 5 7 8 9 10 11 12\n6 0 5 6 7 12 13\n3 0 1 2\nCELL_TYPES 3\n16 13 4\n"
+        f"CELLS 3 24\n12 0 1 2 3 4 5 7 8 9 10 11 12\n6 0 5 6 7 12 13\n3 0 1 2\nCELL_TYPES 3\n{code} 13 4\n"
     )
     mesh = jaxdd.read_mesh(tmp_path / "a.vtk")
     assert_allclose([mesh.volumes.sum(), area(mesh)], [4.5, 13 + 3 * 2**0.5])

@@ -43,7 +43,7 @@ _TYPES = {
     "hexahedron": [11, 12, 25, 29, 33, 72, 79],
     "wedge": [13, 26, 31, 32, 73, 80],
     "pyramid": [14, 27, 37, 74, 81],
-    "polyhedron": [42],
+    "polyhedron": [15, 16, 41, 42],
 }
 _SHAPE_OF = {code: shape for shape, codes in _TYPES.items() for code in codes}
 # Pixels and voxels list their corners row by row.

@@ -12,10 +12,11 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkCommonDataModel import vtkCompositeDataSet
-from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkConvertToPolyhedra
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
 
-# Cells whose faces VTK has to list: prisms with five and six sides, and convex sets of points.
-_IRREGULAR = {15, 16, 41}
+# Cells whose faces the file does not list: prisms with five and six sides, and convex sets of points.
+_IRREGULAR = [15, 16, 41]
+_CONVEX_SET, _POLYHEDRON = 41, 42
 # What a reader has to be asked for.
 _READ_ALL = ["Scalars", "Vectors", "Normals", "Tensors", "Fields", "Variables"]
 
@@ -72,18 +73,50 @@ def lists(cells: Any) -> list[Any]:
     return [vtk_to_numpy(part).copy() for part in parts]
 
 
+def ids(cell: Any) -> Any:
+    return np.array([cell.GetPointId(corner) for corner in range(cell.GetNumberOfPoints())])
+
+
+def hull(x: Any) -> Iterator[Any]:
+    """The whole faces of a convex set of points. VTK would cut them, and not as their neighbours are cut."""
+    x = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
+    planes = import_module("scipy.spatial").ConvexHull(x).equations
+    for on in np.unique(abs(planes[:, :3] @ x.T + planes[:, 3:]) < 1e-6, axis=0):
+        around = x[on] - x[on].mean(axis=0)
+        yield np.flatnonzero(on)[np.argsort(np.arctan2(*np.linalg.svd(around)[2][:2] @ around.T))]
+
+
+def polyhedra(grid: Any, types: Any) -> dict[str, list[Any]]:
+    """The faces of each cell, and the points of each face. Only true polyhedra have them as arrays."""
+    if not np.isin(types, _IRREGULAR).any():
+        return {
+            "polyhedra": lists(grid.GetPolyhedronFaceLocations()),
+            "faces": lists(grid.GetPolyhedronFaces()),
+        }
+    counts, faces = np.zeros(len(types), int), []
+    for index in np.flatnonzero(np.isin(types, [*_IRREGULAR, _POLYHEDRON])):
+        cell = grid.GetCell(index)
+        if types[index] == _CONVEX_SET:
+            own = [ids(cell)[ring] for ring in hull(vtk_to_numpy(cell.GetPoints().GetData()))]
+        else:
+            own = [ids(cell.GetFace(face)) for face in range(cell.GetNumberOfFaces())]
+        counts[index] = len(own)
+        faces += own
+    return {
+        "polyhedra": [np.cumsum([0, *counts]), np.arange(len(faces))],
+        "faces": [np.cumsum([0, *map(len, faces)]), np.concatenate(faces)],
+    }
+
+
 def unpacked(name: str, data: Any) -> dict[str, Any]:
     grid = filtered(vtkAppendFilter(), data)
-    kinds = set(vtk_to_numpy(grid.GetDistinctCellTypesArray()).tolist())
-    if kinds & _IRREGULAR:
-        grid = filtered(vtkConvertToPolyhedra(output_all_cells=True), grid)
+    types = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int)
     return {
         "name": name,
         "points": vtk_to_numpy(grid.GetPoints().GetData()).copy(),
-        "types": np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int),
+        "types": types,
         "cells": lists(grid.GetCells()),
-        "faces": lists(grid.GetPolyhedronFaces()),
-        "polyhedra": lists(grid.GetPolyhedronFaceLocations()),
+        **polyhedra(grid, types),
         "cell_data": arrays(grid.GetCellData()),
         "point_data": arrays(grid.GetPointData()),
     }
