@@ -22,7 +22,6 @@ _UNIT_ONE = re.compile(r"1(/\D.*)?")
 class Body:
     def __init__(self, header: Header, layout: Layout, options: Options, notes: Notes):
         self._header, self._layout, self._options, self._notes = header, layout, options, notes
-        self._left_out: list[int] = []
         roles = layout.roles
         self._places = [*layout.time.parts[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
 
@@ -53,17 +52,13 @@ class Body:
 
     def _readings(self, rows: Iterable[Row]) -> Iterator[Row]:
         """A remark with numbers is held back: a footer if nothing follows, and otherwise a faulty reading."""
-        anchors = (self._places or self._layout.measured)[0], self._layout.measured[0]
+        anchor, reading = (self._places or self._layout.measured)[0], self._layout.measured[0]
         below_header, found = True, False
         held: list[Row] = []
         events: list[Row] = []
+        left_out: list[int] = []
         for row in rows:
-            cells = row.cells
-            if (
-                below_header
-                or len(cells) <= max(anchors)
-                or not (_NUMERAL.match(cells[anchors[0]]) and _NUMERAL.match(cells[anchors[1]]))
-            ):
+            if below_header or not _is_ordinary(row.cells, anchor, reading):
                 if self._is_header(row):
                     below_header, events = True, []
                     continue
@@ -76,7 +71,7 @@ class Body:
                     held.append(row)
                     continue
             if held or events:
-                self._left_out += [event.line for event in events if re.search(r"\d", "".join(event.cells))]
+                left_out += [event.line for event in events if re.search(r"\d", "".join(event.cells))]
                 yield from held
                 held, events = [], []
             below_header, found = False, True
@@ -85,10 +80,10 @@ class Body:
             yield from held
         elif held:
             self._notes.add(held[0].line, "this row has no time or place, and is left out as a footer.")
-        if self._left_out:
-            more = f", as are {len(self._left_out) - 1} more" * (len(self._left_out) > 1)
+        if left_out:
+            more = f", as are {len(left_out) - 1} more" * (len(left_out) > 1)
             self._notes.add(
-                self._left_out[0], f"this row has words and no reading, and is left out as an event{more}."
+                left_out[0], f"this row has words and no reading, and is left out as an event{more}."
             )
 
     def _is_header(self, row: Row) -> bool:
@@ -142,6 +137,15 @@ class Body:
     def _filled(row: Row, indices: list[int]) -> list[str]:
         cells = (row.cells[index] for index in indices if index < len(row.cells))
         return [cell for cell in cells if not is_missing(cell)]
+
+
+def _is_ordinary(cells: list[str], anchor: int, reading: int) -> bool:
+    """A quick test for most rows: they have a time or place, and a reading or at least no phrase."""
+    if len(cells) <= anchor or not _NUMERAL.match(cells[anchor]):
+        return False
+    return bool(len(cells) > reading and _NUMERAL.match(cells[reading])) or not _PHRASE.search(
+        " ".join(cells)
+    )
 
 
 def _is_datum(cell: str) -> bool:
