@@ -31,7 +31,7 @@ class Steps:
 
     def offsets(self, zone: datetime.tzinfo, local: Seconds, notes: Notes) -> Seconds:
         """Each row's seconds east of Greenwich. In an hour that comes twice, the rows' order decides."""
-        old, new = (zones.offsets(zone, local, fold) for fold in (0, 1))
+        old, new = zones.offsets(zone, local)
         if (skipped := old < new).any():
             raise LineError(
                 self._lines[skipped.argmax()],

@@ -71,11 +71,14 @@ def in_header(header: str) -> str | None:
     return match[0] if match else None
 
 
-def offsets(zone: datetime.tzinfo, local: Seconds, fold: int) -> Seconds:
-    """`east` for many readings of the clock. Only those near a change are looked up one by one."""
+def offsets(zone: datetime.tzinfo, local: Seconds) -> tuple[Seconds, Seconds]:
+    """`east` with either `fold`, for many readings. Only those near a change are looked up one by one."""
+    if (constant := zone.utcoffset(None)) is not None:
+        return np.full(len(local), constant.total_seconds()), np.full(len(local), constant.total_seconds())
     days, which = np.unique(local // DAY, return_inverse=True)
-    before, after = (np.array([east(zone, DAY * (day + ahead)) for day in days])[which] for ahead in (-1, 2))
-    near = before != after
+    old, new = (np.array([east(zone, DAY * (day + ahead)) for day in days])[which] for ahead in (-1, 2))
+    near = old != new
     minutes, which = np.unique(local[near] // 60, return_inverse=True)
-    before[near] = np.array([east(zone, 60 * minute, fold) for minute in minutes])[which]
-    return before
+    for fold, found in enumerate((old, new)):
+        found[near] = np.array([east(zone, 60 * minute, fold) for minute in minutes])[which]
+    return old, new
