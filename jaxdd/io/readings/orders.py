@@ -11,15 +11,17 @@ _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _ASKED = {None: ["dmy", "mdy"], True: ["dmy"], False: ["mdy"]}  # by `dayfirst`
 
 
-def choose(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes) -> str:
-    """The order that the caller names or the dates show. Orders that give the same seconds are as good."""
+def resolve(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes) -> Seconds:
+    """`Stamps.local` of the readings and then of any start, in the order that is named or that they show.
+
+    Orders that give the same seconds are as good as each other.
+    """
     both = [stamps, start] if start else [stamps]
-    is_open = any(each.open.any() for each in both)
-    own = (
-        {order: stamps.local(order) for order in _FIRST}
-        if is_open
-        else dict.fromkeys(_FIRST, stamps.local("dmy"))
-    )
+    if not any(each.open.any() for each in both):
+        dates = np.concatenate([each.local("dmy") for each in both])
+        if not np.isnan(dates).any():
+            return dates
+    own = {order: stamps.local(order) for order in _FIRST}
     local = {order: np.append(own[order], start.local(order) if start else []) for order in _FIRST}
     valid = [order for order in _FIRST if not np.isnan(local[order]).any()]
     asked = ["ymd"] if options.yearfirst else _ASKED[options.dayfirst]
@@ -65,7 +67,7 @@ def choose(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes)
             f"the dates are read as with {taken.arguments}, and run {taken.effect}. "
             f"They could also run {other.effect}: for that, pass {other.arguments}.",
         )
-    return chosen
+    return local[chosen]
 
 
 def _is_closest_by_year(local: dict[str, Seconds]) -> bool:

@@ -186,15 +186,15 @@ class Times:
         zoned = not np.isnan(stamps.offset[0])
         zone = None if zoned else self._zone
         start = self._start(stamps, zoned or zone is not None)
-        order = orders.choose(stamps, start, options, notes)
-        local, offset = stamps.local(order), np.nan_to_num(stamps.offset)
+        dates = orders.resolve(stamps, start, options, notes)
+        local, offset = dates[: len(lines)], np.nan_to_num(stamps.offset)
         if zone:
             offset = Steps(local, probes, lines).offsets(zone, local + stamps.fraction, notes)
         if start is None:
             first = np.argmin(local - offset + stamps.fraction)
             zero, fraction = local[first] - offset[first], stamps.fraction[first]
         else:
-            zero, fraction = start.local(order)[0], start.fraction[0]
+            zero, fraction = dates[-1], start.fraction[0]
             own = zones.east(zone, zero) if zone else offset[np.argmin(abs(local - zero))]
             zero -= own if np.isnan(start.offset[0]) else start.offset[0]
         times = (local - offset - zero) + (stamps.fraction - fraction)
