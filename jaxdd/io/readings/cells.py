@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+Mask = Bool[np.ndarray, " row"]
+
 TEXT = np.dtypes.StringDType()
 UNDECODED = "\ufffd"
 # Cells are Python strings only this many at a time, since those take several times an array's memory.
@@ -155,6 +157,12 @@ def undecoded(name: str, cell: str, line: int) -> LineError:
     )
 
 
+def _shown_mark(cell: str) -> str | None:
+    """The one decimal mark under which a cell is a number."""
+    marks = [mark for mark in ".," if number(cell, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
 def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[str]) -> str:
     """The decimal mark that the numbers show, or else the source's `usual` one, or that of `unused` cells."""
     shown: dict[str, tuple[int, str]] = {}
@@ -165,10 +173,9 @@ def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[
         for _, rows in column.groups(column.filled)
     ]
     for line, cell in sorted(examples, key=lambda example: example[0]):
-        point, comma = number(cell, "."), number(cell, ",")
-        if (point is None) != (comma is None):
-            shown.setdefault("." if comma is None else ",", (line, cell))
-        elif point != comma:
+        if mark := _shown_mark(cell):
+            shown.setdefault(mark, (line, cell))
+        elif number(cell, ".") != number(cell, ","):
             doubtful.setdefault("." if "." in cell else ",", (line, cell))
     if len(shown) == 2:
         first, second = sorted(shown.values())
@@ -176,12 +183,7 @@ def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[
             second[0],
             f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one.",
         )
-    hints = {
-        mark
-        for cell in unused
-        for mark, other in (".,", ",.")
-        if number(cell, other) is None and number(cell, mark) is not None
-    }
+    hints = set(map(_shown_mark, unused)) - {None}
     mark = next(iter(shown), usual) or (hints.pop() if len(hints) == 1 else None)
     for other, (line, cell) in doubtful.items():
         if other != mark:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxdd.inverse.observations import FLUXES, QUANTITIES, Observations, plain
 from jaxdd.io.readings import names
@@ -13,6 +13,7 @@ from jaxdd.io.readings.cells import (
     UNDECODED,
     Column,
     LineError,
+    Mask,
     Notes,
     Remedy,
     Row,
@@ -29,8 +30,6 @@ from jaxdd.io.readings.layout import Layout, Probe
 from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.sheets import GRID, as_text
 from jaxdd.io.readings.times import Times
-
-Mask = Bool[np.ndarray, " row"]
 
 # What loggers and data services write for a missing reading, with either sign; and anything beyond _HUGE.
 _LIKELY_MARKERS = (

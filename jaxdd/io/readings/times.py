@@ -6,18 +6,16 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from jaxdd.io.readings import names, orders, timestamps, zones
-from jaxdd.io.readings.cells import TEXT, Column, LineError, Notes, Remedy, Row, is_number, number
+from jaxdd.io.readings.cells import TEXT, Column, LineError, Mask, Notes, Remedy, Row, is_number, number
 from jaxdd.io.readings.layout import Layout
 from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.steps import Steps
 from jaxdd.io.readings.time_columns import TimeColumns, is_compact
 from jaxdd.io.readings.timestamps import Stamps, may_be_days, of_days
 from jaxdd.io.readings.zones import DAY, Seconds
-
-Mask = Bool[np.ndarray, " row"]
 
 
 class _Moments(NamedTuple):
