@@ -38,13 +38,17 @@ def format_suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
+def _marked_encoding(data: bytes) -> str | None:
+    return next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+
+
 def read_opening(path: Path) -> bytes:
     """The beginning of what `read_bytes` gives."""
     with path.open("rb") as file:
         data = file.read(_OPENING)
     if data.startswith(_GZIP):
         data = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(data, _OPENING)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    encoding = _marked_encoding(data)
     return data.decode(encoding, "replace").encode() if encoding else data
 
 
@@ -54,10 +58,9 @@ def read_bytes(path: Path) -> bytes:
     data = path.read_bytes()
     if data.startswith(_GZIP):
         data = gzip.decompress(data)
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            # An XML declaration would go on stating the old encoding.
-            return re.sub(r"\A<\?xml[^>]*>", "", data.decode(encoding)).encode()
+    if encoding := _marked_encoding(data):
+        # An XML declaration would go on stating the old encoding.
+        return re.sub(r"\A<\?xml[^>]*>", "", data.decode(encoding)).encode()
     return data
 
 
