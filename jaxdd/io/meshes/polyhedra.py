@@ -28,10 +28,11 @@ def tetrahedra(faces: Faces, points: Points) -> tuple[Int[np.ndarray, "m 4"], In
     wedges, of_wedge = _wedges(faces, triangles, cell, points)
     upright, source = split("wedge", wedges, points)
     others = ~np.isin(cell, of_wedge)
-    cones, of_cone, centred = _cones(faces, triangles[others], cell[others], points)
-    owners = np.concatenate([of_wedge[source], of_cone])
+    rest, among = np.unique(cell[others], return_inverse=True)
+    cones, of_cone, centred = _cones(faces[rest], triangles[others], among, points)
+    owners = np.concatenate([of_wedge[source], rest[of_cone]])
     order = np.argsort(owners, kind="stable")
-    return np.concatenate([upright, cones])[order], owners[order], faces[centred]
+    return np.concatenate([upright, cones])[order], owners[order], faces[rest[centred]]
 
 
 def centres(faces: Faces, values: np.ndarray) -> np.ndarray:

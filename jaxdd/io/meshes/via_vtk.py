@@ -122,13 +122,14 @@ def _elements(piece: dict) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     sizes = np.where(polyhedral, 0, np.diff(offsets))
     changes = np.flatnonzero((np.diff(types) != 0) | (np.diff(sizes) != 0)) + 1
     for start, stop in pairwise([0, *changes, len(types)]):
+        if polyhedral[start]:
+            continue
         code, rows = types[start], start + np.flatnonzero(own[start:stop])
         listed = nodes[offsets[rows, None] + np.array(_CORNERS.get(code, range(sizes[start])), int)]
         if code in _CHAINS:
             links = sliding_window_view(listed, _CHAINS[code], axis=1)
             rows, listed = rows.repeat(links.shape[1]), links.reshape(-1, _CHAINS[code])
-        if not polyhedral[start]:
-            yield _SHAPE_OF[code], rows, listed
+        yield _SHAPE_OF[code], rows, listed
     if (own & polyhedral).any():
         counts = np.diff(piece["polyhedra"][0])
         for count in np.unique(counts[own & polyhedral]):
