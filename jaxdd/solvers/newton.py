@@ -16,6 +16,7 @@ from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
 from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.scales import Scales
+from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.anderson import Anderson
 from jaxdd.solvers.system import System
 
@@ -29,8 +30,9 @@ _ROUNDING, _ROUNDING_FACTOR = 1e-7, 1e3  # what is accepted when rounding stops 
 _NEARLY = 1e-5  # from a correction this small, only rounding error keeps Newton's method from converging
 _PROBE = 1e-5  # the relative size of the disturbance that tests an old factor: above rounding, yet linear
 _BLIND = 1e-2  # an old factor that sees less than this share of it, in any unknown, is not believed
-_EMERGED = 1e4  # a scalar whose size grows this much has started from zero, and has not diverged
-_AWOKEN = 2.0  # the same, if the first step has left it as it was
+_FAINT = 1e-2  # a scalar that spans less than this share of its data's range may yet have to enter
+_EMERGED = 1e4  # if the size of a faint scalar grows this much, it has entered, and has not diverged
+_AWOKEN = 2.0  # the same, for any that the first step has left as it was
 _PROBE_PATTERN = np.random.default_rng(0).choice([-1.0, 1.0], 1009)
 
 
@@ -101,6 +103,8 @@ def newton(
     """Iterate from `state`. The flag tells of success. `flow_only` keeps the scalars as they are."""
     scales, limit = problem.scales(), work.factorizations + aim.budget
     rows = problem.of_flow if flow_only else True
+    spread = xp.ptp(problem.basis[SCALARS].of(state), axis=1, keepdims=True)
+    faint = problem.basis.join({SCALARS: spread < _FAINT * xp.diff(problem.bounds)}, False)
 
     def unfinished(last: _Round) -> Array:
         affordable = last.work.factorizations < limit
@@ -119,6 +123,7 @@ def newton(
             start=state,
             watched=rows & ~problem.fixed,
             of_flow=problem.of_flow,
+            faint=faint,
             fresh=fresh,
             suspect=xp.logical_and(aim.final, ~fresh | problem.has_laws),
             tolerance=aim.tolerance,
@@ -167,6 +172,7 @@ class _Chord(NamedTuple):
     start: State
     watched: Array
     of_flow: Array
+    faint: Array
     fresh: Array
     suspect: Array
     tolerance: Any
@@ -224,8 +230,8 @@ class _Chord(NamedTuple):
         newton_step = self.fresh & (it.accepted == 1)
         improved = size < it.best_size * xp.where(newton_step, 1 - it.damping / 4, 1)
         # The first weights cannot judge a scalar that was zero then, so go on with a new factor and new ones.
-        growth = xp.where(self.watched & (it.first_correction == 0), _AWOKEN, _EMERGED)
-        emerged = (~self.of_flow & (growth * current < weights)).any() & xp.isfinite(error)
+        awoken = self.watched & ~self.of_flow & (it.first_correction == 0) & (_AWOKEN * current < weights)
+        emerged = (awoken | self.faint & (_EMERGED * current < weights)).any() & xp.isfinite(error)
         improved |= emerged
         retreat, damping = newton_step & ~improved, self.shorter_step(it, weights, correction)
         log_rate, slow = self.contraction(it, size, error)

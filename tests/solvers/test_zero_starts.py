@@ -9,6 +9,10 @@ from numpy.testing import assert_allclose
 
 import jaxdd
 from jaxdd import Inlet, Law, Open, Slip
+from jaxdd.schemes.discretization import discretize
+from jaxdd.schemes.setup import Setup
+from jaxdd.solvers.newton import Aim, Work, newton
+from jaxdd.solvers.system import System
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the meshes are tiny
 DARCY = SPACES["darcy"]
@@ -48,6 +52,16 @@ def test_a_buoyant_solute_starts_from_zero_as_from_a_trace(changes):
     )
     assert clean.concentration.norm() > 1e-3
     assert clean.concentration.error(trace.concentration) < 1e-8
+
+
+def test_a_diverging_step_is_not_taken_for_a_scalar_that_enters():
+    """Newton's method cannot leap from conduction to such a flow, and must give up at once."""
+    conduction = jaxdd.solve(DARCY, plain(temperature=WALLS)).values.state
+    setup = Setup.of(DARCY, plain(alpha=(-1e7, 0.0), temperature=WALLS))
+    problem, _ = discretize(setup, DARCY.tables)
+    aim = Aim(tolerance=1e-10, budget=8, final=True)
+    _, work, found = newton(System.of(DARCY, setup), problem, np.asarray(conduction), Work.start(None), aim)
+    assert not found and work.factorizations == 1
 
 
 def stirred(speed, mixing=0.1):
