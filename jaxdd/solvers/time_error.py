@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._core.arrays import choose, xp
 from jaxdd._core.faults import Fault
 from jaxdd._core.records import Record
 from jaxdd.fem.basis import State
@@ -143,7 +143,8 @@ def _under_changing_data(
 ) -> Fields:
     """A signal travels with the flow until it leaves the domain, or until diffusion has evened it out."""
     scales, dt = problem.scales(), 1 / problem.coefficients.inverse_dt[0, 0]
-    lower, local, order = (second / 3, third / 3, 2) if bdf2 else (first / 2, second / 2, 1)
+    second_order = bdf2 & (count > 2)  # before that, Euler's first step decides
+    lower, local, order = choose(second_order, (second / 3, third / 3, 2), (first / 2, second / 2, 1))
     typical, frequency = scales.typical, ratio(local, lower) / dt
     speed = scales.rms_peclet(state) * scales.speed
     capacities = xp.append(typical.capacities, typical.inertia[0])

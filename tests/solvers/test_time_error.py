@@ -50,6 +50,7 @@ CASES = {  # a space, a model, a start and a duration
     "lid": (VISCOUS, lambda t: plain(viscosity=0.02, velocity={"top": (jnp.sin(3 * t), 0.0)}), {}, 4.0),
 }
 FINEST = 256
+BEYOND_TWO_STEPS = ("pulse", "streambed", "lid", "growth")  # two would skip over the data, or have no root
 
 
 def fields(solution):
@@ -88,7 +89,8 @@ def error(name, observed):
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 @pytest.mark.parametrize("name", CASES)
 def test_errors_over_five_percent_warn_and_those_under_one_do_not(name, scheme):
-    found = [(error(name, observed), said) for observed, said in (run(name, n, scheme) for n in (4, 16, 64))]
+    runs = (run(name, steps, scheme) for steps in (2, 4, 16, 64)[name in BEYOND_TWO_STEPS :])
+    found = [(error(name, observed), said) for observed, said in runs]
     assert found[0][0] > 0.05
     for true, said in found:
         assert said > 0 if true > 0.05 else said == 0 or true > 0.01
@@ -101,6 +103,14 @@ def test_the_estimate_is_that_of_an_exact_decay():
     true = final.temperature([0.0, 0.5]) - 300 - np.exp(-(np.pi**2) * duration)
     said = float(re.search(r"about (\d+)%", str(seen[0].message))[1]) / 100
     assert 0.05 < true < 0.07 and true / 1.5 < said < 1.5 * true
+
+
+@pytest.mark.parametrize("steps", [2, 3])
+def test_bdf2_warns_before_it_has_three_differences(steps):
+    space, model, start, _ = CASES["periodic source"]
+    with pytest.warns(jaxdd.AccuracyWarning, match="temperature may be off"):
+        final = jaxdd.simulate(space, model, start, dt=1.5, steps=steps, scheme="bdf2").final
+    assert abs(final.temperature.mean() / (1 - np.cos(1.5 * steps)) - 1) > 0.05
 
 
 @pytest.mark.filterwarnings("error")
