@@ -219,9 +219,8 @@ def test_the_viscous_schemes_find_and_leave_their_onset(flow):
     model_of = functools.partial(layer, gamma=0.0, viscosity=1.0)
     branch = follow(space, model_of, 2000, 3000, observe=nusselt, step=0.3)
     assert branch.bifurcations == pytest.approx([float(jaxdd.onset(space, model_of(1.0)))], rel=1e-5)
-    assert branch.switch().observed[-1] == pytest.approx(
-        nusselt(jaxdd.solve(space, model_of(3000.0), stable=True)), rel=1e-3
-    )
+    rolling = float(nusselt(jaxdd.solve(space, model_of(3000.0), stable=True)))
+    assert branch.switch().observed[-1] == pytest.approx(rolling, rel=1e-3)
 
 
 @pytest.mark.slow(minutes=20)
