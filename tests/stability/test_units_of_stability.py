@@ -36,7 +36,7 @@ class Units:
         ]
         return jaxdd.Model(
             gamma=1 / self.time,
-            viscosity=0.02 * diffusion,
+            viscosity=0.2 * diffusion,
             alpha=(-rayleigh / self.scalars[0], 0.1 * rayleigh / self.scalars[1]),
             diffusivity=(conductivity * diffusion, 0.5 * diffusion),
             gravity=lambda x: self.length / self.time**2 * jnp.array([0.0, -1 - x[1] / self.length]),
