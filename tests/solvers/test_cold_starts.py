@@ -8,6 +8,8 @@ import jaxdd
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 MESH = jaxdd.rectangle(20, 20, grading=0.9)
+# The aim is 99%. In these, opposing buoyancies fold the branch, and the flow beyond does not settle.
+DRAWS, UNSETTLED = 336, {42, 57, 79, 196, 197, 217, 218, 220, 288, 294, 314, 316, 317}
 
 
 def numbers(seed, highest):
@@ -45,7 +47,7 @@ def test_all_converge_up_to_a_rayleigh_number_of_500(first):
     assert list(failures(range(first, first + 10), 500)) == []
 
 
-@pytest.mark.slow(minutes=60)
-def test_the_rate_up_to_5000_is_what_the_manual_says():
-    """The aim is 99%. Opposing buoyancies fold the branch, and the flow beyond may never settle."""
-    assert len(list(failures(range(336), 5000))) <= 13
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, DRAWS, 16))
+def test_up_to_5000_no_more_fail_than_the_manual_says(first):
+    assert list(failures((n for n in range(first, first + 16) if n not in UNSETTLED), 5000)) == []
