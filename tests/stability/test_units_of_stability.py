@@ -26,7 +26,9 @@ class Units:
         return Units(*10 ** rng.uniform(-4, 6, 2), tuple(scalars), tuple(scalars * rng.uniform(-300, 300, 2)))
 
     def space(self, flow):
-        return jaxdd.Space(jaxdd.rectangle(4, 4, upper=(self.length, self.length)), 2, flow=flow)
+        """It is its own mirror image, since the roll may turn either way."""
+        mesh = jaxdd.rectangle(4, 4, upper=(self.length, self.length), diagonal="alternating")
+        return jaxdd.Space(mesh, 2, flow=flow)
 
     def model(self, rayleigh, conductivity=1.0):
         diffusion = self.length**2 / self.time
