@@ -84,15 +84,11 @@ def true_errors(solution, reference, model):
     return {name: np.linalg.norm(own[name] - exact[name]) / np.linalg.norm(exact[name]) for name in own}
 
 
-def marked(problem, flow):
-    slow = (problem, flow) == (wells_in_layers, "darcy")
-    return pytest.param(problem, flow, marks=pytest.mark.slow if slow else pytest.mark.slow(minutes=20))
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "flow"),
-    [marked(p, flow) for p in (channel, periodic_layer) for flow in FLOWS]
-    + [marked(wells_in_layers, flow) for flow in FLOWS[:2]],
+    [(p, flow) for p in (channel, periodic_layer) for flow in FLOWS]
+    + [(wells_in_layers, flow) for flow in FLOWS[:2]],
 )
 def test_estimates_follow_the_error_against_a_finer_mesh(problem, flow):
     mesh, model, goal = problem()
@@ -156,7 +152,7 @@ def flow_effectivity(flow, order, n, nu, gamma, dim=2):
     return ratios
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "order"), [(2, 0), (2, 1), (2, 2), (2, 3), (2, 4), (3, 0), (3, 1)])
 @pytest.mark.parametrize(
     ("flow", "regimes"),

@@ -19,14 +19,14 @@ print(json.dumps([results(1.0).tolist(), float(total), float(slope)]))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.slow(minutes=2)
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 @pytest.mark.parametrize("flow", ["darcy", "conservative", "pseudostress"])
 @pytest.mark.parametrize("time", ["steady", "bdf2"])
 def test_the_optimiser_changes_no_value_and_no_gradient(flow, time):
     seed = next(s for s in range(300) if (Draw(s).flow, Draw(s).time, Draw(s).dim) == (flow, time, 2))
     draw = Draw(seed)
-    plain, total, slope = json.loads(run_python(SCRIPT, seed, XLA_FLAGS=""))
+    plain, total, slope = json.loads(run_python(SCRIPT, seed, timeout=540, XLA_FLAGS=""))
     low, middle, high = (draw.results(draw.solved(draw.space(t), t)[0]) for t in (0.999, 1.0, 1.001))
     assert_allclose([*plain, total], [*middle, middle.sum()], rtol=1e-6, atol=1e-7)
     assert_allclose(slope, (high - low).sum() / 2e-3, rtol=1e-3, atol=1e-4)

@@ -32,7 +32,7 @@ def test_the_adaptive_example_runs(tmp_path):
     assert (tmp_path / "adaptive_cavity.png").exists()
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_adaptivity_restores_the_optimal_rate_at_a_singular_corner():
     rows = adaptive.main(["corner"])
     unknowns, errors, ratios = np.array([[row[key] for row in rows] for key in ("unknowns", "e(σ)", "ratio")])
@@ -40,7 +40,7 @@ def test_adaptivity_restores_the_optimal_rate_at_a_singular_corner():
     assert ratios.max() < 2 * ratios.min()
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_adaptivity_settles_the_darcy_cavity():
     *_, before, last = adaptive.main(["cavity"])
     assert last["Nu"] == pytest.approx(3.103, rel=0.005)
@@ -48,7 +48,7 @@ def test_adaptivity_settles_the_darcy_cavity():
     assert last["Sh"] == pytest.approx(13.36, rel=0.01)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_the_porous_layer_matches_taylor_hood_elements():
     solution = porous_layer.solve_cavity(24, 2, height=1.0, rayleigh=1e6)
     np.testing.assert_allclose(solution.flux("left"), taylor_hood_inflow(24, rayleigh=1e6), rtol=2e-3)

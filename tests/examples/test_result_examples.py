@@ -56,7 +56,7 @@ def test_cavity_explains_bad_arguments(arguments, message):
         cavity.main(arguments)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_cavity_prints_the_reference_values(capsys):
     cavity.main([])
     assert printed_numbers(capsys.readouterr().out) == pytest.approx([1.84277, 2.76289], abs=1e-5)
@@ -70,14 +70,14 @@ def test_example3_draws_its_figures(tmp_path, capsys):
     assert {file.name for file in tmp_path.iterdir()} == {"example3-velocity.png", "example3-scalars.png"}
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_example3_matches_an_independent_implementation():
     """The same scheme in NGSolve, on 32 × 32 at order 1."""
     found = [float(value) for value in example3.quantities(example3.run(32, 1).final).values()]
     assert found == pytest.approx([1.1361, 0.02323, 0.48273, 1.9138, 0.07069], rel=5e-3)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_example3_prints_its_convergence_table(capsys):
     """Only the scalars converge steadily on these grids: the flow is under-resolved at order 0."""
     example3.main(["--convergence", "20", "30", "45"])

@@ -68,27 +68,27 @@ def test_a_tiny_study_makes_progress(run, capsys):
     assert "standard error" in capsys.readouterr().out
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_five_coefficients(run):
     fit, truth = run("coefficients")
     relative, scores = errors(fit, truth)
     assert fit.converged and not fit.undetermined and relative.max() < 0.05 and scores.max() < 3
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_wall_profile(run):
     fit, distance = run("wall_profile")
     assert fit.converged and distance < 0.05
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=2)
 def test_inclusion(run):
     fit, offset, overlap = run("inclusion")
     assert len(fit.labels) > 1000 and fit.converged
     assert offset < 0.04 and overlap > 0.6 and 0.8 < fit.misfit < 1.1
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=2)
 def test_time_series(run, monkeypatch):
     """Each error is the mesh's bias plus the noise's share, and only the latter is in the standard errors."""
     predictions, fits = (
@@ -108,7 +108,7 @@ def test_time_series(run, monkeypatch):
     assert worst < stats.norm.isf(0.005 / count) and 0.005 < stats.chi2.cdf(distance, count) < 0.995
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the data are from the same coarse mesh
 def test_the_intervals_of_the_time_series_cover_the_truth():
     script, trials = runpy.run_path(str(FOLDER / "time_series.py")), 40
@@ -146,7 +146,7 @@ def test_the_intervals_of_the_time_series_cover_the_truth():
     assert 0.005 < stats.chi2.cdf(sum(distances), trials * count) < 0.995
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_aquifer(run):
     fit, truth = run("aquifer")
     true, estimate = np.asarray(truth["log_conductivity"]), fit.values["log_conductivity"]
@@ -159,26 +159,26 @@ def test_aquifer(run):
     )
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_layer(run):
     fit, truth = run("layer")
     relative, scores = errors(fit, truth)
     assert fit.converged and fit.misfit < 1.3 and relative.max() < 0.05 and scores.max() < 3
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=2)
 def test_viscosity_law(run):
     fit, distance = run("viscosity_law")
     assert distance < 0.05 and fit.misfit < 1.15
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_the_coarse_mesh_shifts_no_coefficient_by_much_of_its_error(run, monkeypatch):
     leave_out_noise(monkeypatch)
     assert errors(*run("coefficients"))[1].max() < 1.5
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 def test_the_sampled_posterior_agrees_with_quadrature_and_not_with_the_linearisation(run):
     pytest.importorskip("blackjax")
     fit, samples, density = run("posterior")

@@ -20,7 +20,7 @@ print(max(estimates) / (1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrs
 """
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=1.5)
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak in Linux's unit")
 @pytest.mark.parametrize(
     ("flow", "n", "linear"),

@@ -105,7 +105,7 @@ def test_users_options_apply_and_a_stall_is_a_failure(tmp_path):
 
 
 @with_petsc
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=4)
 def test_each_of_two_processes_needs_under_two_thirds_of_the_memory(tmp_path):
     (alone,), together = (results("cube", tmp_path, processes, seconds=1800) for processes in (1, 2))
     assert_allclose(together[:, :2], [alone[:2]] * 2, rtol=1e-8)

@@ -188,7 +188,7 @@ def test_derivatives_under_jit_pass_a_taylor_test():
     np.testing.assert_allclose(-np.diff(np.log2(remainders)), 2, atol=0.15)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow(minutes=2.5)
 @pytest.mark.parametrize(("rayleigh", "dt", "square"), [(1000, 8e-5, 0.1215), (4000, 2e-5, None)])
 def test_fingers(rayleigh, dt, square):
     def layers(x):

@@ -15,12 +15,10 @@ errors = functools.cache(convergence.errors)
 # In the cube NGSolve interpolates the wall values at the nodes, which shows on the coarsest grid.
 TOLERANCES = {"1": 0.03, "2": 0.06, "cube": 0.06}
 QUICK = [("1", 0, 35)]
-SLOW = [("2", 0, 20), ("1", 1, 35), ("1", 2, 35), ("2", 1, 20), ("2", 2, 20), ("cube", 0, 4)]
 
 
 def marked(row):
-    marks = [] if row in QUICK else pytest.mark.slow if row in SLOW else pytest.mark.slow(minutes=20)
-    return pytest.param(*row, marks=marks)
+    return pytest.param(*row, marks=[] if row in QUICK else pytest.mark.slow)
 
 
 def rates(coarse, fine):
@@ -41,13 +39,13 @@ def test_published_errors(example, order, n):
             assert found[name] == pytest.approx(value, rel=TOLERANCES[example]), name
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_stress_converges_at_rate_two_thirds_at_the_singular_corner(order):
     assert rates(errors("2", order, 20), errors("2", order, 40))["stress"] == pytest.approx(2 / 3, abs=0.02)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "coarse", "fine"), [(0, 4, 8), (1, 4, 6), (2, 4, 6)])
 def test_optimal_rates_in_the_cube(order, coarse, fine):
     found = rates(errors("cube", order, coarse), errors("cube", order, fine))
@@ -68,7 +66,7 @@ TERMS = {
     "terms",
     [
         TERMS,
-        *(pytest.param({name: term}, marks=pytest.mark.slow(minutes=20)) for name, term in TERMS.items()),
+        *(pytest.param({name: term}, marks=pytest.mark.slow) for name, term in TERMS.items()),
     ],
     ids=lambda terms: "+".join(terms),
 )
@@ -142,7 +140,7 @@ GRIDS = {2: [(16, 32), (8, 16), (6, 12), (4, 8), (4, 6)], 3: [(4, 6), (3, 4), (2
         slow("darcy", 2, 1),
         slow("conservative", 2, 1),
         *(slow(flow, 2, k) for flow in ("darcy", "conservative") for k in (0, 2, 3, 4)),
-        *(slow(flow, 3, k, minutes=20) for flow in ("darcy", "conservative") for k in (0, 1, 2)),
+        *(slow(flow, 3, k, minutes=1.5) for flow in ("darcy", "conservative") for k in (0, 1, 2)),
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
@@ -154,7 +152,7 @@ def test_optimal_rates_from_clear_fluid_to_darcy(flow, dim, order):
         assert min(found.values()) > order + (0.8 if dim == 2 and not upwinded else 0.7), (nu, gamma)
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "order"), [(2, 3), (2, 4), (3, 3)])
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_optimal_rates_of_the_papers_scheme_at_high_orders(dim, order):
@@ -192,7 +190,7 @@ def test_optimal_rates_with_laws_dispersion_and_inertia(flow):
     assert min(found[name] for name in NAMES) > 1.85
 
 
-@pytest.mark.slow(minutes=20)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 def test_optimal_rates_with_a_viscosity_that_varies_in_space():
     exact = smooth(2, viscosity=jaxdd.Law(lambda at: jnp.exp(2 * at.x[0])), inertia=0.0)

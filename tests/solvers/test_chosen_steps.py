@@ -113,7 +113,7 @@ def test_a_run_that_is_out_of_steps_can_go_on():
     assert rest.observed[0] == pytest.approx(float(partial.last.time) + 0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(minutes=2)
 def test_a_blow_up_ends_the_run():
     burning = jaxdd.Law(lambda at: (at.temperature**2, 0.0))
     model = cavity(alpha=(0.0, 0.0), temperature={}, concentration={}, source=burning)
@@ -132,7 +132,7 @@ def heated(p, tolerance=1e-2):
     return jaxdd.simulate(DARCY, model, {}, observe=lambda now: now.temperature.mean(), **options).observed
 
 
-@pytest.mark.slow
+@pytest.mark.slow(minutes=1.5)
 def test_gradients_of_a_batch_with_one_that_fails():
     """One member's jump is at an observation. The derivatives leave out how the steps change."""
     batch = np.array([[3.0, 0.03, 1.0], [3.0, 0.03, -1.0], [1.0, 0.04, 2.0]])

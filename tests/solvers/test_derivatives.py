@@ -223,7 +223,7 @@ def test_probes_are_differentiable_in_their_position():
     assert_allclose(solution.temperature.gradient(point), differences, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(minutes=1.5)
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the resident size from /proc")
 @pytest.mark.parametrize("linear", ["auto", "superlu"])
 def test_many_gradient_steps_neither_compile_nor_grow(linear, caplog):

@@ -151,13 +151,14 @@ def layer(seed):
     return jaxdd.Space(mesh, flow=FLOWS[seed % 3]), model
 
 
-@pytest.mark.slow(minutes=20)
-def test_random_layers_reach_the_same_root_either_way(capsys):
+@pytest.mark.slow(minutes=2)
+@pytest.mark.parametrize("first", range(0, 400, 50))
+def test_random_layers_reach_the_same_root_either_way(first, capsys):
     confirmed = 0
-    for seed in range(400):
+    for seed in range(first, first + 50):
         space, model = layer(seed)
         solution = jaxdd.solve(space, model, solver=jaxdd.Newton(max_steps=4), throw=False, progress=True)
         if "coarser mesh" in (told := capsys.readouterr().err) and "from rest" not in told:
             assert_same(solution, from_rest(space, model))
             confirmed += 1
-    assert confirmed > 100
+    assert confirmed > 100 / 8

@@ -51,6 +51,7 @@ def two_processes(folder, allowed):
             process.wait()
 
 
+@pytest.mark.slow(minutes=2)
 def test_two_processes_resume_after_a_kill_and_agree_with_one(tmp_path, monkeypatch):
     with two_processes(tmp_path, allowed=1) as (survivor, victim):
         assert victim.wait(600) == -signal.SIGKILL
