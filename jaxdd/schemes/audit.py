@@ -60,7 +60,9 @@ class Audit(Record):
         problem, none = _frozen(problem, state, locks), Audit.empty()
         least, largest = nodes.min(1), nodes.max(1)
         spread = largest - least
-        varies = xp.minimum(spread, high - low) > _UNIFORM * problem.scales().sizes(state)[SCALARS][:, 0]
+        noise = _UNIFORM * problem.scales().sizes(state)[SCALARS][:, 0]
+        varies = xp.minimum(spread, high - low) > noise
+        misstored *= sum(abs(problem.basis[SCALARS].of(state - old)).max(1) for _, old in earlier) > noise
 
         at, rough = Scalars.of(problem, state), resolution.roughness(problem, state)
         crossed = budgets.crossings(problem, state)

@@ -149,3 +149,13 @@ def test_a_capacity_that_changes_within_a_step_shows_in_the_imbalance():
     said = float(re.search(r"balance: ([\d.]+)%", str(seen[0].message))[1]) / 100
     assert abs(gained) > 0.05 and said == pytest.approx(abs(gained), rel=0.15)
     assert final.imbalance[1] > 0.02
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scalar_that_only_rounding_changes_has_no_imbalance():
+    sorbing = plain(porosity=Law(lambda at: 0.3 + at.concentration / 10), temperature={"left": 283.0})
+    start = {"temperature": 283.0, "concentration": 1.7}
+    run = jaxdd.simulate(
+        SQUARE, sorbing, start, dt=0.1, steps=3, scheme="bdf2", observe=lambda now: now.imbalance
+    )
+    assert (run.observed == 0).all()
