@@ -146,8 +146,7 @@ def test_the_cavity_with_opposed_buoyancies_has_a_bifurcation_just_beyond_its_fo
         numbers = {"rayleigh": rayleigh, "lewis": 2.0, "buoyancy_ratio": -1.0}
         return jaxdd.Model.from_darcy_numbers(**numbers, temperature=walls, concentration=walls)
 
-    rest = follow(space, opposed, 60, 220, step=0.3)
-    branch = next(found for side in (-1, 1) if len((found := rest.switch(0, side=side)).folds))
+    branch = follow(space, opposed, 60, 220, step=0.3).switch(0, side=-1)
     (fold,), (bifurcation,) = branch.folds, branch.bifurcations
     assert branch.parameters.min() - 0.01 < fold < bifurcation < branch.parameters.min()
     with pytest.warns(jaxdd.AccuracyWarning, match="Raise max_points"):
