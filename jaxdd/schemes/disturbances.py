@@ -40,6 +40,7 @@ _MARGIN = 4.0  # on the bound for the growth rate
 _UNIFORM = 1e-10  # a scalar's spread, relative to its value, that is put down to rounding
 _STIRRING = 5.0  # the Péclet number from which a flow is measured against itself
 _UNTOUCHED = 1e-5  # a field's share in a mode, below which it is the error of the search
+_EQUAL_PEAK = 1 - 1e-6  # the share of a mode's largest value, from which another counts as equal
 
 
 class Rates(NamedTuple):
@@ -248,7 +249,9 @@ def normalized(problem: Problem, mode: np.ndarray, weights: np.ndarray) -> np.nd
     """With 1 as the largest nodal value of the scalars, or of the velocity if the mode leaves them alone."""
     energies, of_scalars = abs(mode * weights), ~np.asarray(problem.of_flow)
     touched = of_scalars & (energies > _UNTOUCHED * energies.max())
-    return mode / mode[np.argmax(abs(mode) * (touched if touched.any() else weights > 0))]
+    sizes = abs(mode) * (touched if touched.any() else weights > 0)
+    # A symmetric mode has equal peaks of either sign, among which rounding must not choose.
+    return mode / mode[np.flatnonzero(sizes >= _EQUAL_PEAK * sizes.max())[-1]]
 
 
 def roughness(problem: Problem, mode: State, weights: State) -> Float[Array, ""]:

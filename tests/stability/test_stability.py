@@ -180,3 +180,15 @@ def test_rolls_in_a_periodic_layer_are_stable_although_they_can_shift():
     space = jaxdd.Space(jaxdd.rectangle(8, 4, upper=(2, 1)).periodic("left", "right"), 2, flow="darcy")
     result = jaxdd.stability(jaxdd.solve(space, layer(60.0), stable=True), layer(60.0), count=2)
     assert result.stable and abs(result.eigenvalues[0]) < 0.02 and result.eigenvalues[1].real < -1
+
+
+def test_rounding_does_not_choose_the_sign_of_a_symmetric_mode():
+    """The roll is as warm at one side as it is cold at the other."""
+
+    def warmth(side):
+        space = jaxdd.Space(jaxdd.rectangle(4, 4, upper=(side, side)), 2, flow="darcy")
+        model = layer(45 / side)
+        found = jaxdd.stability(jaxdd.solve(space, model), model, count=1)
+        return found.mode().temperature([side, side / 2])
+
+    np.testing.assert_allclose([warmth(side) for side in np.linspace(0.5, 3, 12)], 1.0, atol=1e-6)
