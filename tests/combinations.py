@@ -34,6 +34,11 @@ CHOICES = {  # an entry that is repeated is drawn more often
 STEPS, DT = 3, 0.05
 
 
+def choices(seed):
+    rng = np.random.default_rng(seed)
+    return {key: options[rng.integers(len(options))] for key, options in CHOICES.items()}
+
+
 @functools.cache
 def _space(dim, order, length, periodic, flow, transport):
     mesh = wobbled(jaxdd.rectangle(4, 4), 0.15) if dim == 2 else jaxdd.box(3, 2, 2)
@@ -48,8 +53,7 @@ class Draw:
     """Has each key of `CHOICES` as an attribute. Its numbers are of order one in its own units."""
 
     def __init__(self, seed):
-        rng = np.random.default_rng(seed)
-        vars(self).update({key: options[rng.integers(len(options))] for key, options in CHOICES.items()})
+        vars(self).update(choices(seed))
         if self.flow == "pseudostress":  # which takes no wells
             self.wells = "none"
         if self.solute == "absent" and (

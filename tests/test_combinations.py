@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from combinations import DT, Draw
+from combinations import DT, Draw, choices
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -91,10 +91,19 @@ def test_it_converges_balances_and_moves(seed):
         assert_allclose(draw.results(solution), draw.results(draw.solved(draw.fresh(1.0), 1.0)[0]), **ALIKE)
 
 
-@pytest.mark.slow(minutes=1.5)
-@pytest.mark.parametrize("seed", range(DRAWS))
-def test_it_can_be_transformed(seed):
+def check_of(seed):
     """Each transformation compiles a whole program, so a draw takes one of them."""
-    draw, check = Draw(seed), (under_jit, under_vmap, first_derivative, second_derivative)[seed % 4]
+    return (under_jit, under_vmap, first_derivative, second_derivative)[seed % 4]
+
+
+def minutes(seed):
+    return 5 if check_of(seed) is second_derivative and choices(seed)["time"] != "steady" else 1.5
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=pytest.mark.slow(minutes=minutes(n))) for n in range(DRAWS)]
+)
+def test_it_can_be_transformed(seed):
+    draw, check = Draw(seed), check_of(seed)
     print(draw, check.__name__)
     check(draw, lambda theta: draw.results(draw.solved(draw.space(theta), theta)[0]))
