@@ -198,6 +198,8 @@ class Draw:
     def _source(self, theta):
         rate = self.rate * theta
         strength = 0.2 * rate * self.length**self.dim
+        # Galerkin's undershoot beside a well must not reach the pole of Monod's law.
+        saturation = 3.0 if (self.transport, self.wells) == ("galerkin", "points") else 0.3
         return {
             "none": None,
             "uniform": (rate / 2, rate / 4),
@@ -205,7 +207,7 @@ class Draw:
                 self.length * np.array([0.41, 0.63, 0.37])[: self.dim], (strength, strength)
             ),
             "decay": Law(lambda at: (0.0, -rate * at.concentration)),
-            "monod": Law(lambda at: (0.0, -rate * at.concentration / (0.3 + at.concentration))),
+            "monod": Law(lambda at: (0.0, -rate * at.concentration / (saturation + at.concentration))),
             "logistic": Law(lambda at: (0.0, rate * at.concentration * (0.3 - at.concentration) / 2)),
             "coupled": Law(lambda at: (-0.3 * rate * at.concentration, rate * self._warmth(at))),
         }[self.source]
