@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import jax
 
-from jaxdd._core import version as _version
-from jaxdd._core.faults import AccuracyWarning
+from jaxdd._runtime import version as _version
+from jaxdd._runtime.faults import AccuracyWarning
 from jaxdd.accuracy.adaptivity import Adaptation, adapt
 from jaxdd.accuracy.estimation import Estimate, estimate
 from jaxdd.accuracy.manufactured import Manufactured

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from jaxdd._core.faults import Fault, flagged, gathered
-from jaxdd._core.processes import say
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import Fault, flagged, gathered
+from jaxdd._runtime.processes import say
 from jaxdd.accuracy.adjoint import Goal
 from jaxdd.accuracy.estimation import Estimate, estimate_unchecked, require_goal
 from jaxdd.accuracy.nesting import nested_model, nested_solution

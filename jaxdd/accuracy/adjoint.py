@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
-from jaxdd._core.compiling import quick_jit
+from jaxdd._jax.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
+from jaxdd._jax.compiling import quick_jit
 from jaxdd.fem.basis import Block, State
 from jaxdd.fem.elements import Element, FacetElement
 from jaxdd.model.model import Model

@@ -3,8 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import opaque, program, to_jax, xp
-from jaxdd._core.display import described
+from jaxdd._jax.arrays import opaque, program, to_jax, xp
+from jaxdd._runtime.display import described
 from jaxdd.accuracy.adjoint import Adjoint, Goal, goal_error
 from jaxdd.fem.basis import State
 from jaxdd.fem.facets import Facets

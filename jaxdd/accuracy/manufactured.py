@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxdd._core.arrays import program
-from jaxdd._core.tracing import Traced, trace
+from jaxdd._jax.arrays import program
+from jaxdd._jax.tracing import Traced, trace
 from jaxdd.fem.assembly import Integral, cell_integrals
 from jaxdd.fem.jets import At, Cells
 from jaxdd.mesh import Mesh

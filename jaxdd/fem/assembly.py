@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxdd._core.arrays import opaque
-from jaxdd._core.dependence import Linearized
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import opaque
+from jaxdd._jax.dependence import Linearized
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.chunks import Gathered, map_cells
 from jaxdd.fem.jets import At, Cells, Local
 from jaxdd.fem.quadrature import Rule, cell_rule, facet_rule

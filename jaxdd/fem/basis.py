@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.elements import Element, Kind
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import Rule, cell_rule

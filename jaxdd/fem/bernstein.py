@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import xp
+from jaxdd._jax.arrays import xp
 from jaxdd.fem.elements import Element
 from jaxdd.fem.quadrature import barycentric
 

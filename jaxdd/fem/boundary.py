@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.basis import Basis, Block
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule, facet_rule, facet_vertices
 from jaxdd.fem.tensors import inner

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxdd._core.arrays import eager, take
-from jaxdd._core.compiling import quick_options
-from jaxdd._core.records import Record
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.arrays import eager, take
+from jaxdd._jax.compiling import quick_options
+from jaxdd._jax.records import Record
+from jaxdd._jax.tracing import Traced
 
 _KERNELS = 256  # compiled ones to keep
 

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import xp
+from jaxdd._jax.arrays import xp
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import CELL_TYPES, barycentric, cell_rule, facet_vertices, on_facets
 from jaxdd.fem.tensors import Tensor, inner, transpose

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import scatter, take
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import scatter, take
+from jaxdd._jax.records import Record
 from jaxdd.fem.boundary import Boundary
 from jaxdd.mesh import Mesh
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.quadrature import facet_vertices
 from jaxdd.fem.tensors import adjugate, dot, inner
 

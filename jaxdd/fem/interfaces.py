@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.basis import Block
 from jaxdd.mesh import Mesh
 from jaxdd.mesh._arrays import components

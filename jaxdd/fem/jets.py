@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.records import Record, static
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import Basis, State, tabulated
 from jaxdd.fem.elements import Element, Kind
 from jaxdd.fem.geometry import Geometry

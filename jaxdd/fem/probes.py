@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import constant, opaque, xp
-from jaxdd._core.host import HostFunction
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import constant, opaque, xp
+from jaxdd._jax.host import HostFunction
+from jaxdd._jax.tracing import is_traced
 from jaxdd.fem.geometry import Geometry
 
 OUTSIDE = -1

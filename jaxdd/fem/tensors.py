@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import xp
+from jaxdd._jax.arrays import xp
 
 Scalar = Float[Array, "#point #cell"]
 Vector = Float[Array, "i #point #cell"]

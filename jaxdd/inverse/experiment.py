@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._core.tracing import trace
+from jaxdd._jax.tracing import trace
 from jaxdd.inverse.forward import Forward, Outcome, Start
 from jaxdd.inverse.observations import FLUXES, Observations, as_times, describe
 from jaxdd.inverse.probes import Clock, Probes

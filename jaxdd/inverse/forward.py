@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.compiling import quick_jit
-from jaxdd._core.records import Record, static
-from jaxdd._core.status import either
+from jaxdd._jax.compiling import quick_jit
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime.status import either
 from jaxdd.fem.basis import State
 from jaxdd.inverse.probes import Clock, Probes
 from jaxdd.results.solution import Solution

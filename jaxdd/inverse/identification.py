@@ -10,8 +10,8 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxdd._core.faults import flagged
-from jaxdd._core.processes import progress_bar
+from jaxdd._runtime.faults import flagged
+from jaxdd._runtime.processes import progress_bar
 from jaxdd.inverse import descent, marquardt, sizes
 from jaxdd.inverse.experiment import Experiment
 from jaxdd.inverse.fit import Fit, Step

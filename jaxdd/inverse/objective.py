@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxdd._core.faults import Fault, gathered
-from jaxdd._core.memory import require_memory
-from jaxdd._core.status import Status
+from jaxdd._runtime.faults import Fault, gathered
+from jaxdd._runtime.memory import require_memory
+from jaxdd._runtime.status import Status
 from jaxdd.inverse.experiment import Experiment, first_guess, traced_forward
 from jaxdd.inverse.forward import Outcome, with_gradient, with_jacobian
 from jaxdd.inverse.priors import Penalty

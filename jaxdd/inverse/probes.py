@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.status import Status, first_fault
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.inverse.observations import FLUXES, RANKS, Observations, components, describe, plain
 from jaxdd.mesh import Mesh

@@ -11,9 +11,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.animation import FuncAnimation, writers
 
-from jaxdd._core.files import atomic_path
-from jaxdd._core.processes import by_leader
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.files import atomic_path
+from jaxdd._runtime.processes import by_leader
 from jaxdd.io.plots import common_bands, plot
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution

@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 import numpy as np
 from jaxtyping import Int
 
-from jaxdd._core.files import atomic_path
-from jaxdd._core.processes import by_leader
+from jaxdd._runtime.files import atomic_path
+from jaxdd._runtime.processes import by_leader
 from jaxdd.io.sampling import require_numbers, sample
 from jaxdd.results.solution import Solution
 

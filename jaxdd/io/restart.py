@@ -31,9 +31,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdd._core.arrays import to_jax
-from jaxdd._core.files import atomic_path
-from jaxdd._core.processes import by_leader
+from jaxdd._jax.arrays import to_jax
+from jaxdd._runtime.files import atomic_path
+from jaxdd._runtime.processes import by_leader
 from jaxdd.io.sampling import require_numbers
 from jaxdd.mesh import Mesh
 from jaxdd.results import released

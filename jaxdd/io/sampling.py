@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 

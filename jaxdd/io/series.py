@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from jaxdd._core.processes import by_leader
+from jaxdd._runtime.processes import by_leader
 from jaxdd.io.export import write, write_xml
 from jaxdd.io.sampling import require_numbers
 from jaxdd.results.solution import Solution

@@ -4,8 +4,8 @@ import math
 
 import jax
 
-from jaxdd._core.memory import SMALLER, fits, require_device_memory, require_memory
-from jaxdd._core.processes import launched
+from jaxdd._runtime.memory import SMALLER, fits, require_device_memory, require_memory
+from jaxdd._runtime.processes import launched
 from jaxdd.linear import iterative, multigrid
 from jaxdd.linear.blocks import SPARSE_BYTES
 from jaxdd.linear.device import DeviceSolver

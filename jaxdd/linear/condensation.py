@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdd._core.arrays import eager, scatter, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import eager, scatter, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import Block, split_unknowns
 from jaxdd.fem.levels import Levels

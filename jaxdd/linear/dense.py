@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import eager
+from jaxdd._jax.arrays import eager
 
 
 def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Any:

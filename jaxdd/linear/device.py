@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdd._core.arrays import eager, to_numpy
+from jaxdd._jax.arrays import eager, to_numpy
 from jaxdd.linear.dissection import dissect
 from jaxdd.linear.fronts import Fronts, build_fronts
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern

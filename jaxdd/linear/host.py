@@ -21,8 +21,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt64
 
-from jaxdd._core.host import HostFunction
-from jaxdd._core.memory import SMALLER
+from jaxdd._jax.host import HostFunction
+from jaxdd._runtime.memory import SMALLER
 from jaxdd.linear.blocks import Partition, Rows
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.parts import MOST_ENTRIES

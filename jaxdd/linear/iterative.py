@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from jaxdd._core.memory import fits
-from jaxdd._core.status import Status
+from jaxdd._runtime.memory import fits
+from jaxdd._runtime.status import Status
 from jaxdd.linear import multigrid
 from jaxdd.linear.apart import Apart, FamilyInverse
 from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows

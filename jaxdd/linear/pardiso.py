@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse
 
-from jaxdd._core.memory import SMALLER, require_memory
+from jaxdd._runtime.memory import SMALLER, require_memory
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct import DirectSolver
 from jaxdd.linear.factors import Factorisation

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from jaxdd._core.memory import SMALLER
+from jaxdd._runtime.memory import SMALLER
 
 # The libraries, and SciPy's kernels at full speed, count entries in 32 bits.
 MOST_ENTRIES = 2**31 - 1

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
 
-from jaxdd._core import processes
-from jaxdd._core.status import Status
+from jaxdd._runtime import processes
+from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Vector
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern

@@ -5,9 +5,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxdd._core.arrays import scatter, xp
-from jaxdd._core.processes import summed
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import scatter, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime.processes import summed
 
 
 class Portion(Record):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse.linalg
 
-from jaxdd._core.memory import SMALLER
+from jaxdd._runtime.memory import SMALLER
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct import DirectSolver
 from jaxdd.linear.factors import Factorisation

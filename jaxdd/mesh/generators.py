@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdd._core.memory import require_mesh_memory
+from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.mesh.checks import require_concrete
 from jaxdd.mesh.mesh import Mesh
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from jaxdd._core.memory import require_mesh_memory
+from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.mesh import checks, names, seams
 from jaxdd.mesh._arrays import frozen
 from jaxdd.mesh.subdivision import Subdivision

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Protocol, Self
 
 import equinox as eqx
 
-from jaxdd._core.arrays import xp
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import xp
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.tensors import Scalar, Tensor, Vector, dev, dot, inner
 from jaxdd.model.coefficients import as_pytree
 from jaxdd.model.properties import STANDARD_GRAVITY, require_within

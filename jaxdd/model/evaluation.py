@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import take, xp
-from jaxdd._core.records import Record, static
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import Traced
 from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.jets import At

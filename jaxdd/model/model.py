@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxdd._core.display import described
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.display import described
 from jaxdd.model.coefficients import Coefficient, as_pytree
 from jaxdd.model.properties import (
     STANDARD_GRAVITY,

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdd._core.cusps import flat_at_zero
-from jaxdd._core.faults import AccuracyWarning
-from jaxdd._core.tracing import Traced, trace
+from jaxdd._jax.cusps import flat_at_zero
+from jaxdd._jax.tracing import Traced, trace
+from jaxdd._runtime.faults import AccuracyWarning
 from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
 from jaxdd.model.coefficients import (

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
 from jaxdd.fem.tensors import Scalar, Tensor, adjugate, determinant
 from jaxdd.model.coefficients import CellValues, Coefficient, Derived, Law, PointValues, as_pytree
 from jaxdd.model.evaluation import as_matrix

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import constant, program, to_jax, xp
-from jaxdd._core.display import described, holds_numbers, span, summary
-from jaxdd._core.host import HostFunction
-from jaxdd._core.isolation import isolated, masked
-from jaxdd._core.status import Status, first_fault
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import constant, program, to_jax, xp
+from jaxdd._jax.host import HostFunction
+from jaxdd._jax.isolation import isolated, masked
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.display import described, holds_numbers, span, summary
+from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.model.preparation import prepare
 from jaxdd.results import integrals

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import constant, program, take, xp
-from jaxdd._core.isolation import isolated
+from jaxdd._jax.arrays import constant, program, take, xp
+from jaxdd._jax.isolation import isolated
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import program, xp
-from jaxdd._core.isolation import isolated
-from jaxdd._core.records import Record
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.arrays import program, xp
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.records import Record
+from jaxdd._jax.tracing import Traced
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import take, xp
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.records import Record, static
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.chunks import Gathered, map_arrays, map_cells

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import constant, scatter, take, xp
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import constant, scatter, take, xp
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.interfaces import interface_facets
 from jaxdd.mesh import Mesh, names

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import constant, scan, scatter, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import constant, scan, scatter, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.bernstein import from_bernstein, polynomials, to_bernstein
 from jaxdd.fem.probes import SLACK
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule

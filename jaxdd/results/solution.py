@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import program, take, to_jax
-from jaxdd._core.display import described, holds_numbers, span, summary
-from jaxdd._core.status import Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program, take, to_jax
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.display import described, holds_numbers, span, summary
+from jaxdd._runtime.status import Status
 from jaxdd.results import inflows
 from jaxdd.results.field import Field, for_each
 from jaxdd.results.places import Passage, passage

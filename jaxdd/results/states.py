@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdd._core.arrays import program, to_jax, xp
-from jaxdd._core.status import Status
+from jaxdd._jax.arrays import program, to_jax, xp
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.model.evaluation import Formula, Site, sample, stacked
 from jaxdd.model.preparation import depends_on_solution, prepare

@@ -13,11 +13,11 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 from scipy.sparse.linalg import splu
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import constant, eager, program, scatter, take, xp
-from jaxdd._core.host import HostFunction
-from jaxdd._core.isolation import isolated
-from jaxdd._core.records import Record
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import constant, eager, program, scatter, take, xp
+from jaxdd._jax.host import HostFunction
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.records import Record
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import Local
 from jaxdd.fem.quadrature import barycentric, cell_rule, facet_vertices

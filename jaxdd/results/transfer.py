@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxdd._core.arrays import program, to_jax, xp
-from jaxdd._core.isolation import isolated
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program, to_jax, xp
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tracing import is_traced
 from jaxdd.fem.basis import State
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.fem.quadrature import barycentric

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.records import Record
+from jaxdd._jax.records import Record
 
 
 class Trend(Record):

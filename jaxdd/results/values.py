@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import constant, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import constant, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.basis import State
 from jaxdd.fem.chunks import restrict
 from jaxdd.fem.jets import Local

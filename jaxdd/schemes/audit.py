@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import xp
-from jaxdd._core.faults import Fault
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
 from jaxdd.schemes import budgets, positivity, resolution
 from jaxdd.schemes.budgets import Earlier, Scalars, Share, ratio

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.bernstein import controls
 from jaxdd.fem.elements import Element

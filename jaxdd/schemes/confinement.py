@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import constant, take, xp
+from jaxdd._jax.arrays import constant, take, xp
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

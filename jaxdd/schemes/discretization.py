@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import constant, take, xp
-from jaxdd._core.status import Faults, Status, first_fault
+from jaxdd._jax.arrays import constant, take, xp
+from jaxdd._runtime.status import Faults, Status, first_fault
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import map_cells

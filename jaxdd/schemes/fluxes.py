@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import take, xp
+from jaxdd._jax.arrays import take, xp
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import take, xp
+from jaxdd._jax.arrays import take, xp
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import Vector, dot, inner

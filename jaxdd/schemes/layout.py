@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import program, scatter, take, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import program, scatter, take, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.boundary import Neighbours, node_shares
 from jaxdd.model.conditions import Condition, FlowCondition, Moving, Open, ScalarCondition, Value
 from jaxdd.model.model import Model

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxdd._core.arrays import scatter, take, traced_once, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import scatter, take, traced_once, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import State
 from jaxdd.schemes.problem import Problem

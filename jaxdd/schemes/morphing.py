@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxdd._core.records import Record
+from jaxdd._jax.records import Record
 from jaxdd.mesh import Mesh
 from jaxdd.schemes.space import Space
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import take, xp
+from jaxdd._jax.arrays import take, xp
 from jaxdd.fem.basis import State
 from jaxdd.fem.chunks import map_cells, restrict
 from jaxdd.fem.tensors import inner

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
-from jaxdd._core.records import Record
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.boundary import Boundary, Neighbours
 from jaxdd.fem.tensors import Scalar
 from jaxdd.mesh._arrays import components

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdd._core.arrays import xp
+from jaxdd._jax.arrays import xp
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxdd._core.arrays import constant, eager, scatter, take, xp
-from jaxdd._core.records import Record, static
-from jaxdd._core.status import Faults, Status, either, first_fault
+from jaxdd._jax.arrays import constant, eager, scatter, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
 from jaxdd.fem.basis import Basis, State

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import program
+from jaxdd._jax.arrays import program
 from jaxdd.fem.basis import State
 from jaxdd.fem.elements import FacetElement
 from jaxdd.schemes.space import Tables

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxdd._core.arrays import take, xp
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import take, xp
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxdd._core.arrays import xp
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import xp
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.tensors import determinant, stack, trace, transpose
 from jaxdd.schemes.scheme import Flow
 

@@ -1,6 +1,6 @@
 """What is said of each fault that the audit measures, and from which size on."""
 
-from jaxdd._core.faults import Fault
+from jaxdd._runtime.faults import Fault
 from jaxdd.schemes.scheme import SCALAR_NAMES
 from jaxdd.schemes.space import Tables
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdd._core.arrays import scatter, take, xp
+from jaxdd._jax.arrays import scatter, take, xp
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import constant, take, xp
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import constant, take, xp
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.tensors import Vector, times
 from jaxdd.model.evaluation import is_law

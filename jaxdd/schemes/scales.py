@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import opaque, xp
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import opaque, xp
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.jets import At
 from jaxdd.schemes import terms

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.status import Faults
+from jaxdd._runtime.status import Faults
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import scatter, take, xp
-from jaxdd._core.records import Record, static
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import is_traced
 from jaxdd.model.coefficients import CellValues, Derived, PointSource
 from jaxdd.model.evaluation import Extent, Formula
 from jaxdd.model.model import Model

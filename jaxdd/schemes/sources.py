@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import program, take, xp
-from jaxdd._core.records import Record, static
-from jaxdd._core.status import Faults, Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.jets import At
 from jaxdd.fem.probes import OUTSIDE, touching, within

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxdd._core.arrays import constant, outside_traces, program, scatter, take, xp
-from jaxdd._core.memory import SMALLER, require_memory
-from jaxdd._core.processes import launched
-from jaxdd._core.records import Record, static
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import constant, outside_traces, program, scatter, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.memory import SMALLER, require_memory
+from jaxdd._runtime.processes import launched
 from jaxdd.fem.basis import Basis, Block, number
 from jaxdd.fem.boundary import Boundary, Neighbours
 from jaxdd.fem.geometry import Geometry

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import xp
-from jaxdd._core.records import Record, static
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.arrays import xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import Traced
 from jaxdd.fem.jets import At
 from jaxdd.fem.tensors import Scalar, Vector, dot, inner, magnitude, stack, times, trace
 from jaxdd.model.conditions import FlowCondition

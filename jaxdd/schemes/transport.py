@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from jaxdd._core.arrays import xp
+from jaxdd._jax.arrays import xp
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._core.arrays import constant, scatter, take, xp
-from jaxdd._core.records import Record
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import constant, scatter, take, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary

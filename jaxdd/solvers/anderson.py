@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import norm, with_row, xp
+from jaxdd._jax.arrays import norm, with_row, xp
 from jaxdd.linear.dense import solve
 
 Vector = Float[Array, " n"]

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxdd._core.arrays import cond, first_of, take, xp
-from jaxdd._core.status import Faults, Status
+from jaxdd._jax.arrays import cond, first_of, take, xp
+from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At
 from jaxdd.model.evaluation import is_law

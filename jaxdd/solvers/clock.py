@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import constant, xp
+from jaxdd._jax.arrays import constant, xp
 
 _ROUNDING = 4 * np.finfo(float).eps  # of a time that is a sum and a product
 _SAME_TIME = 1e-11  # of dt: a jump this near to an observation is at it, however the user has summed it

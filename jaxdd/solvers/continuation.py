@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxdd._core.arrays import choose, cond, first_of, while_loop, xp
-from jaxdd._core.host import HostFunction
-from jaxdd._core.processes import say
-from jaxdd._core.status import Status
+from jaxdd._jax.arrays import choose, cond, first_of, while_loop, xp
+from jaxdd._jax.host import HostFunction
+from jaxdd._runtime.processes import say
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.schemes import positivity
 from jaxdd.schemes.problem import Problem

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import constant, program, to_numpy, xp
-from jaxdd._core.faults import Fault, flagged
-from jaxdd._core.host import HostFunction
-from jaxdd._core.status import Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import constant, program, to_numpy, xp
+from jaxdd._jax.host import HostFunction
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import Fault, flagged
+from jaxdd._runtime.status import Status
 from jaxdd.schemes.audit import Audit
 from jaxdd.schemes.space import Tables
 

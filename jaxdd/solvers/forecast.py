@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxdd._core.arrays import first_of, outside_traces, to_numpy, xp
-from jaxdd._core.processes import say
-from jaxdd._core.status import Status
+from jaxdd._jax.arrays import first_of, outside_traces, to_numpy, xp
+from jaxdd._runtime.processes import say
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.mesh import Mesh
 from jaxdd.mesh.coarsening import coarsen

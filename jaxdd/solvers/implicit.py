@@ -13,8 +13,8 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import eager
-from jaxdd._core.custom_rules import keeping_rules
+from jaxdd._jax.arrays import eager
+from jaxdd._jax.custom_rules import keeping_rules
 from jaxdd.fem.basis import State
 from jaxdd.schemes.problem import Problem
 from jaxdd.solvers.system import System

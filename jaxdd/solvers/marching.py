@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdd._core.arrays import eager, opaque, outside_traces, to_numpy
-from jaxdd._core.isolation import isolated
+from jaxdd._jax.arrays import eager, opaque, outside_traces, to_numpy
+from jaxdd._jax.isolation import isolated
 from jaxdd.solvers.stepping import Marching, Run, anywhere, equations, step
 from jaxdd.solvers.system import System
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxdd._core.arrays import choose, cond, first_of, norm, while_loop, xp
+from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
 from jaxdd.schemes.problem import Problem

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
 from jaxdd.linear.choice import NAMES
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxdd._core.host import HostFunction
-from jaxdd._core.processes import progress_bar
+from jaxdd._jax.host import HostFunction
+from jaxdd._runtime.processes import progress_bar
 
 _bars: dict[int, Any] = {}
 _numbers = itertools.count(1)

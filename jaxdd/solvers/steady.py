@@ -8,11 +8,11 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import choose, constant, eager, first_of, known, opaque, program, to_jax, xp
-from jaxdd._core.host import memory_errors
-from jaxdd._core.isolation import isolated, masked
-from jaxdd._core.status import Status, either, first_fault
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import choose, constant, eager, first_of, known, opaque, program, to_jax, xp
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.isolation import isolated, masked
+from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution, require_single

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import choose, first_of, while_loop, xp
-from jaxdd._core.records import Record
-from jaxdd._core.status import Status, either
+from jaxdd._jax.arrays import choose, first_of, while_loop, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Status, either
 from jaxdd.fem.basis import Basis, State
 from jaxdd.results.trend import Trend
 from jaxdd.schemes.scales import Scales

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdd._core.arrays import checkpoint, choose, cond, constant, eager, first_of, to_numpy, xp
-from jaxdd._core.isolation import isolated
-from jaxdd._core.records import Record, static
-from jaxdd._core.status import Status, either
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.arrays import checkpoint, choose, cond, constant, eager, first_of, to_numpy, xp
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import Traced
+from jaxdd._runtime.status import Status, either
 from jaxdd.fem.basis import State
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._core.arrays import cond, eager, traced_once, xp
-from jaxdd._core.records import Record
-from jaxdd._core.status import Status
+from jaxdd._jax.arrays import cond, eager, traced_once, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Condensed, Factor, eliminate
 from jaxdd.schemes.problem import Problem

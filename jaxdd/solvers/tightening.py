@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxdd._core.arrays import choose, cond, first_of, norm, while_loop, xp
-from jaxdd._core.status import Status
+from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.schemes.bounded import STIFFNESS
 from jaxdd.schemes.confinement import excess, with_firmness

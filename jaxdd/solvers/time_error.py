@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._core.arrays import choose, xp
-from jaxdd._core.faults import Fault
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import choose, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
 from jaxdd.schemes.budgets import ratio
 from jaxdd.schemes.problem import Problem

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxdd._core.arrays import constant, known, program, to_jax, xp
-from jaxdd._core.display import described
-from jaxdd._core.host import memory_errors
-from jaxdd._core.isolation import isolated
-from jaxdd._core.status import Status, first_fault
-from jaxdd._core.tracing import is_traced, trace
+from jaxdd._jax.arrays import constant, known, program, to_jax, xp
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tracing import is_traced, trace
+from jaxdd._runtime.display import described
+from jaxdd._runtime.status import Status, first_fault
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.states import from_fields, is_left_out

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import program
-from jaxdd._core.status import Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
 from jaxdd.model.model import Model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxdd._core.arrays import norm, while_loop, with_row, xp
+from jaxdd._jax.arrays import norm, while_loop, with_row, xp
 
 _ROUND, _MOST, _TOLERANCE = 20, 200, 1e-10  # vectors between two looks, and in all; the relative residual
 _NEGLIGIBLE = 1e-5  # relative to the operator's norm, smaller eigenvalues count as zero

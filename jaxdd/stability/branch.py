@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxdd._core.arrays import program, to_jax
-from jaxdd._core.faults import Fault, flagged, gathered
-from jaxdd._core.host import memory_errors
-from jaxdd._core.processes import progress_bar
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program, to_jax
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import Fault, flagged, gathered
+from jaxdd._runtime.processes import progress_bar
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution
 from jaxdd.results.values import Values

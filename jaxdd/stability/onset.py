@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import constant, eager, first_of, opaque, program, to_jax, xp
-from jaxdd._core.host import memory_errors
-from jaxdd._core.isolation import isolated, masked
-from jaxdd._core.status import Status, either, first_fault
+from jaxdd._jax.arrays import constant, eager, first_of, opaque, program, to_jax, xp
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.isolation import isolated, masked
+from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
 from jaxdd.schemes import linearization, rest

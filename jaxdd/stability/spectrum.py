@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdd._core.arrays import program, xp
-from jaxdd._core.faults import Fault
+from jaxdd._jax.arrays import program, xp
+from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
 from jaxdd.schemes import disturbances, linearization

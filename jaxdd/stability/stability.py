@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdd._core.arrays import program, to_jax
-from jaxdd._core.faults import flagged
-from jaxdd._core.host import memory_errors
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.arrays import program, to_jax
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import flagged
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution

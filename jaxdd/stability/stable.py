@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import constant, outside_traces, program, to_jax
-from jaxdd._core.faults import flagged, gathered
-from jaxdd._core.host import memory_errors
-from jaxdd._core.isolation import isolated
-from jaxdd._core.processes import say
-from jaxdd._core.status import Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import constant, outside_traces, program, to_jax
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import flagged, gathered
+from jaxdd._runtime.processes import say
+from jaxdd._runtime.status import Status
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state

@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Int
 
-from jaxdd._core.arrays import constant, norm, opaque, program
-from jaxdd._core.status import Status, either, first_fault
+from jaxdd._jax.arrays import constant, norm, opaque, program
+from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
 from jaxdd.results.solution import Solution, require_single

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxdd._core.compiling import quick_jit
-from jaxdd._core.marks import ROOT
+from jaxdd._jax.compiling import quick_jit
+from jaxdd._jax.marks import ROOT
 from jaxdd.sweeps.devices import Team
 from jaxdd.sweeps.member import Guesses, Outputs, Task
 

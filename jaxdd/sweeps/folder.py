@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdd._core import faults, version
-from jaxdd._core.files import atomic_path
-from jaxdd._core.interpreter import Verdict
+from jaxdd._jax.interpreter import Verdict
+from jaxdd._runtime import faults, version
+from jaxdd._runtime.files import atomic_path
 from jaxdd.sweeps.chunks import Layout
 from jaxdd.sweeps.devices import Team
 from jaxdd.sweeps.earlier import renamed

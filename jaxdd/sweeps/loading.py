@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdd._core.faults import Fault
-from jaxdd._core.interpreter import Verdict
-from jaxdd._core.status import Status
+from jaxdd._jax.interpreter import Verdict
+from jaxdd._runtime.faults import Fault
+from jaxdd._runtime.status import Status
 from jaxdd.sweeps.devices import Team
 from jaxdd.sweeps.folder import INDEX, Folder, plain
 from jaxdd.sweeps.member import Outputs

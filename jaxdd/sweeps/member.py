@@ -12,10 +12,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from jaxdd._core import marks
-from jaxdd._core.interpreter import Slot, Verdict, interpret, survey
-from jaxdd._core.isolation import isolated
-from jaxdd._core.tracing import Traced, trace
+from jaxdd._jax import marks
+from jaxdd._jax.interpreter import Slot, Verdict, interpret, survey
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tracing import Traced, trace
 
 Guesses = list[tuple[Array, Array]]  # for each slot, a state and whether it is usable
 

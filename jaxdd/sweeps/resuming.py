@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxdd._core.interpreter import Verdict
+from jaxdd._jax.interpreter import Verdict
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY

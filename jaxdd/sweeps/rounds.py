@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxdd._core.arrays import to_numpy
-from jaxdd._core.host import memory_errors
-from jaxdd._core.processes import progress_bar
+from jaxdd._jax.arrays import to_numpy
+from jaxdd._jax.host import memory_errors
+from jaxdd._runtime.processes import progress_bar
 from jaxdd.sweeps.chunks import Layout, run_chunks
 from jaxdd.sweeps.devices import Team
 from jaxdd.sweeps.folder import Chunk, Folder

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from jaxdd._core import fingerprint, marks
-from jaxdd._core.faults import flagged
-from jaxdd._core.status import Status
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax import fingerprint, marks
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import flagged
+from jaxdd._runtime.status import Status
 from jaxdd.solvers.options import require_count
 from jaxdd.sweeps.chunks import Layout, run_whole
 from jaxdd.sweeps.devices import Team

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdd._core import host
+from jaxdd._jax import host
 
 ending = sys.argv[1]
 running = threading.Event()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxdd
-from jaxdd._core.arrays import eager, known, outside_traces
+from jaxdd._jax.arrays import eager, known, outside_traces
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from jaxdd._core import compiling
+from jaxdd._jax import compiling
 
 KNOWN = {"xla_cpu_enable_fast_math": False}
 GUARD = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxdd._core.custom_rules import keeping_rules
-from jaxdd._core.tracing import trace
+from jaxdd._jax.custom_rules import keeping_rules
+from jaxdd._jax.tracing import trace
 
 NESTINGS = [(a, b) for a in (jax.jacfwd, jax.jacrev) for b in (jax.jacfwd, jax.jacrev)]
 

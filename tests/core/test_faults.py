@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxdd
-from jaxdd._core import marks
-from jaxdd._core.faults import AccuracyWarning, Fault, flagged, gathered
+from jaxdd._jax import marks
+from jaxdd._runtime.faults import AccuracyWarning, Fault, flagged, gathered
 
 LEAK, OVERSHOOT = Fault("Leak of {size:.0%}.", 0.05), Fault("Overshoot of {size:.0%}.", 0.5)
 SIZES = np.array([0.01, 0.3, 0.1, 0.02])

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from jaxdd._core import files
+from jaxdd._runtime import files
 
 # By its path, since importing the package takes seconds.
 WRITER = """

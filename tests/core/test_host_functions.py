@@ -8,8 +8,8 @@ from common import SPACE, cavity
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd
-from jaxdd._core import host
-from jaxdd._core.host import HostFunction, memory_errors
+from jaxdd._jax import host
+from jaxdd._jax.host import HostFunction, memory_errors
 
 
 @pytest.fixture

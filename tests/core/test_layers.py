@@ -26,6 +26,6 @@ def test_io_is_imported_only_inside_functions():
     assert eager == []
 
 
-def test_only_the_core_leans_on_jaxs_internals():
+def test_only_one_folder_leans_on_jaxs_internals():
     internals = re.compile(r"\bjax\.(_src|core|extend|interpreters)\b|\bjaxlib\b|\bmake_jaxpr\b")
-    assert [name for name, text in sources(but="_core").items() if internals.search(text)] == []
+    assert [name for name, text in sources(but="_jax").items() if internals.search(text)] == []

@@ -10,7 +10,7 @@ import pytest
 from common import cavity
 
 import jaxdd
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 
 
 def test_windows_has_a_limit_and_counts_what_is_in_use(tmp_path, monkeypatch):

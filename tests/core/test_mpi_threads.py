@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from jaxdd._core import processes
+from jaxdd._runtime import processes
 
 SINGLE, FUNNELED, SERIALIZED, MULTIPLE = range(4)
 

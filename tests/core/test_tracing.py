@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd._core.tracing import trace
+from jaxdd._jax.tracing import trace
 
 X = np.float64(0.0)
 

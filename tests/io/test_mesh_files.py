@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxdd import read_mesh
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 from jaxdd.mesh import box
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -12,7 +12,7 @@ import pytest
 from common import run_python
 from coupled import Coupled
 
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 from jaxdd.linear import choice, factors, host, pardiso, parts, rslab
 from jaxdd.linear.blocks import Blocks
 from jaxdd.linear.device import DeviceSolver
@@ -226,8 +226,8 @@ def test_a_factorisation_too_large_for_memory_is_refused_after_the_analysis(kind
 def test_running_out_under_ulimit_is_a_memory_error_with_a_remedy():
     code = """
 import resource, jax.numpy as jnp, numpy as np
-from jaxdd._core import memory
-from jaxdd._core.host import memory_errors
+from jaxdd._runtime import memory
+from jaxdd._jax.host import memory_errors
 jnp.ones(2).block_until_ready()
 resource.setrlimit(resource.RLIMIT_AS, (memory._usage("VmSize") + 2**30, resource.RLIM_INFINITY))
 memory.require_memory(0.7 * 2**30, "This", memory.SMALLER)

@@ -10,7 +10,7 @@ from common import VISCOUS, wobbled
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 from jaxdd.linear import choice, factors, host, iterative, krylov, multigrid
 from jaxdd.linear.interface import Pattern
 

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 import pytest
 
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 from jaxdd.mesh import Mesh, annulus, box, l_shape, rectangle
 from jaxdd.mesh._arrays import unique_rows
 

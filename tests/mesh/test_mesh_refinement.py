@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxdd._core import memory
+from jaxdd._runtime import memory
 from jaxdd.mesh import Mesh, box, rectangle
 from jaxdd.mesh.refinement import refine
 

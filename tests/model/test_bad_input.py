@@ -106,7 +106,7 @@ def test_what_is_not_differentiable_refuses_a_tracer_by_name():
 
 
 def test_a_problem_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("jaxdd._core.memory.memory_limit", lambda: 2**30)
+    monkeypatch.setattr("jaxdd._runtime.memory.memory_limit", lambda: 2**30)
     with pytest.raises(MemoryError, match=r"limit on this machine is 1\.0 GiB"):
         jaxdd.Space(jaxdd.box(12, 12, 12), 2)
 

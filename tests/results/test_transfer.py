@@ -11,7 +11,7 @@ from common import shuffled, wobbled
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd._core.tracing import is_traced
+from jaxdd._jax.tracing import is_traced
 from jaxdd.results.states import with_state
 from jaxdd.results.values import History
 from jaxdd.schemes.scheme import SCALARS

@@ -6,7 +6,7 @@ import pytest
 
 import jaxdd
 from jaxdd import Dispersion, Flux, Inlet, Law, Newton, Open
-from jaxdd._core.status import Status
+from jaxdd._runtime.status import Status
 
 SQUARE = jaxdd.Space(jaxdd.rectangle(6, 6), flow="darcy")
 PAPER = jaxdd.Space(jaxdd.rectangle(4, 4))

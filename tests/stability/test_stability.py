@@ -6,7 +6,7 @@ from common import SPACE, WALLS, cavity
 from layers import DARCY, SLIP, layer, reacting
 
 import jaxdd
-from jaxdd._core.status import Status
+from jaxdd._runtime.status import Status
 from jaxdd.schemes.discretization import discretize
 from jaxdd.schemes.setup import Setup
 from jaxdd.stability.rightmost import rightmost

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from toy import root
 
 import jaxdd
-from jaxdd._core import marks
+from jaxdd._jax import marks
 from jaxdd.sweeps import resuming, rounds
 
 FIXTURE = Path(__file__).parent / "fixtures/format_1"

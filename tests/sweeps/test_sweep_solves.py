@@ -11,7 +11,7 @@ from common import SPACE, cavity
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd
-from jaxdd._core.status import Status
+from jaxdd._runtime.status import Status
 
 GAMMA = np.array([10.0, 11, -1, 12, np.nan, 13, 14, 15])
 ALPHA = np.array([-1e3, -1e3, -1e3, -1e3, -1e3, -1e30, -1e3, -1e3])

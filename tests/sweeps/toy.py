@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from jaxdd._core import marks
-from jaxdd._core.host import HostFunction
+from jaxdd._jax import marks
+from jaxdd._jax.host import HostFunction
 
 NEGATIVE_GAMMA = 10
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdd._core.memory import require_mesh_memory
+from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.io.meshes import arrays, polyhedra
 from jaxdd.io.meshes.arrays import Groups
 from jaxdd.io.meshes.joining import first_coincident, touching_walls

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
-from jaxdd._core.memory import require_memory
+from jaxdd._runtime.memory import require_memory
 from jaxdd.io.meshes.raw import damaged, warn
 
 # The mark of little-endian UTF-32 begins with that of UTF-16, so it goes first.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import scatter
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import scatter
+from jaxdd._jax.records import Record, static
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import take
+from jaxdd._jax.arrays import take
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral, Vectors
 from jaxdd.fem.basis import Basis, State

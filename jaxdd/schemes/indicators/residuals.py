@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import scatter, xp
-from jaxdd._core.records import Record
+from jaxdd._jax.arrays import scatter, xp
+from jaxdd._jax.records import Record
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State

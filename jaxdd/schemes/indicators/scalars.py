@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdd._core.arrays import scatter, xp
+from jaxdd._jax.arrays import scatter, xp
 from jaxdd.fem import assembly
 from jaxdd.fem.basis import State
 from jaxdd.fem.facets import Facets, own_points

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._core.arrays import opaque, xp
-from jaxdd._core.records import Record, static
+from jaxdd._jax.arrays import opaque, xp
+from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import State, tabulated
 from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.elements import Element, Kind

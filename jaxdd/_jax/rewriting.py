@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import Literal, primitives
 
-from jaxdd._core.jaxprs import apply, opened
+from jaxdd._jax.jaxprs import apply, opened
 
 # Gets an equation, its operands, and which of those are marked. Returns its outputs.
 Replacement = Callable[[Any, list[Any], list[bool]], list[Any]]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxdd._core.arrays import eager, xp
-from jaxdd._core.custom_rules import keeping_rules
+from jaxdd._jax.arrays import eager, xp
+from jaxdd._jax.custom_rules import keeping_rules
 
 
 def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdd._core.jaxprs import apply
-from jaxdd._core.rewriting import rewrite
+from jaxdd._jax.jaxprs import apply
+from jaxdd._jax.rewriting import rewrite
 
 
 def flat_at_zero(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._core.custom_rules import evaluate
-from jaxdd._core.fingerprint import Fingerprint, of_program
+from jaxdd._jax.custom_rules import evaluate
+from jaxdd._jax.fingerprint import Fingerprint, of_program
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,8 +17,8 @@ from typing import Any, NoReturn, ParamSpec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxdd._core.host import HostFunction
-from jaxdd._core.stopping import wait_for_programs
+from jaxdd._jax.host import HostFunction
+from jaxdd._jax.stopping import wait_for_programs
 
 Arguments = ParamSpec("Arguments")
 

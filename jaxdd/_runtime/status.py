@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from jaxdd._core.arrays import first_of, xp
+from jaxdd._jax.arrays import first_of, xp
 
 
 def _not_finite(number: int, name: str, may_be_law: bool = True) -> tuple[int, str]:

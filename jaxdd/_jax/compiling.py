@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdd._core.arrays import eager
+from jaxdd._jax.arrays import eager
 
 # With both, JAX 0.10 compiles a Jacobian sooner, and it runs no slower. JAX 0.12 lacks the first.
 _EMITTERS = "xla_cpu_use_fusion_emitters"

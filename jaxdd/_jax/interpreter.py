@@ -1,4 +1,4 @@
-"""Running a traced function while acting on the marks of its solves (see `jaxdd._core.marks`)."""
+"""Running a traced function while acting on the marks of its solves (see `jaxdd._jax.marks`)."""
 
 import weakref
 from collections import OrderedDict
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, primitives
 from jaxtyping import Array
 
-from jaxdd._core.faults import Fault
-from jaxdd._core.jaxprs import apply, opened, scan_counts
-from jaxdd._core.marks import Site, flag_p, recall_p, remember_p, report_p
-from jaxdd._core.tracing import Traced
+from jaxdd._jax.jaxprs import apply, opened, scan_counts
+from jaxdd._jax.marks import Site, flag_p, recall_p, remember_p, report_p
+from jaxdd._jax.tracing import Traced
+
+Fault = Any  # what a solve warns of; only a key here
 
 
 class Slot(NamedTuple):

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxdd._core import stopping
-from jaxdd._core.arrays import eager
+from jaxdd._jax import stopping
+from jaxdd._jax.arrays import eager
 
 # By XLA's numbers for them.
 _DTYPES = dict(enumerate(["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8"], 1))

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from jaxdd._core.jaxprs import apply, opened
+from jaxdd._jax.jaxprs import apply, opened
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 # Rules are compared up to this order of derivative. If new ones still turn up there, no program is shared.

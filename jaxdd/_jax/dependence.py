@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from jaxdd._core.jaxprs import apply, opened
+from jaxdd._jax.jaxprs import apply, opened
 
 Arrays = dict[str, Array]
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxdd._core import marks
-from jaxdd._core.arrays import constant, known
-from jaxdd._core.host import HostFunction
+from jaxdd._jax import marks
+from jaxdd._jax.arrays import constant, known
+from jaxdd._jax.host import HostFunction
 
 
 class AccuracyWarning(UserWarning):

@@ -12,8 +12,8 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxdd._core.jaxprs import apply, opened
-from jaxdd._core.rewriting import rewrite
+from jaxdd._jax.jaxprs import apply, opened
+from jaxdd._jax.rewriting import rewrite
 
 _kept_p = Primitive("jaxdd_custom_rule")
 _kept_p.multiple_results = True

@@ -1,1 +1,0 @@
-"""Status, memory, tracing and host calls: all that leans on JAX's internals."""

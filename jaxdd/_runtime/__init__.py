@@ -1,0 +1,1 @@
+"""Status codes, warnings, memory, files and processes."""
