@@ -186,7 +186,7 @@ def elder(repeats, **options):
 
 def without_mkl(repeats, case, **options):
     """A case as on a Mac or an ARM machine."""
-    jaxdd.linear.pardiso.available = jaxdd.linear.pardiso.broken = lambda: False
+    jaxdd.linear.direct.pardiso.available = jaxdd.linear.direct.pardiso.broken = lambda: False
     return globals()[case](repeats, **options)
 
 

@@ -6,21 +6,22 @@ import jax
 
 from jaxdd._runtime.memory import SMALLER, fits, require_device_memory, require_memory
 from jaxdd._runtime.processes import launched
-from jaxdd.linear import iterative, multigrid
 from jaxdd.linear.blocks import SPARSE_BYTES
-from jaxdd.linear.device import DeviceSolver
-from jaxdd.linear.factors import Costs
-from jaxdd.linear.installed import fastest_direct
+from jaxdd.linear.device.solver import DeviceSolver
+from jaxdd.linear.direct.factors import Costs
+from jaxdd.linear.direct.installed import fastest_direct
+from jaxdd.linear.direct.pardiso import PardisoSolver
+from jaxdd.linear.direct.superlu import SuperLUSolver
 from jaxdd.linear.interface import LinearSolver, Pattern
-from jaxdd.linear.pardiso import PardisoSolver
-from jaxdd.linear.petsc import PetscSolver
-from jaxdd.linear.superlu import SuperLUSolver
+from jaxdd.linear.iterative import multigrid
+from jaxdd.linear.iterative.petsc import PetscSolver
+from jaxdd.linear.iterative.solver import IterativeSolver, IterativeThenDirect, pressure_alone
 
 _SOLVERS: dict[str, type[LinearSolver]] = {
     "pardiso": PardisoSolver,
     "superlu": SuperLUSolver,
     "device": DeviceSolver,
-    "iterative": iterative.IterativeSolver,
+    "iterative": IterativeSolver,
     "petsc": PetscSolver,
 }
 NAMES = ("auto", *_SOLVERS)
@@ -57,11 +58,11 @@ def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[L
         return DeviceSolver
     direct = fastest_direct()
     # At the lowest degree, a viscous flow's coarse level is the flow itself.
-    no_gain = degree == 1 and not iterative.pressure_alone(pattern)
+    no_gain = degree == 1 and not pressure_alone(pattern)
     fast = no_gain or Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
     if (fast and fits(memory_of_direct)) or not multigrid.available():
         return direct
-    return iterative.IterativeThenDirect
+    return IterativeThenDirect
 
 
 def least_memory(cells: int, shared: int, interior: int, in_facets: int, dim: int, viscous: bool) -> float:

@@ -15,7 +15,7 @@ from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
 from jaxdd.linear.dense import inverse_factors
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
-from jaxdd.linear.portions import Portion
+from jaxdd.linear.partition import Portion
 
 
 class Eliminated(Record):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdd.fem.levels import Levels
-from jaxdd.linear.portions import Portion
+from jaxdd.linear.partition import Portion
 
 
 class Pattern(NamedTuple):

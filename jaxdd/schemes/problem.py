@@ -17,7 +17,7 @@ from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
-from jaxdd.linear.portions import Portion
+from jaxdd.linear.partition import Portion
 from jaxdd.model.evaluation import LEAST_DIFFUSION, is_law
 from jaxdd.schemes import transport
 from jaxdd.schemes.ranges import range_faults

@@ -64,14 +64,14 @@ def long_run(steps=4, observe=None):
 
 def dying(end):
     """The second process ends in the middle of a long run, once a few steps have been saved."""
-    solve = jaxdd.linear.petsc._Krylov.solve
+    solve = jaxdd.linear.iterative.petsc._Krylov.solve
 
     def solve_or_end(*arguments):
         if RANK == 1 and len(list(Path().glob("*.vtu"))) > 2:
             end()
         return solve(*arguments)
 
-    jaxdd.linear.petsc._Krylov.solve = solve_or_end
+    jaxdd.linear.iterative.petsc._Krylov.solve = solve_or_end
     return long_run(1000)
 
 

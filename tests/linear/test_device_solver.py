@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 import jaxdd
-from jaxdd.linear import device, dissection
-from jaxdd.linear.device import DeviceSolver
+from jaxdd.linear.device import dissection
+from jaxdd.linear.device.solver import DeviceSolver, _eliminate_at_once
 from jaxdd.linear.interface import Pattern
 from jaxdd.mesh import annulus, box, rectangle
 
@@ -145,9 +145,7 @@ def test_the_accelerators_elimination_matches_scipy(planned):
     matrices, rhs = convective(unknowns), np.ones(solver.size)
     factor, remainders = [], matrices
     for fronts in solver.levels:
-        blocks, remainders = jax.jit(device._eliminate_at_once, static_argnums=0)(
-            solver.size, fronts, remainders
-        )
+        blocks, remainders = jax.jit(_eliminate_at_once, static_argnums=0)(solver.size, fronts, remainders)
         factor.append(blocks)
     assert_close(solver.substitute(tuple(factor), rhs), scipy_solve(unknowns, matrices, rhs))
 

@@ -5,7 +5,7 @@ from common import run_python
 SCRIPT = """
 import gc
 import numpy as np, scipy.sparse
-from jaxdd.linear.superlu import SuperLU
+from jaxdd.linear.direct.superlu import SuperLU
 
 matrix = scipy.sparse.csr_array(2 * np.eye(3))
 

@@ -13,11 +13,12 @@ from common import run_python
 from coupled import Coupled
 
 from jaxdd._runtime import memory
-from jaxdd.linear import choice, factors, host, pardiso, parts, rslab
+from jaxdd.linear import choice, host, parts
 from jaxdd.linear.blocks import Blocks
-from jaxdd.linear.device import DeviceSolver
+from jaxdd.linear.device.solver import DeviceSolver
+from jaxdd.linear.direct import factors, pardiso, rslab
+from jaxdd.linear.direct.superlu import SuperLUSolver
 from jaxdd.linear.interface import Matrix, Pattern
-from jaxdd.linear.superlu import SuperLUSolver
 
 needs_mkl = pytest.mark.skipif(not pardiso.available(), reason="needs MKL")
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's counts of memory")
@@ -247,7 +248,7 @@ for work in (
 
 SOLVE_BY_PARDISO = """
 from coupled import Coupled
-from jaxdd.linear.pardiso import PardisoSolver
+from jaxdd.linear.direct.pardiso import PardisoSolver
 problem = Coupled(24)
 solver, matrix, (rhs, expected) = PardisoSolver.plan(problem.pattern), problem.matrix(), problem.case()
 print(problem.error(solver.solve_accurately(None, matrix, rhs, False), expected))

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd.linear import petsc
-from jaxdd.linear.portions import deal
+from jaxdd.linear.iterative import petsc
+from jaxdd.linear.partition import deal
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 INSTALLED = shutil.which("mpiexec") and importlib.util.find_spec("petsc4py")

@@ -11,8 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxdd
 from jaxdd._runtime import memory
-from jaxdd.linear import choice, factors, host, iterative, krylov, multigrid
+from jaxdd.linear import choice, host, krylov
+from jaxdd.linear.direct import factors
 from jaxdd.linear.interface import Pattern
+from jaxdd.linear.iterative import multigrid
+from jaxdd.linear.iterative.solver import IterativeThenDirect
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 WALLS = {"left": 0.5, "right": -0.5}
@@ -177,14 +180,14 @@ def test_a_stalled_adjoint_is_nan_with_its_cause(monkeypatch):
 def test_auto_factorises_after_a_stall(monkeypatch):
     expected = jaxdd.solve(darcy(8), cavity()).flux("left")
     monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
-    monkeypatch.setattr(choice, "_automatic", lambda *_: iterative.IterativeThenDirect)
+    monkeypatch.setattr(choice, "_automatic", lambda *_: IterativeThenDirect)
     assert_allclose(jaxdd.solve(darcy(8), cavity()).flux("left"), expected, rtol=1e-8)
 
 
 def test_after_a_stall_auto_assembles_nothing_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(iterative, "_MOST_ITERATIONS", 4)
     monkeypatch.setattr(iterative, "SPARSE_BYTES", 2**50)
-    monkeypatch.setattr(choice, "_automatic", lambda *_: iterative.IterativeThenDirect)
+    monkeypatch.setattr(choice, "_automatic", lambda *_: IterativeThenDirect)
     with pytest.raises(jaxdd.ConvergenceError, match="iterative linear solver stalled"):
         jaxdd.solve(darcy(7), cavity(), solver=jaxdd.Newton(max_steps=4))
 
@@ -207,7 +210,7 @@ def test_auto_iterates_where_factors_are_slow_or_do_not_fit(
     components = np.arange(flow + 1).repeat(12 * (dim - 1))
     unknowns, centroids = np.broadcast_to(0, (cells, len(components))), np.broadcast_to(0.0, (cells, dim))
     chosen = choice.choose("auto", Pattern(unknowns, centroids, components, components // flow), 10, degree)
-    assert (chosen is iterative.IterativeThenDirect) == iterates
+    assert (chosen is IterativeThenDirect) == iterates
 
 
 def test_a_direct_solver_that_cannot_fit_names_the_iterative_one(monkeypatch):

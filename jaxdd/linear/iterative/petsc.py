@@ -16,9 +16,9 @@ from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Vector
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
-from jaxdd.linear.iterative import pressure_alone
+from jaxdd.linear.iterative.solver import pressure_alone
 from jaxdd.linear.krylov import ACCURATE
-from jaxdd.linear.portions import Portion, deal
+from jaxdd.linear.partition import Portion, deal
 
 _NEWTON_TOLERANCE = 1e-3
 _ROUNDS = 4  # solves for what is left of the residual, after which the solver has stalled

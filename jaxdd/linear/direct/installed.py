@@ -2,9 +2,9 @@
 
 import warnings
 
-from jaxdd.linear import pardiso, rslab
-from jaxdd.linear.direct import DirectSolver
-from jaxdd.linear.superlu import SuperLUSolver
+from jaxdd.linear.direct import pardiso, rslab
+from jaxdd.linear.direct.solver import DirectSolver
+from jaxdd.linear.direct.superlu import SuperLUSolver
 
 
 def fastest_direct() -> type[DirectSolver]:

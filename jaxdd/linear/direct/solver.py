@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxdd.linear.apart import Apart
 from jaxdd.linear.blocks import Blocks, Rows
-from jaxdd.linear.factors import Costs, Factorisation, FamilyFactor, WholeFactor
+from jaxdd.linear.direct.factors import Costs, Factorisation, FamilyFactor, WholeFactor
+from jaxdd.linear.field_split import Apart
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE

@@ -16,8 +16,8 @@ import scipy.sparse
 
 from jaxdd._runtime.memory import SMALLER, require_memory
 from jaxdd.linear.blocks import Rows
-from jaxdd.linear.direct import DirectSolver
-from jaxdd.linear.factors import Factorisation
+from jaxdd.linear.direct.factors import Factorisation
+from jaxdd.linear.direct.solver import DirectSolver
 from jaxdd.linear.interface import Pattern
 
 _ANALYSE, _FACTORISE, _SOLVE, _RELEASE = 11, 22, 33, -1

@@ -10,9 +10,9 @@ import scipy.sparse
 from jaxtyping import Float, Int
 
 from jaxdd.fem.levels import Levels
-from jaxdd.linear.apart import FamilyInverse, random_vector
 from jaxdd.linear.blocks import Block, CellBlock, Vector
-from jaxdd.linear.factors import Factorisation, FamilyFactor
+from jaxdd.linear.direct.factors import Factorisation, FamilyFactor
+from jaxdd.linear.field_split import FamilyInverse, random_vector
 from jaxdd.linear.parts import Part
 
 _CHUNK = 2**22  # entries of cell matrices that are multiplied at once

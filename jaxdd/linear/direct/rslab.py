@@ -8,8 +8,8 @@ import scipy.sparse
 
 from jaxdd._runtime.memory import SMALLER, require_memory
 from jaxdd.linear.blocks import Rows
-from jaxdd.linear.direct import DirectSolver
-from jaxdd.linear.factors import Factorisation
+from jaxdd.linear.direct.factors import Factorisation
+from jaxdd.linear.direct.solver import DirectSolver
 
 
 def available() -> bool:

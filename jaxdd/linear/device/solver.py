@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdd._jax.arrays import eager, to_numpy
-from jaxdd.linear.dissection import dissect
-from jaxdd.linear.fronts import Fronts, build_fronts
+from jaxdd.linear.device.dissection import dissect
+from jaxdd.linear.device.fronts import Fronts, build_fronts
+from jaxdd.linear.device.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
-from jaxdd.linear.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
 from jaxdd.linear.refinement import refine
 
 

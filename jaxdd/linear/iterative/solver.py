@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxdd._runtime.memory import fits
 from jaxdd._runtime.status import Status
-from jaxdd.linear import multigrid
-from jaxdd.linear.apart import Apart, FamilyInverse
 from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
-from jaxdd.linear.factors import Costs
+from jaxdd.linear.direct.factors import Costs
+from jaxdd.linear.direct.installed import fastest_direct
+from jaxdd.linear.field_split import Apart, FamilyInverse
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
-from jaxdd.linear.installed import fastest_direct
 from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.iterative import multigrid
+from jaxdd.linear.iterative.two_level import TwoLevel
 from jaxdd.linear.krylov import ACCURATE
-from jaxdd.linear.two_level import TwoLevel
 
 # On multigrid GMRES's bound is some ten times the error, so this is as good a Newton step as from factors.
 _NEWTON_TOLERANCE = 0.2

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxdd.linear.dissection import Dissection
-from jaxdd.linear.pivoting import panel_height
+from jaxdd.linear.device.dissection import Dissection
+from jaxdd.linear.device.pivoting import panel_height
 
 
 class Fronts(eqx.Module):

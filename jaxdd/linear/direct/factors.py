@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from jaxdd.linear.apart import SINGLE_NOISE, FamilyInverse, leaves_less, random_vector
 from jaxdd.linear.blocks import Blocks, Rows, Vector, magnitudes
+from jaxdd.linear.field_split import SINGLE_NOISE, FamilyInverse, leaves_less, random_vector
 from jaxdd.linear.host import Accuracy
 from jaxdd.linear.interface import Pattern
 from jaxdd.linear.krylov import ACCURATE, Gmres

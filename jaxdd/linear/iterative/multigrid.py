@@ -9,10 +9,10 @@ import scipy.sparse
 import scipy.sparse.csgraph
 from jaxtyping import Int
 
-from jaxdd.linear.apart import FamilyInverse, leaves_less, random_vector
 from jaxdd.linear.blocks import Operator, Vector
-from jaxdd.linear.factors import Factorisation, FamilyFactor
-from jaxdd.linear.superlu import SuperLU
+from jaxdd.linear.direct.factors import Factorisation, FamilyFactor
+from jaxdd.linear.direct.superlu import SuperLU
+from jaxdd.linear.field_split import FamilyInverse, leaves_less, random_vector
 
 # Steps from facet to facet have more energy than the smooth error they stand for, and so correct too little.
 _STRETCH = 1.5

@@ -12,8 +12,8 @@ import scipy.sparse.linalg
 
 from jaxdd._runtime.memory import SMALLER
 from jaxdd.linear.blocks import Rows
-from jaxdd.linear.direct import DirectSolver
-from jaxdd.linear.factors import Factorisation
+from jaxdd.linear.direct.factors import Factorisation
+from jaxdd.linear.direct.solver import DirectSolver
 
 _ON_THE_DIAGONAL = {
     "permc_spec": "MMD_AT_PLUS_A",

@@ -1,0 +1,1 @@
+"""A multifrontal direct solver in JAX alone, for accelerators."""

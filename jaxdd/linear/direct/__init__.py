@@ -1,0 +1,1 @@
+"""Sparse direct solvers on the host: PARDISO, RSLAB and SuperLU."""

@@ -1,0 +1,1 @@
+"""Preconditioned GMRES: algebraic multigrid, two-level Schwarz methods, and PETSc."""
