@@ -16,18 +16,18 @@ from jaxdd.mesh import Mesh, annulus, box, l_shape, rectangle
 from jaxdd.model.coefficients import Anisotropic, CellValues, Dispersion, Law, PointSource, PointValues, Well
 from jaxdd.model.conditions import Flux, Inlet, Open, Robin, Slip
 from jaxdd.model.model import Model
+from jaxdd.problem.morphing import morph
+from jaxdd.problem.space import Space
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.morphing import morph
-from jaxdd.schemes.space import Space
 from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.options import FixedPoint, Newton
-from jaxdd.solvers.transient import Trajectory, simulate
 from jaxdd.stability.branch import Branch, follow
 from jaxdd.stability.onset import onset
 from jaxdd.stability.stability import Stability, stability
 from jaxdd.stability.stable import solve
 from jaxdd.sweeps.sweep import Sweep, sweep
+from jaxdd.time.simulation import Trajectory, simulate
 
 if TYPE_CHECKING:
     from jaxdd import inverse

@@ -17,9 +17,9 @@ from jaxdd.accuracy.nesting import nested_model, nested_solution
 from jaxdd.mesh import Mesh
 from jaxdd.mesh.refinement import refine
 from jaxdd.model.model import Model
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space
 from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.options import FixedPoint, Newton, require_count
 from jaxdd.solvers.steady import solve

@@ -12,17 +12,17 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
 from jaxdd._jax.compiling import quick_jit
+from jaxdd.diagnostics.indicators.inflow import inflow_gradient, lifting
+from jaxdd.diagnostics.indicators.residuals import Residuals
 from jaxdd.fem.basis import Block, State
 from jaxdd.fem.elements import Element, FacetElement
 from jaxdd.model.model import Model
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.values import Values
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.indicators.inflow import inflow_gradient, lifting
-from jaxdd.schemes.indicators.residuals import Residuals
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Tables
 from jaxdd.solvers.implicit import solve_linearized
 from jaxdd.solvers.system import System
 

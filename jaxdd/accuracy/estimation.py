@@ -6,14 +6,14 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import opaque, program, to_jax, xp
 from jaxdd._runtime.display import described
 from jaxdd.accuracy.adjoint import Adjoint, Goal, goal_error
+from jaxdd.diagnostics.indicators.residuals import PARTS, Residuals, with_finer_rule
 from jaxdd.fem.basis import State
 from jaxdd.fem.facets import Facets
 from jaxdd.model.model import Model
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Tables
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.indicators.residuals import PARTS, Residuals, with_finer_rule
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Tables
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.system import System
 from jaxdd.stability.steadiness import steady_setup

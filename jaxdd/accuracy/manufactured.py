@@ -20,9 +20,9 @@ from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersio
 from jaxdd.model.conditions import FluxVector
 from jaxdd.model.evaluation import pointwise
 from jaxdd.model.model import Model
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.integrals import fine_degree
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.space import Space, Tables
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

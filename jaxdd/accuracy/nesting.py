@@ -8,10 +8,10 @@ import numpy as np
 from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import CellValues, PointValues
 from jaxdd.model.model import Model
+from jaxdd.problem.prolongation import Parents, prolong
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
-from jaxdd.schemes.prolongation import Parents, prolong
-from jaxdd.schemes.space import Space
 
 _ROUNDING = 1e-6  # of a new point's barycentric coordinates, which are fractions of small powers of two
 

@@ -16,12 +16,12 @@ from jaxdd.inverse.observations import FLUXES, Observations, as_times, describe
 from jaxdd.inverse.probes import Clock, Probes
 from jaxdd.inverse.unknowns import Parameters
 from jaxdd.model.model import Model
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.states import from_fields, no_solution
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space
 from jaxdd.solvers.options import FixedPoint, Newton
-from jaxdd.solvers.transient import started_scalars
+from jaxdd.time.simulation import started_scalars
 
 Values = Mapping[str, PyTree]
 Fields = Solution | Mapping[str, Any]

@@ -18,13 +18,13 @@ from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import either
 from jaxdd.fem.basis import State
 from jaxdd.inverse.probes import Clock, Probes
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
-from jaxdd.schemes.space import Space
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import FixedPoint, Newton
 from jaxdd.solvers.steady import solve
-from jaxdd.solvers.transient import simulate
+from jaxdd.time.simulation import simulate
 
 
 class Outcome(NamedTuple):

@@ -14,8 +14,8 @@ from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.inverse.observations import FLUXES, RANKS, Observations, components, describe, plain
 from jaxdd.mesh import Mesh
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.space import Space
 
 # Only a solve gives these. A state that was interpolated from a dict has zeros in their place.
 _DERIVED = ("pressure", "stress", "strain")

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxdd.inverse.forward import Forward
 from jaxdd.inverse.objective import Failure, Objective, Point, Term
 from jaxdd.inverse.unknowns import FEW, Parameters, Vector
-from jaxdd.schemes.levels import given_levels
+from jaxdd.problem.levels import given_levels
 
 # The data are sampled at this many times.
 _SAMPLES = 16

@@ -19,7 +19,7 @@ from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 from jaxdd.schemes.scheme import SCALAR_NAMES
 from jaxdd.solvers.options import require_count
-from jaxdd.solvers.transient import Trajectory
+from jaxdd.time.simulation import Trajectory
 
 
 class Film(FuncAnimation):

@@ -36,11 +36,11 @@ from jaxdd._runtime.files import atomic_path
 from jaxdd._runtime.processes import by_leader
 from jaxdd.io.sampling import require_numbers
 from jaxdd.mesh import Mesh
+from jaxdd.problem.space import Space
 from jaxdd.results import released
 from jaxdd.results.solution import Solution
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.space import Space
 from jaxdd.sweeps.loading import load_folder
 
 FORMAT = 2

@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 from jaxdd.io.sampling import sample
 from jaxdd.mesh import Mesh
 from jaxdd.mesh._arrays import unique_rows
+from jaxdd.problem.space import Space
 from jaxdd.results.field import Field
-from jaxdd.schemes.space import Space
 
 AXES = ("x", "y", "z")
 _FEWEST_TRIANGLES, _MOST_TRIANGLES, _MOST_CUTS = 30_000, 400_000, 32

@@ -18,11 +18,11 @@ from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.model.preparation import prepare
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results import integrals
 from jaxdd.results.outputs import sample
 from jaxdd.results.places import Place, place
 from jaxdd.results.values import Values
-from jaxdd.schemes.space import Space, Tables
 
 Norm = Literal["L2", "H1", "Hdiv"]
 

@@ -12,10 +12,10 @@ from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.jets import At, Cells
 from jaxdd.fem.tensors import inner
+from jaxdd.problem.fluxes import flux_rule
+from jaxdd.problem.space import Tables
 from jaxdd.results.places import Passage
 from jaxdd.results.values import Values
-from jaxdd.schemes.fluxes import flux_rule
-from jaxdd.schemes.space import Tables
 
 _DIGITS = 9  # of a coordinate, so that rounding error does not decide among equals
 

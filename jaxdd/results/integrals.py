@@ -14,10 +14,10 @@ from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import cell_rule, facet_rule
 from jaxdd.model.evaluation import pointwise
+from jaxdd.problem.space import Tables
 from jaxdd.results.outputs import Output
 from jaxdd.results.places import Place
 from jaxdd.results.values import Values
-from jaxdd.schemes.space import Tables
 
 _LEAST_SQUARE = 1e-150  # far below any true one, and with a root whose first three derivatives are finite
 

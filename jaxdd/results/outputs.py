@@ -16,9 +16,9 @@ from jaxdd.fem.chunks import Gathered, map_arrays, map_cells
 from jaxdd.fem.jets import At, Cells, Operator
 from jaxdd.fem.probes import within
 from jaxdd.fem.tensors import Scalar, identity, inner, trace
+from jaxdd.problem.space import Tables
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import SCALAR_NAMES, Flow
-from jaxdd.schemes.space import Tables
 
 _DERIVED = Operator("hydrostatic", "hydrostatic"), Operator("nu", "viscosity"), Operator("psi", "stream")
 _PLAIN = {"velocity": "u", "scalars": "phi", "hydrostatic": "hydrostatic", "nu": "nu"}

@@ -13,7 +13,7 @@ from jaxdd.fem.interfaces import interface_facets
 from jaxdd.mesh import Mesh, names
 from jaxdd.mesh._arrays import spanning_forest
 from jaxdd.mesh.topology import local_entities
-from jaxdd.schemes.space import Space, Tables
+from jaxdd.problem.space import Space, Tables
 
 _ROUNDING = 1e-6  # normals that cancel, or components that agree, to within this share of the area
 

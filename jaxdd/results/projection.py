@@ -15,7 +15,7 @@ from jaxdd.fem.bernstein import from_bernstein, polynomials, to_bernstein
 from jaxdd.fem.probes import SLACK
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule
 from jaxdd.fem.tensors import dot
-from jaxdd.schemes.space import Tables
+from jaxdd.problem.space import Tables
 
 Nodes = Float[Array, "scalar node"]
 

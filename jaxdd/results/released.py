@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxdd.fem.basis import State
+from jaxdd.problem.space import Tables
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.space import Tables
 
 _AT_REST = 1e-13  # times √p, which is a speed in any units: the scales of the model were not kept
 

@@ -12,6 +12,7 @@ from jaxdd._jax.arrays import program, take, to_jax
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status
+from jaxdd.problem.space import Space
 from jaxdd.results import inflows
 from jaxdd.results.field import Field, for_each
 from jaxdd.results.places import Passage, passage
@@ -19,7 +20,6 @@ from jaxdd.results.stream import with_stream
 from jaxdd.results.transfer import transfer
 from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY
-from jaxdd.schemes.space import Space
 
 
 class Solution(eqx.Module):

@@ -11,10 +11,10 @@ from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.model.evaluation import Formula, Site, sample, stacked
 from jaxdd.model.preparation import depends_on_solution, prepare
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY
-from jaxdd.schemes.space import Space, Tables
 
 
 def no_solution(space: Space) -> Solution:

@@ -22,9 +22,9 @@ from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import Local
 from jaxdd.fem.quadrature import barycentric, cell_rule, facet_vertices
 from jaxdd.mesh._arrays import components, unique_rows
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
-from jaxdd.schemes.space import Space, Tables
 
 _ON_WALLS = 1e6  # the weight of an edge on a wall, so that no streamline crosses where the fluid does not
 # Volume that appears or vanishes, as a share of the range of ψ, beyond which there is no stream function:

@@ -15,11 +15,11 @@ from jaxdd.fem.probes import OUTSIDE
 from jaxdd.fem.quadrature import barycentric
 from jaxdd.fem.tensors import Scalar, Tensor, dev, outer
 from jaxdd.mesh._arrays import components
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.outputs import sample
 from jaxdd.results.projection import Overlay, overlay_rule, positions, project
 from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALARS
-from jaxdd.schemes.space import Space, Tables
 
 _REACH = 0.25  # how far a mesh may stand out from the other, as a share of that one's size
 _INWARDS = 1e-6  # of the way to the centroid, so that a point on a facet takes the value from its own side

@@ -8,16 +8,16 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import constant, take, xp
 from jaxdd._jax.records import Record
+from jaxdd.diagnostics.audit import Audit
+from jaxdd.diagnostics.budgets import Earlier
 from jaxdd.fem.basis import State
 from jaxdd.fem.chunks import restrict
 from jaxdd.fem.jets import Local
+from jaxdd.problem import fluxes
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.space import Tables
 from jaxdd.results.trend import Trend
-from jaxdd.schemes import fluxes
-from jaxdd.schemes.audit import Audit
-from jaxdd.schemes.budgets import Earlier
-from jaxdd.schemes.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
-from jaxdd.schemes.space import Tables
 from jaxdd.schemes.terms import Coefficients
 
 _AT_REST = 1e-8  # of the speed by which the solvers measure their steps

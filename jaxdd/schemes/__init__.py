@@ -1,1 +1,1 @@
-"""The discretisations, their spaces, and the discrete problem. They know no solver."""
+"""The weak forms of the flow and of the transport, and nothing else."""

@@ -1,1 +1,1 @@
-"""Nonlinear solvers, their implicit derivatives, and time stepping."""
+"""Steady roots, and their implicit derivatives."""

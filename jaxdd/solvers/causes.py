@@ -10,7 +10,7 @@ from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At
 from jaxdd.model.evaluation import is_law
-from jaxdd.schemes.problem import Problem
+from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients, scalar_drag
 from jaxdd.solvers.newton import Root, Trouble

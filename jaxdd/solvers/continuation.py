@@ -18,15 +18,15 @@ from jaxdd._jax.host import HostFunction
 from jaxdd._runtime.processes import say
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
-from jaxdd.schemes import positivity
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.scales import Scales
+from jaxdd.problem import positivity
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.causes import cause
 from jaxdd.solvers.newton import Aim, Root, Trouble, Work, newton
 from jaxdd.solvers.options import Newton
+from jaxdd.solvers.penalty_continuation import within_bounds
 from jaxdd.solvers.system import System
-from jaxdd.solvers.tightening import within_bounds
 
 _FIRST_PECLET = 60.0  # Newton's method converges from creeping flow up to about here
 _WEAK_PECLET = 15.0  # up to here the Jacobian at rest will do

@@ -12,8 +12,8 @@ from jaxdd._jax.host import HostFunction
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import Fault, flagged
 from jaxdd._runtime.status import Status
-from jaxdd.schemes.audit import Audit
-from jaxdd.schemes.space import Tables
+from jaxdd.diagnostics.audit import Audit
+from jaxdd.problem.space import Tables
 
 Sizes = dict[Fault, Array]
 

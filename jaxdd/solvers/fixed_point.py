@@ -10,7 +10,7 @@ from jaxdd._jax.host import HostFunction
 from jaxdd._runtime.processes import say
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
-from jaxdd.schemes.problem import Problem
+from jaxdd.problem.problem import Problem
 from jaxdd.solvers.anderson import Anderson
 from jaxdd.solvers.continuation import Root
 from jaxdd.solvers.newton import Aim, Work, newton

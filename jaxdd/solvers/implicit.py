@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import eager
 from jaxdd._jax.custom_rules import keeping_rules
 from jaxdd.fem.basis import State
-from jaxdd.schemes.problem import Problem
+from jaxdd.problem.problem import Problem
 from jaxdd.solvers.system import System
 
 

@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike
 from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.scales import Scales
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.anderson import Anderson
 from jaxdd.solvers.system import System

@@ -13,26 +13,26 @@ from jaxdd._jax.arrays import choose, constant, eager, first_of, known, opaque, 
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.isolation import isolated, masked
 from jaxdd._runtime.status import Status, either, first_fault
+from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
+from jaxdd.problem.bounds import with_firmness
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.states import from_fields
 from jaxdd.results.values import Values
-from jaxdd.schemes.audit import Audit
-from jaxdd.schemes.confinement import with_firmness
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space, Tables
+from jaxdd.solvers.coarse_start import confirm, forecast
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.fixed_point import find_fixed_point
-from jaxdd.solvers.forecast import confirm, forecast
 from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import FixedPoint, Newton
+from jaxdd.solvers.penalty_continuation import within_bounds
 from jaxdd.solvers.system import System
-from jaxdd.solvers.tightening import within_bounds
 
 
 class _Found(NamedTuple):

@@ -14,9 +14,9 @@ from jaxdd._jax.records import Record
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Condensed, Factor, eliminate
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
 
 
 class System(Record):

@@ -17,11 +17,11 @@ from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
 from jaxdd.model.model import Model
-from jaxdd.schemes import disturbances
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space
+from jaxdd.problem import disturbances
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
 from jaxdd.solvers.system import System
 
 Place = Float[np.ndarray, " unknown+1"]

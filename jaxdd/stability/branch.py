@@ -14,9 +14,9 @@ from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import Fault, flagged, gathered
 from jaxdd._runtime.processes import progress_bar
 from jaxdd.model.model import Model
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
 from jaxdd.results.values import Values
-from jaxdd.schemes.space import Space
 from jaxdd.solvers.failure import ConvergenceError, audited
 from jaxdd.solvers.options import require_count
 from jaxdd.solvers.steady import solve

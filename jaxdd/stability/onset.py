@@ -18,16 +18,16 @@ from jaxdd._jax.arrays import constant, eager, first_of, opaque, program, to_jax
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.isolation import isolated, masked
 from jaxdd._runtime.status import Status, either, first_fault
+from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
-from jaxdd.schemes import linearization, rest
-from jaxdd.schemes.audit import Audit
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.disturbances import UNRESOLVED, roughness
-from jaxdd.schemes.hydrostatics import Tree
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space, Tables
+from jaxdd.problem import conduction_state, linearization
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.disturbances import UNRESOLVED, roughness
+from jaxdd.problem.hydrostatics import Tree
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space, Tables
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.implicit import as_root
@@ -80,7 +80,7 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
 def _search(system: System, setup: Setup, tables: Tables, tree: Tree) -> tuple[_Critical, Audit]:
     system, tables = opaque((system, tables))
     problem, invalid = discretize(setup, tables)
-    invalid = either(invalid, first_fault([(Status.NOT_AT_REST, rest.is_stirred(problem))]))
+    invalid = either(invalid, first_fault([(Status.NOT_AT_REST, conduction_state.is_stirred(problem))]))
     found = system.one_by_one(_find)(system, problem, tree, invalid != Status.CONVERGED)
     audit = Audit.of(problem, found.conduction, problem.inflow(found.conduction))
     return found._replace(status=either(invalid, found.status)), audit
@@ -92,10 +92,12 @@ def _find(system: System, problem: Problem, tree: Tree, skip: Array) -> _Critica
     root = find_root(system, still, Newton(), stage, start, work, steady=True)
     conduction = problem.scale_flow(root.state, 0.0)
 
-    weightless, buoyant = (rest.with_buoyancy(problem, factor, conduction) for factor in (0.0, 1.0))
+    weightless, buoyant = (
+        conduction_state.with_buoyancy(problem, factor, conduction) for factor in (0.0, 1.0)
+    )
     buoyancy = linearization.coupling(weightless, buoyant, conduction)
     invert = functools.partial(system.solve, system.factorise(weightless, conduction), accurately=True)
-    forces = rest.Forces.of(problem, conduction)
+    forces = conduction_state.Forces.of(problem, conduction)
     weights = forces.density_weights(problem)
 
     def respond(vector: Array) -> State:
@@ -106,7 +108,8 @@ def _find(system: System, problem: Problem, tree: Tree, skip: Array) -> _Critica
     faults = [
         (
             Status.NOT_AT_REST,
-            rest.has_curl(problem, forces, invert) | rest.flows_through(problem, forces, tree),
+            conduction_state.has_curl(problem, forces, invert)
+            | conduction_state.flows_through(problem, forces, tree),
         ),
         (Status.NO_ONSET, ~(value > 0)),
         (Status.UNRESOLVED_ONSET, roughness(problem, mode, weights) > UNRESOLVED),
@@ -133,7 +136,9 @@ def _factor(system: System, setup: Setup, tables: Tables, found: _Critical, thro
 
 def _product(problem: Problem, conduction: State, mode: State, factor: Array) -> State:
     """(J + f B) times the mode, with the identity's rows for the fixed unknowns."""
-    change = jax.jvp(rest.with_buoyancy(problem, factor, conduction).reaction, (conduction,), (mode,))[1]
+    change = jax.jvp(
+        conduction_state.with_buoyancy(problem, factor, conduction).reaction, (conduction,), (mode,)
+    )[1]
     return jnp.where(problem.fixed, mode, change)
 
 
@@ -147,7 +152,7 @@ def _as_critical(system: System, problem: Problem, conduction: State, found: _Cr
     def inverse(transpose: bool, product: Callable[[Array], Array], rhs: Array) -> Array:
         """Block elimination with a nearby Jacobian that is regular, and iterative refinement."""
         fixed, state = constant((problem, conduction))
-        nearby = system.factorise(rest.with_buoyancy(fixed, (1 - _OFFSET) * factor, state), state)
+        nearby = system.factorise(conduction_state.with_buoyancy(fixed, (1 - _OFFSET) * factor, state), state)
         invert = functools.partial(system.solve, nearby, transpose=transpose, accurately=True)
         push = jax.jvp(functools.partial(_product, fixed, state, mode), (factor,), (jnp.ones(()),))[1]
         column, row = (probe, push) if transpose else (push, probe)

@@ -9,10 +9,10 @@ from jaxdd._jax.arrays import program, xp
 from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
-from jaxdd.schemes import disturbances, linearization
-from jaxdd.schemes.disturbances import Rates
-from jaxdd.schemes.linearization import CellOperator
-from jaxdd.schemes.problem import Problem
+from jaxdd.problem import disturbances, linearization
+from jaxdd.problem.disturbances import Rates
+from jaxdd.problem.linearization import CellOperator
+from jaxdd.problem.problem import Problem
 from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.system import System
 from jaxdd.stability.rightmost import rightmost

@@ -13,9 +13,9 @@ from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import flagged
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
+from jaxdd.problem.disturbances import linear_pressure
 from jaxdd.results.solution import Solution
 from jaxdd.results.values import Values
-from jaxdd.schemes.disturbances import linear_pressure
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import require_count
 from jaxdd.solvers.system import System

@@ -17,12 +17,12 @@ from jaxdd._runtime.faults import flagged, gathered
 from jaxdd._runtime.processes import say
 from jaxdd._runtime.status import Status
 from jaxdd.model.model import Model
+from jaxdd.problem import disturbances
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
-from jaxdd.schemes import disturbances
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Space
 from jaxdd.solvers import steady
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import FixedPoint, Newton

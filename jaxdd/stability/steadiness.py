@@ -6,12 +6,12 @@ from jaxdd._jax.arrays import constant, norm, opaque, program
 from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.disturbances import without_remnants
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Tables
 from jaxdd.results.solution import Solution, require_single
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.disturbances import without_remnants
-from jaxdd.schemes.problem import Problem
-from jaxdd.schemes.setup import Setup
-from jaxdd.schemes.space import Tables
 from jaxdd.solvers.system import System
 
 _NEAR = 1e-3  # the relative distance from the model's own steady state that a loose tolerance may leave

@@ -15,9 +15,9 @@ from common import SPACE, cavity, shuffled
 
 import jaxdd
 from jaxdd.jax_fem import from_mesh, from_nodes, location, to_mesh, to_nodes
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.setup import Setup
 from jaxdd.results.states import from_fields, with_state
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.setup import Setup
 
 slow = pytest.mark.slow
 MESHES = {2: shuffled(SPACE.mesh), 3: shuffled(jaxdd.box(2, 1, 2, grading=0.2))}

@@ -9,7 +9,7 @@ SCRIPT = """
 import resource, sys
 import jaxdd
 from jaxdd.linear import choice
-from jaxdd.schemes import space
+from jaxdd.problem import space
 
 estimates, walls = [], {"left": 0.5, "right": -0.5}
 space.require_memory = choice.require_memory = lambda size, *_: estimates.append(size)

@@ -15,6 +15,7 @@ from jaxdd.linear import choice, host, krylov
 from jaxdd.linear.direct import factors
 from jaxdd.linear.interface import Pattern
 from jaxdd.linear.iterative import multigrid
+from jaxdd.linear.iterative import solver as iterative
 from jaxdd.linear.iterative.solver import IterativeThenDirect
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")

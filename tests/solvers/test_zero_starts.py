@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxdd
 from jaxdd import Inlet, Law, Open, Slip
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.setup import Setup
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.setup import Setup
 from jaxdd.solvers.newton import Aim, Work, newton
 from jaxdd.solvers.system import System
 

@@ -7,8 +7,8 @@ from layers import DARCY, SLIP, layer, reacting
 
 import jaxdd
 from jaxdd._runtime.status import Status
-from jaxdd.schemes.discretization import discretize
-from jaxdd.schemes.setup import Setup
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.setup import Setup
 from jaxdd.stability.rightmost import rightmost
 from jaxdd.stability.steadiness import steady_setup
 

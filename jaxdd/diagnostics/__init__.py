@@ -1,0 +1,1 @@
+"""What a state leaves to be desired: budgets, resolution, error indicators, and their remedies."""

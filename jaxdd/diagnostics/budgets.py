@@ -1,0 +1,162 @@
+"""What the walls, the sources and the storage leave unaccounted for, of heat, solute and volume."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdd._jax.arrays import norm, xp
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.basis import State
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.jets import At
+from jaxdd.fem.quadrature import cell_rule
+from jaxdd.fem.tensors import Scalar, Vector, inner, stack, trace
+from jaxdd.problem.problem import Problem
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.terms import Coefficients
+from jaxdd.schemes.transport import galerkin
+
+_ROUNDING = 1e-6  # of the speed that the stress would give, if nothing balanced it
+_PATH_DEGREE = 9  # of the rule that integrates a capacity over the values of its scalar
+_OWN = np.eye(2, dtype=bool)[..., None, None]
+
+Earlier = Sequence[tuple[Any, State]]  # the states that a time derivative counts from, with their weights
+
+
+class Share(NamedTuple):
+    """A part of a whole. Both add up over the steps of a run."""
+
+    part: Any
+    whole: Any
+
+    @property
+    def size(self) -> Array:
+        return ratio(abs(self.part), self.whole)
+
+
+def ratio(part: Any, whole: Any) -> Array:
+    """Zero where there is no whole."""
+    return part / xp.where(whole > 0, whole, np.inf)
+
+
+class Scalars(NamedTuple):
+    """Both scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
+
+    phi: Vector
+    mean: Float[Array, "2 1 1"]
+
+    @staticmethod
+    def of(problem: Problem, state: State) -> "Scalars":
+        basis = problem.basis
+        phi = basis.evaluate(state, SCALARS)
+        return Scalars(phi, (basis.integrate(phi).sum(-1) / basis.geometry.volumes.sum())[:, None, None])
+
+
+class Crossing(NamedTuple):
+    """A wall that fluid may cross, and the volume that leaves at each of its quadrature points."""
+
+    facets: Int[Array, " facet"]
+    wall: Boundary
+    outflow: Scalar
+
+
+def crossings(problem: Problem, state: State) -> list[Crossing]:
+    """What the walls prescribe counts, and not what a scheme makes of it."""
+    found = []
+    for patch in problem.walls.flow:
+        velocity, wall = patch.condition.wall_velocity, patch.wall
+        if not patch.condition.sets_normal:
+            found.append(Crossing(patch.facets, wall, patch.leaving(state) * wall.weights))
+        elif velocity is not None:
+            found.append(Crossing(patch.facets, wall, inner(velocity, wall.normals) * wall.weights))
+    return found
+
+
+def _chords(problem: Problem, state: State) -> list[Crossing]:
+    """The facets of a curved slip wall pass a little fluid in and out, of which a scheme may keep account."""
+    flow = problem.tables.flow
+    slipping = [
+        p for p in problem.walls.flow if not p.condition.sets_tangential and flow.viscous and flow.conserves
+    ]
+    return [Crossing(p.facets, p.wall, p.leaving(state) * p.wall.weights) for p in slipping]
+
+
+def scalar_budget(
+    problem: Problem, state: State, at: Any, inflow: Float[Array, "2 facet"], crossed: list[Crossing]
+) -> Share:
+    """The sum of all gains and losses, and half that of their sizes. `problem` has no laws left in it.
+
+    What the fluid carries counts from the scalar's mean, so that an offset changes nothing.
+    """
+    basis, c = problem.basis, problem.coefficients
+    nodes, crossed = basis[SCALARS].of(state), crossed + _chords(problem, state)
+    carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for _, wall, outflow in crossed]
+    supply = galerkin.supply(at, c)
+    if c.expansion is not None:
+        supply = supply + c.expansion * (at.phi - at.mean)
+    inside = basis.integrate(supply), -basis.integrate(galerkin.storage(at, c))
+    gains = xp.concatenate([inflow, *carried, *inside], -1)
+    return Share(gains.sum(-1), abs(gains).sum(-1) / 2)
+
+
+def storage_error(problem: Problem, state: State, earlier: Earlier) -> Float[Array, " 2"]:
+    """By how much a time step's storage term misses the change of the stored amount, ∫ capacity dφ."""
+    if not earlier or not {"heat_capacity", "porosity"} & set(problem.coefficients.laws):
+        return xp.zeros(2)
+    basis = problem.basis
+    before = [(weight * xp.ones((1, 1)), basis.evaluate(other, SCALARS)) for weight, other in earlier]
+    integral = Integral(_storage_error, (problem.coefficients, before), basis.degree)
+    return assembly.cell_integrals(problem.cells(state), integral).sum(-1)
+
+
+def _storage_error(at: At, data: tuple[Coefficients, list[tuple[Scalar, Vector]]]) -> Vector:
+    c, before = data
+    nodes, weights = cell_rule(1, _PATH_DEGREE)
+
+    def capacities(phi: Vector) -> Vector:
+        """Each with its own scalar changed, and the other as it is now."""
+        heat, solute = (c.at(at.replace({"phi": xp.where(own, phi, at.phi)})) for own in _OWN)
+        return xp.broadcast_to(stack([heat.heat_capacity, solute.porosity]), phi.shape)
+
+    def gained(start: Vector) -> Vector:
+        path = start + nodes[..., None, None] * (at.phi - start)
+        return inner(weights, jax.vmap(capacities)(path)) * (at.phi - start)
+
+    return galerkin.storage(at, c.at(at)) - c.rate * sum(weight * gained(phi) for weight, phi in before)
+
+
+def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " 2"]:
+    """½∫(φ − mean)² div u, which over the scalar's spread is the false part of the flux from high to low.
+
+    Unlike the budget itself, it does not cancel in a symmetric flow.
+    """
+    basis, element = problem.basis, problem.basis[VELOCITY].element
+    at_nodes = trace(basis.evaluate(state, VELOCITY, "gradient", element.points))
+    divergence = element.tabulate("value", basis.rule.points)[0] @ at_nodes
+    return basis.integrate((at.phi - at.mean) ** 2 * divergence).sum(-1) / 2
+
+
+def volume_budget(problem: Problem, state: State, crossed: list[Crossing]) -> Share:
+    """By how much ∫u differs from ∮x u·n, which it equals if no volume is lost on the way, and ∫|u|."""
+    basis, periods = problem.basis, problem.tables.periods
+    u, origin = basis.evaluate(state, VELOCITY), basis.geometry.origin[..., :1]
+    lost = sum(((wall.points - origin) * outflow).sum((1, 2)) for _, wall, outflow in crossed)
+    lost = lost - basis.integrate(u).sum(-1)
+    if len(periods):  # along which any flow can pass
+        lost = lost - xp.linalg.pinv(periods) @ periods @ lost
+    flow = basis.integrate(xp.sqrt(inner(u, u)) + negligible_speed(problem, state)).sum()
+    return Share(norm(lost), flow)
+
+
+def negligible_speed(problem: Problem, state: State) -> Float[Array, ""]:
+    """A speed that moves no heat, and that forces in balance could leave over."""
+    scales, c = problem.scales(), problem.coefficients
+    pull = scales.typical.lift @ xp.ptp(problem.basis[SCALARS].of(state), axis=1) + abs(c.force).max()
+    if c.unbalanced is not None:
+        pull += abs(c.unbalanced).max()
+    rounding = _ROUNDING * scales.stress(state) / scales.resistance
+    return xp.minimum(scales.speed, pull * scales.length / scales.resistance) + rounding

@@ -1,0 +1,54 @@
+"""The transpose of `Problem.inflow`, for the adjoint of a wall flux, in kernels on chunks of cells."""
+
+import dataclasses
+
+import jax
+from jaxtyping import Array, Float
+
+from jaxdd._jax.arrays import take
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral, Vectors
+from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.chunks import map_cells, restrict
+from jaxdd.fem.jets import Cells
+from jaxdd.problem.problem import Problem
+from jaxdd.schemes.scheme import SCALARS
+from jaxdd.schemes.transport import galerkin
+
+_CELLS_AT_ONCE = 64
+
+
+def lifting(problem: Problem, weights: Float[Array, "2 facet"]) -> State:
+    """The test function whose reaction is the weighted inflow through the walls that prescribe values."""
+    walls = problem.walls
+    nodes = walls.boundary.basis[SCALARS].total(walls.layout.shares[SCALARS] * weights[:, None])
+    return problem.basis.join({SCALARS: nodes})
+
+
+def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "2 facet"]) -> State:
+    """Of `(weights * problem.inflow(state)).sum()`."""
+    walls, boundary, c = problem.walls, problem.walls.boundary, problem.coefficients.on_facets()
+    lift = lifting(problem, weights)
+
+    def gradient(basis: Basis, integrals: list[Integral], test: Float[Array, "2 basis cell"]) -> State:
+        data = problem.cells(state, basis), tuple(integrals), test
+        local = map_cells(_gradient, data, basis.cells, _CELLS_AT_ONCE)
+        return basis.join({name: basis[name].total(slopes) for name, slopes in local.items()})
+
+    in_cells = problem.tables.transport.integrals(problem.coefficients, problem.basis.degree)
+    total = gradient(problem.basis, in_cells, problem.basis[SCALARS].local(lift))
+    rest = weights[:, None] - boundary.basis[SCALARS].local(lift)
+    for patch, integral in walls.scalar_integrals(c):
+        total = total - gradient(patch.wall.basis, [integral], take(rest, patch.facets))
+    by_slope = Integral(
+        galerkin.gradient_inflow_form, restrict(c, boundary.cells), boundary.degree, True, boundary.sides
+    )
+    return total + gradient(boundary.basis, [by_slope], rest * walls.layout.prescribed[:, None])
+
+
+def _gradient(cells: Cells, integrals: tuple[Integral, ...], test: Float[Array, "2 basis cell"]) -> Vectors:
+    def tested(values: Vectors) -> Array:
+        fields = {name: dataclasses.replace(cells.fields[name], values=values[name]) for name in values}
+        return (assembly.vectors(dataclasses.replace(cells, fields=fields), integrals)[SCALARS] * test).sum()
+
+    return jax.grad(tested)({name: field.values for name, field in cells.fields.items()})

@@ -1,0 +1,280 @@
+"""What the physics says of a small disturbance of a state: how fast it can change, and how large it is.
+
+Each scalar is measured on its own, or by the force that it exerts, so nothing depends on units or offsets.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxdd._jax.arrays import xp
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.jets import At, Cells
+from jaxdd.fem.tensors import (
+    Scalar,
+    Tensor,
+    Vector,
+    adjugate,
+    determinant,
+    magnitude,
+    stack,
+    trace,
+    transpose,
+)
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.space import Tables
+from jaxdd.schemes import terms
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.terms import Coefficients
+
+UNRESOLVED = 1.5  # a mode that is rougher than this has fewer than about four nodes to a wavelength
+_SLOWEST_WAVE, _LONGEST_WAVE = 30.0, np.pi**2  # squared wavenumbers times L²: typical, and about the least
+_CROSSINGS = 3.0  # radians that a wave turns while the fluid crosses the domain
+_MARGIN = 4.0  # on the bound for the growth rate
+_UNIFORM = 1e-10  # a scalar's spread, relative to its value, that is put down to rounding
+_STIRRING = 5.0  # the Péclet number from which a flow is measured against itself
+_UNTOUCHED = 1e-5  # a field's share in a mode, below which it is the error of the search
+_EQUAL_PEAK = 1 - 1e-6  # the share of a mode's largest value, from which another counts as equal
+
+
+class Rates(NamedTuple):
+    """The time scales of a state. `growth` bounds how fast anything can feed a disturbance."""
+
+    slow: float
+    fast: float
+    growth: float
+    speed: float
+    diffusivity: float
+
+    def possible(self, values: np.ndarray) -> Bool[np.ndarray, " n"]:
+        """Which eigenvalues a disturbance's energy balance allows, with a wide margin.
+
+        The augmented scheme has further ones, far out and on the scale of the mesh, that may lie in the
+        right half plane. They belong to neither the equations nor the time steps of `simulate`.
+        """
+        growth = _MARGIN * (self.growth + self.fast)
+        wavenumber = np.sqrt(abs(growth - values.real) / self.diffusivity)
+        return (values.real < growth) & (
+            abs(values.imag) < growth - values.real + 2 * self.speed * wavenumber
+        )
+
+
+class _Local(NamedTuple):
+    """The linearised equations at points. The scalars' terms are divided by their capacities.
+
+    Attributes:
+        mass: The factor on ∂u/∂t.
+        drag, diffusivities: About their least values over the directions.
+        stretching: The size of the convective term for each unit of a disturbance's velocity.
+        lifts: The force for each unit of either scalar, and `slopes` the reverse.
+        thinning: The change of the viscosity for each unit of either scalar.
+        drifts: The speed at which either scalar spreads because its diffusivity depends on it.
+    """
+
+    mass: Scalar
+    drag: Scalar
+    viscosity: Scalar
+    convection: Scalar
+    stretching: Scalar
+    speed: Scalar
+    capacities: Vector
+    diffusivities: Vector
+    lifts: Vector
+    slopes: Vector
+    thinning: Vector
+    drifts: Vector
+    reactions: Float[Array, "cause effect #point #cell"]
+
+
+def derivatives(term: Callable[[At, Any], Array], at: At, data: Coefficients, key: str) -> Array:
+    """Of `term(at, coefficients)` by each component of the field `key`, along the first axis."""
+    field = getattr(at, key)
+
+    def value(changed: Array) -> Array:
+        moved = at.replace({key: changed})
+        return term(moved, data.at(moved))
+
+    def along(unit: Array) -> Array:
+        return jax.jvp(value, (field,), (jnp.broadcast_to(unit, field.shape),))[1]
+
+    return jax.vmap(along)(np.eye(len(field))[..., None, None])  # type: ignore[arg-type]
+
+
+def lengths(rows: Tensor) -> Vector:
+    """Of each row. The sum is unrolled, since XLA can get reductions of broadcast constants wrong."""
+    return magnitude(transpose(rows))
+
+
+def _least(coefficient: Array) -> Scalar:
+    """A number itself; of a matrix, a bound that is at least a third of the least eigenvalue."""
+    if coefficient.ndim == 2:
+        return coefficient
+    minors = trace(adjugate(coefficient))
+    return jnp.maximum(determinant(coefficient), 0) / jnp.where(minors > 0, minors, 1.0)
+
+
+def _local(at: At, data: Coefficients) -> _Local:
+    c = data.at(at)
+    capacities, k = terms.capacities(c), c.diffusivity
+    pushes = derivatives(lambda at, c: terms.drag(at, c) - terms.forces(at, c), at, data, "phi")
+    fluxes = derivatives(lambda at, c: terms.diffusive_flux(c.diffusivity, at.grad_phi), at, data, "phi")
+    stirred = magnitude(derivatives(lambda _, c: c.source, at, data, "u"))
+    diffusivities = (
+        stack([_least(each) for each in k]) if isinstance(k, tuple) else terms.own_diffusivities(k)
+    )
+    return _Local(
+        mass=c.inertia[0] / c.porosity,
+        drag=_least(c.gamma),
+        viscosity=c.viscosity,
+        convection=c.inertia[1],
+        stretching=c.inertia[1] * magnitude(lengths(at.grad_u)),
+        speed=magnitude(at.u),
+        capacities=capacities,
+        diffusivities=diffusivities / capacities,
+        lifts=lengths(pushes),
+        slopes=(lengths(at.grad_phi) + stirred) / capacities,
+        thinning=abs(derivatives(lambda _, c: c.viscosity, at, data, "phi")),
+        drifts=lengths(stack([fluxes[0, 0], fluxes[1, 1]])) / capacities,
+        reactions=derivatives(lambda _, c: c.source, at, data, "phi") / capacities,
+    )
+
+
+def _over(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
+    return xp.where(denominator > 0, numerator / xp.where(denominator > 0, denominator, 1.0), otherwise)
+
+
+def _overturning(square: Array, mass: Array, drag: Array) -> Array:
+    """The root of m σ² + γ σ = N²: the buoyancy frequency, or the rate to which drag slows it."""
+    return _over(2 * square, drag + xp.sqrt(drag**2 + 4 * mass * square))
+
+
+def measures(problem: Problem, state: State) -> tuple[Rates, State]:
+    """The state's rates, and weights that make a 2-norm resemble a disturbance's energy.
+
+    Unknowns that follow from the others at each instant have no weight.
+    """
+    basis, c = problem.basis, problem.coefficients
+    at, length = assembly.at_points(problem.cells(state), Integral(_local, c, basis.degree)), c.length[0, 0]
+    solved = np.isin(np.arange(2), basis[SCALARS].solved)[:, None, None]
+    lifts, friction = solved * at.lifts, at.viscosity / length**2
+    drag = at.drag + _LONGEST_WAVE * friction
+
+    def mean(values: Scalar) -> Array:
+        return basis.integrate(values).sum() / basis.geometry.volumes.sum()
+
+    of_momentum = _over(at.viscosity, at.mass * (at.viscosity > 0), np.inf)
+    diffusivity = xp.minimum(of_momentum.min(), xp.where(solved, at.diffusivities, np.inf).min())
+    carried = xp.maximum(_over(at.convection, at.mass), (solved / at.capacities).max(0))
+    speed = (at.speed * carried + at.drifts.max(0)).max()
+    (own, out), (back, other) = at.reactions * solved * solved[:, None]
+    reacting = xp.maximum(xp.maximum(own, other), 0) + xp.sqrt(abs(out * back))
+    slow = _SLOWEST_WAVE * diffusivity / length**2
+    frequency = mean(_overturning((lifts * at.slopes).sum(0), at.mass, drag) + reacting)
+    fast = slow + frequency + _CROSSINGS * speed / length
+    growth = (
+        _over(xp.maximum(at.stretching - at.drag, 0), at.mass).max()
+        + _overturning(lifts.max((1, 2)) @ at.slopes.max((1, 2)), at.mass.min(), drag.min())
+        + reacting.max()
+        + _over((at.thinning * at.slopes).sum(0) * at.speed, at.viscosity).max()
+        + _over(at.drifts**2, at.diffusivities).max()
+    )
+
+    # A scalar counts as the velocity that would disturb it so, or else as that which it would cause.
+    phi, pushed = basis[SCALARS].of(state), _over(lifts, drag + at.mass * fast).max((1, 2))
+    spread, largest = xp.ptp(phi, axis=1), abs(phi).max(1)
+    if_uniform = xp.where(pushed > 0, pushed, fast * length * _over(1.0, largest, 1.0))
+    as_velocity = xp.where(spread > _UNIFORM * largest, _over(fast * length, spread), if_uniform)
+    factors = {VELOCITY: (at.mass > 0).any(0), SCALARS: 1.0}
+    nodes = {name: _root_volumes(basis, name, factor) for name, factor in factors.items()}
+    weights = basis.join(nodes | {SCALARS: as_velocity[:, None] * nodes[SCALARS]})
+    return Rates(slow, fast, growth, speed, diffusivity), weights * ~problem.fixed
+
+
+def _root_volumes(basis: Basis, name: str, factor: Any = 1.0) -> Float[Array, " node"]:
+    return xp.sqrt(
+        basis[name].total(xp.broadcast_to(factor * basis.geometry.volumes, basis[name].nodes.shape))
+    )
+
+
+def spreads(problem: Problem, state: State) -> Float[Array, " 2"]:
+    return xp.ptp(problem.basis[SCALARS].of(state), axis=1)
+
+
+def distances(problem: Problem, state: State, least: Float[Array, " 2"]) -> State:
+    """Weights whose 2-norm adds the relative changes of the velocity and the scalars, as root mean squares.
+
+    `least` is added to each scalar's spread. A uniform one has no measure but its value, or else its unit.
+    """
+    basis, scales = problem.basis, problem.scales()
+    spread, largest = spreads(problem, state) + least, abs(basis[SCALARS].of(state)).max(1)
+    scalars = xp.where(spread > _UNIFORM * largest, spread, largest)
+    sizes = {VELOCITY: (scales.peclet(state) + _STIRRING) * scales.speed, SCALARS: scalars[:, None]}
+    roots = {name: _root_volumes(basis, name) for name in sizes}
+    return basis.join(
+        {name: _over(1.0, sizes[name], 1.0) * root / xp.sqrt((root**2).sum()) for name, root in roots.items()}
+    )
+
+
+def without_remnants(problem: Problem, state: State) -> State:
+    """With exact zeros for a scalar whose data allow nothing else. No size would tell its rounding error."""
+    vanishes = (problem.bounds == 0).all(1) & ~problem.basis[SCALARS].of(problem.fixed).all(1)
+    return xp.where(problem.basis.join({SCALARS: vanishes[:, None]}, False), 0.0, state)
+
+
+def sketch(problem: Problem, state: State) -> State:
+    """The velocity and the scalars alone. From such a guess, `solve` goes where the fluid would."""
+    return problem.basis.join({name: problem.basis[name].of(state) for name in (VELOCITY, SCALARS)})
+
+
+def translations(problem: Problem, state: State) -> list[State]:
+    """How the state changes when it is shifted along each period of the mesh."""
+    basis = problem.basis
+
+    def slope(name: str, period: Array) -> Array:
+        gradient = basis.evaluate(state, name, "gradient", basis[name].element.points)
+        return basis.interpolate(name, xp.einsum("miqc,i->mqc", gradient, period))
+
+    return [
+        basis.join({n: slope(n, period) for n in (VELOCITY, SCALARS)}) for period in problem.tables.periods
+    ]
+
+
+def normalized(problem: Problem, mode: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With 1 as the largest nodal value of the scalars, or of the velocity if the mode leaves them alone."""
+    energies, of_scalars = abs(mode * weights), ~np.asarray(problem.of_flow)
+    touched = of_scalars & (energies > _UNTOUCHED * energies.max())
+    sizes = abs(mode) * (touched if touched.any() else weights > 0)
+    # A symmetric mode has equal peaks of either sign, among which rounding must not choose.
+    return mode / mode[np.flatnonzero(sizes >= _EQUAL_PEAK * sizes.max())[-1]]
+
+
+def roughness(problem: Problem, mode: State, weights: State) -> Float[Array, ""]:
+    """The wavenumber of a mode times the spacing of the nodes. Each field counts with its largest weight."""
+    basis, change, size = problem.basis, xp.zeros(()), xp.zeros(())
+    for name in (VELOCITY, SCALARS):
+        values, gradients = (basis.evaluate(mode, name, kind) for kind in ("value", "gradient"))
+        along_edges = xp.einsum("miqc,irc->mrqc", gradients, basis.geometry.jacobian[:, :, 0])
+        shares = basis[name].of(weights).max(1) ** 2
+        change += shares @ basis.integrate((along_edges**2).mean(1)).sum(-1)
+        size += shares @ basis.integrate(values**2).sum(-1)
+    return xp.sqrt(change / size) / (problem.tables.order + 1)
+
+
+def linear_pressure(tables: Tables, convection: Array, steady: State, mode: State) -> Float[Array, " node"]:
+    """The disturbance of the part of a scheme's pressure that is quadratic in u, on the scalars' nodes."""
+    basis = tables.basis()
+    base, change = (basis.join({VELOCITY: basis[VELOCITY].of(state)}) for state in (steady, mode))
+    ratio = _over(abs(base).max(), abs(change).max())  # for a difference that loses no digits
+
+    def pressure(state: State) -> Scalar:
+        at = Cells.of(basis, state, tables.operators).at(basis[SCALARS].element.points)
+        return tables.flow.output("pressure", at, convection)
+
+    difference = pressure(base + ratio * change) - pressure(base - ratio * change)
+    return basis[SCALARS].average(_over(difference, 2 * ratio))

@@ -1,0 +1,71 @@
+"""The diffusive fluxes along walls and interfaces. They need 𝕂, so they are computed with the solution."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._jax.arrays import take, xp
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.basis import State
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.chunks import restrict
+from jaxdd.fem.elements import Element
+from jaxdd.fem.interfaces import Interfaces
+from jaxdd.fem.quadrature import Rule, facet_rule
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.space import Tables
+from jaxdd.schemes.scheme import SCALARS
+from jaxdd.schemes.transport import galerkin
+
+Moments = Float[Array, "2 basis facet"]
+"""The inflow of both scalars through facets, against the basis functions of the cell behind each."""
+
+
+def flux_rule(tables: Tables) -> Rule:
+    """The points of each facet at which the inflow is kept. It is a polynomial of the space's order."""
+    return facet_rule(tables.dim, 2 * tables.order)
+
+
+def facet_count(tables: Tables) -> int:
+    """Of the walls and then the interfaces, in which order their inflows are kept."""
+    return len(tables.wall_cells) + (0 if tables.interfaces is None else tables.interfaces.cells.shape[1])
+
+
+def local_inflow(problem: Problem, state: State, walls: Moments) -> Float[Array, "2 point facet"]:
+    """For each unit of area: through the walls, and then through the interfaces into their first cells."""
+    parts, interfaces = [_per_area(problem.walls.boundary, walls)], problem.tables.interfaces
+    if interfaces is not None:
+        first = Boundary.of(problem.basis, interfaces.cells[0], interfaces.sides[0])
+        parts.append(_per_area(first, _through(interfaces, problem, state, walls)))
+    return xp.concatenate(parts, -1)
+
+
+def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Moments) -> Moments:
+    """They sum to the residual of the cells on one side. The gradients only divide it among the facets."""
+    both = Boundary.of(problem.basis, interfaces.cells.ravel(), interfaces.sides.ravel())
+    c = restrict(problem.coefficients.on_facets(), both.cells)
+    gradient = Integral(galerkin.gradient_inflow_form, c, both.degree, True, both.sides)
+    estimates = assembly.vectors(problem.cells(state, both.basis), [gradient])[SCALARS]
+    nearby = problem.cells(state, problem.basis.restrict(interfaces.nearby))
+    residuals = assembly.vectors(nearby, restrict(problem.transport_integrals(), interfaces.nearby))[SCALARS]
+    diffusivities = take(problem.diffusivities(state), interfaces.cells)
+    return interfaces.inflow(estimates.reshape(*estimates.shape[:2], 2, -1), diffusivities, residuals, walls)
+
+
+def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "2 point facet"]:
+    table = take(_projection(facets.basis[SCALARS].element), facets.sides)
+    return xp.einsum("qbf,mbf->mqf", table, moments) / facets.areas
+
+
+@functools.cache
+def _projection(element: Element) -> Float[np.ndarray, "point basis side"]:
+    """From moments to the values of the polynomial, of one degree less, that has them."""
+    lower = Element("discontinuous", element.degree - 1, element.dim)
+    points, weights = facet_rule(element.dim, 2 * lower.degree)
+    at_nodes = lower.tabulate("value", element.points)[0] * element.on_side[..., None]
+    root = np.sqrt(weights)[:, None]
+    return (
+        np.linalg.pinv(root * lower.tabulate("value", points)[0], 1e-10).mT / root @ at_nodes.mT
+    ).transpose(1, 2, 0)

@@ -1,0 +1,180 @@
+"""What the names and kinds of the boundary conditions decide, whatever their values.
+
+Where two boundaries with prescribed values meet, the name that sorts first owns the shared unknowns.
+For the flow, walls left at rest come before all names.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdd._jax.arrays import program, scatter, take, xp
+from jaxdd._jax.records import Record
+from jaxdd.fem.boundary import Neighbours, node_shares
+from jaxdd.model.conditions import Condition, FlowCondition, Moving, Open, ScalarCondition, Value
+from jaxdd.model.model import Model
+from jaxdd.model.preparation import prepare
+from jaxdd.problem.openings import Openings
+from jaxdd.problem.space import Space, Tables
+from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
+
+_DIGITS = 6  # of a bend, so that rounding error does not decide among equals
+
+
+class Conditions(Record):
+    """The conditions of a model by boundary, checked and prepared."""
+
+    scalars: tuple[dict[str, ScalarCondition], ...]
+    flow: dict[str, FlowCondition]
+
+    @property
+    def groups(self) -> tuple[Mapping[str, Condition], ...]:
+        return *self.scalars, self.flow
+
+    @staticmethod
+    def of(space: Space, model: Model) -> "Conditions":
+        scalars = tuple(_prepared(space, model, field, ScalarCondition, Value) for field in SCALAR_NAMES)
+        return Conditions(scalars, _prepared(space, model, "velocity", FlowCondition, Moving))
+
+
+def _prepared(space: Space, model: Model, field: str, family: Any, bare: Any) -> dict[str, Any]:
+    mesh, given = space.unmoved.mesh, {} if getattr(model, field) is None else getattr(model, field)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{field} must be a dict from boundary names to conditions, not {type(given).__name__}. "
+            f"The mesh has the boundaries {list(mesh.boundaries)}."
+        )
+
+    def condition(label: str, entry: Any) -> Condition:
+        if isinstance(kind := getattr(entry, "func", entry), type) and issubclass(kind, Condition):
+            raise TypeError(f"{label} is the class {kind.__name__}. Call it, as in {kind.__name__}().")
+        if isinstance(entry, Condition) and not isinstance(entry, family):
+            other = "the velocity" if isinstance(entry, FlowCondition) else "a scalar"
+            raise TypeError(
+                f"{label} cannot be a {type(entry).__name__}, which is a condition for {other} on a wall."
+            )
+        return (entry if isinstance(entry, family) else bare(entry)).with_data(
+            lambda datum, vector: prepare(label, datum, [(mesh.dim,) if vector else ()], mesh, in_cells=False)
+        )
+
+    return {name: condition(f"{field}[{name!r}]", entry) for name, entry in sorted(given.items())}
+
+
+class Layout(Record):
+    """Which unknowns the walls hold.
+
+    Attributes:
+        held: The unknowns that have prescribed values. A scalar that is not solved for is held at zero.
+        pinned: On each `floating` part, one unknown that keeps its value, to fix the pressure's level.
+            A multiplier's dense row would ruin the sparse factorisation.
+        floating: Which connected parts have no open wall.
+        named, prescribed: The facets on which each scalar has a condition, and a prescribed value.
+        shares: For each field with prescribed values, each facet's share in its nodes.
+        openings: Only where an outlet has to be guessed.
+    """
+
+    facets: dict[str, Int[Array, " facet"]]
+    held: Bool[Array, " unknown"]
+    pinned: Bool[Array, " unknown"]
+    floating: Bool[Array, " part"]
+    named: Bool[Array, "2 facet"]
+    prescribed: Bool[Array, "2 facet"]
+    shares: dict[str, Float[Array, "#m basis facet"]]
+    neighbours: Neighbours | None
+    openings: Openings | None
+
+    @staticmethod
+    def of(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> "Layout":
+        kinds: Any = tuple(
+            tuple((name, given.kind) for name, given in named.items()) for named in conditions.groups
+        )
+        layout = space.kept(("layout", kinds, solved), lambda: _lay_out(space.unmoved, conditions, solved))
+        if not layout.floating.any():
+            return layout
+        slipping = np.flatnonzero(
+            layout.covered(n for n, c in conditions.flow.items() if not c.sets_tangential)
+        )
+        firsts = space.kept("first cells", lambda: np.unique(space.tables.parts, return_index=True)[1])
+        neighbours = space.wall_neighbours() if len(slipping) else None
+        pinned = space.measured(("pins", kinds[-1]), _pinned, layout.floating, firsts, slipping, neighbours)
+        return dataclasses.replace(layout, pinned=pinned)
+
+    def covered(self, names: Iterable[str]) -> np.ndarray:
+        return _covered(self.prescribed.shape[1], self.facets, names)
+
+
+def _covered(count: int, facets: Mapping[str, Any], names: Iterable[str]) -> np.ndarray:
+    return np.isin(np.arange(count), np.concatenate([[], *(facets[name] for name in names)]))
+
+
+def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> Layout:
+    tables, groups = space.tables, conditions.groups
+    basis, walls, flow = tables.basis(), tables.boundary(), tables.flow
+    facets = {name: space.mesh.boundary_facets(name) for named in groups for name in named}
+    for field, named in zip((*SCALAR_NAMES, "velocity"), groups, strict=True):
+        for a, b in itertools.combinations(named, 2):
+            if np.isin(facets[a], facets[b]).any():
+                raise ValueError(
+                    f"{field} has two conditions where {a!r} and {b!r} overlap. Keep one of them."
+                )
+
+    def shares_of(field: str, owners: list[np.ndarray]) -> np.ndarray:
+        return node_shares(walls.basis[field], walls.sides, owners)
+
+    valued = [[name for name, given in named.items() if given.prescribes] for named in conditions.scalars]
+    shares = {SCALARS: np.stack([shares_of(SCALARS, [facets[name] for name in names]) for names in valued])}
+    owners = {
+        field: [np.flatnonzero(~_covered(len(walls.cells), facets, conditions.flow))]
+        for field in flow.wall_fields
+    }
+    for name, given in conditions.flow.items():
+        for field in flow.prescribed(given):
+            owners.setdefault(field, []).append(facets[name])
+    shares |= {field: shares_of(field, owned)[None] for field, owned in owners.items()}
+
+    held, pinned = np.zeros((2, basis.size), bool)
+    for field, share in shares.items():
+        unknowns = np.asarray(walls.basis[field].unknowns)
+        held[unknowns[np.broadcast_to(share > 0, unknowns.shape)]] = True
+    basis[SCALARS].of(held)[[index for index in range(2) if index not in solved]] = True  # type: ignore[arg-type]
+
+    opened = _covered(
+        len(walls.cells), facets, (n for n, given in conditions.flow.items() if not given.sets_normal)
+    )
+    floating = np.asarray(tables.by_part(xp.asarray(opened, float), walls.cells) == 0)
+
+    smooth = flow.viscous and any(not (c.sets_normal and c.sets_tangential) for c in conditions.flow.values())
+    guessed = flow.viscous and any(isinstance(c, Open) and c.outlet is None for c in conditions.flow.values())
+    masks = [
+        np.stack([_covered(len(walls.cells), facets, names) for names in each])
+        for each in (conditions.scalars, valued)
+    ]
+    arrays: list[Any] = [facets, held, pinned, floating, *masks, shares]
+    return Layout(  # type: ignore[misc]
+        *arrays,
+        neighbours=space.wall_neighbours() if smooth else None,
+        openings=Openings.of(walls, space.wall_neighbours(), opened) if guessed else None,
+    )
+
+
+@program
+def _pinned(
+    tables: Tables, floating: Array, cells: Array, slipping: Int[Array, " n"], neighbours: Neighbours | None
+) -> Bool[Array, " unknown"]:
+    """In the first of each part's `cells`, or else where its slip walls bend most.
+
+    The pin's equation is dropped, so what the chords of curved slip walls leave of the volume's balance
+    passes there. On such a wall, it does no harm to the balance of any cell.
+    """
+    sides = 0 * cells
+    if neighbours is not None:
+        bends = take(xp.ptp(tables.boundary().vertex_normals(neighbours), axis=1).sum(0), slipping)
+        own = take(tables.parts, take(tables.wall_cells, slipping)) == np.arange(tables.part_count)[:, None]
+        facets = take(slipping, xp.where(own, xp.round(bends, _DIGITS), -1.0).argmax(1))
+        cells = xp.where(own.any(1), take(tables.wall_cells, facets), cells)
+        sides = xp.where(own.any(1), take(tables.wall_sides, facets), sides)
+    return scatter(tables.size, tables.flow.pins(tables.basis(), cells, sides), floating.astype(float)) > 0

@@ -1,0 +1,69 @@
+"""Parts of the Jacobian as matrices of their own, for products that compile nothing."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxdd._jax.arrays import scatter, take, traced_once, xp
+from jaxdd._jax.records import Record
+from jaxdd.fem.assembly import CellMatrices
+from jaxdd.fem.basis import State
+from jaxdd.problem.problem import Problem
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+
+_DOMINANT = 1e30  # times the fastest rate: beside it, the other terms of the Jacobian are lost in rounding
+
+
+class CellOperator(Record):
+    """A sum of cell matrices."""
+
+    matrices: Float[Array, "cell row column"]
+    rows: Int[Array, "cell row"]
+    columns: Int[Array, "cell column"]
+
+    def __call__(self, states: Float[Array, "*some unknown"]) -> Float[Array, "*some unknown"]:
+        local = xp.einsum("cij,...cj->...ci", self.matrices, take(states, self.columns))
+        return scatter(states.shape[-1], self.rows, local)
+
+
+def mass(problem: Problem, state: State, fastest: ArrayLike) -> CellOperator:
+    """The derivative of the residual by the state's rate of change."""
+    rate = _DOMINANT * fastest
+    operator = _columns_of(problem.relaxed(rate, state), state, (VELOCITY, SCALARS))
+    return dataclasses.replace(operator, matrices=operator.matrices / rate)
+
+
+def coupling(without: Problem, within: Problem, state: State) -> CellOperator:
+    """What the scalars do in the Jacobian of one problem, beyond what they do in that of the other."""
+    low, high = (_columns_of(problem, state, (SCALARS,)) for problem in (without, within))
+    return dataclasses.replace(high, matrices=high.matrices - low.matrices)
+
+
+def _columns_of(problem: Problem, state: State, fields: tuple[str, ...]) -> CellOperator:
+    """The Jacobian's columns for some fields, with zeros in the rows of the fixed unknowns."""
+    parts = [
+        (block.name, block.unknowns[block.solved.start : block.solved.stop, nodes])
+        for shared in (False, True)
+        for block in problem.basis.blocks
+        for nodes in [slice(block.element.shared) if shared else slice(block.element.shared, None)]
+    ]
+    rows = xp.concatenate([row for _, unknowns in parts for row in unknowns]).T
+    chosen = np.flatnonzero(
+        [name in fields for name, unknowns in parts for row in unknowns for _ in range(len(row))]
+    )
+    matrices = _columns(problem, state, tuple(chosen.tolist()))
+    return CellOperator(matrices * ~take(problem.fixed, rows)[..., None], rows, rows[:, chosen])
+
+
+@functools.partial(traced_once, static=(2,))
+def _columns(problem: Problem, state: State, chosen: tuple[int, ...]) -> Float[Array, "cell row column"]:
+    return problem.jacobian(state, _keeping(chosen))
+
+
+@functools.cache
+def _keeping(chosen: tuple[int, ...]) -> Callable[[CellMatrices], Array]:
+    return lambda cells: jnp.block([[cells.ii, cells.is_], [cells.si, cells.ss]])[..., np.array(chosen)]

@@ -1,0 +1,30 @@
+"""Sampling a body force so that no part of a gradient reaches a velocity that is free of divergence."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdd.fem.basis import Basis
+from jaxdd.fem.elements import Element
+from jaxdd.fem.quadrature import cell_rule
+from jaxdd.model.evaluation import Site, sample
+from jaxdd.model.preparation import depends_on_solution
+from jaxdd.problem.space import Tables
+from jaxdd.schemes.scheme import VELOCITY
+
+_FINER = 6  # degrees beyond the forms' rule, whose error in a large gradient would act as a real force
+_KEPT = 2  # degrees beyond the velocity's, by which an error estimate sees what the mesh misses
+
+
+def sample_force(prepared: Any, tables: Tables, basis: Basis, site: Site) -> Any:
+    """At the `site` of the forms: a polynomial that they integrate exactly, with the force's own moments."""
+    if not tables.flow.conserves or depends_on_solution(prepared):
+        return sample(prepared, site)
+    points, weights = cell_rule(tables.dim, basis.degree + _FINER)
+    values = sample(prepared, Site.in_cells(basis.geometry, tables.vertices, points))
+    if values.shape[-2] == 1:
+        return values
+    tested, root = basis[VELOCITY].element.degree, np.sqrt(weights)
+    element = Element("discontinuous", min(tested + _KEPT, basis.degree - tested), tables.dim)
+    fit = np.linalg.pinv(element.tabulate("value", points)[0] * root[:, None]) * root
+    return element.tabulate("value", basis.rule.points)[0] @ (fit @ values)

@@ -1,0 +1,331 @@
+"""The discrete equations: all that solvers and analysis see of a model and a scheme."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxdd._jax.arrays import constant, eager, scatter, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime.status import Faults, Status, either, first_fault
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
+from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.chunks import Gathered, restrict
+from jaxdd.fem.jets import At, Cells
+from jaxdd.linear.partition import Portion
+from jaxdd.model.evaluation import LEAST_DIFFUSION, is_law
+from jaxdd.problem.ranges import range_faults
+from jaxdd.problem.scales import Scales, Typical
+from jaxdd.problem.sources import PointSources, Wells
+from jaxdd.problem.space import Tables
+from jaxdd.problem.walls import Patch, Walls
+from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
+from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
+from jaxdd.schemes.transport import galerkin
+
+_WHOLE = Portion()
+_OF_DRIVE = 0.01  # of `driving_speed`: the flow at which a typical dispersion is taken
+
+
+class Problem(Record):
+    """A model evaluated on a space.
+
+    Attributes:
+        prescribed: The values of the unknowns that the walls hold, at the full drive.
+        hydrostatic: The pressure that is left out of the state, on the scalars' nodes.
+        reference: A typical value of each scalar.
+        weightless: The values from which the model's buoyancy counts.
+        nonnegative: Under a source that is a law, the scalars whose other data are nowhere negative.
+        unsolved: The scalars that are taken for zero, although the source might not be.
+        source: As the model gives it, not yet sampled, and without the `point_sources`.
+    """
+
+    tables: Tables
+    basis: Basis
+    coefficients: Coefficients
+    walls: Walls
+    prescribed: State
+    hydrostatic: Float[Array, " node"]
+    reference: Float[Array, " 2"]
+    weightless: Float[Array, " 2"]
+    nonnegative: Bool[Array, " 2"]
+    unsolved: tuple[int, ...] = static()
+    source: Any
+    point_sources: PointSources | None
+    wells: Wells | None
+    typical: Typical | None = None
+
+    @staticmethod
+    def of(tables: Tables, basis: Basis, c: Coefficients, walls: Walls, **others: Any) -> "Problem":
+        problem = Problem(tables, basis, c, walls, walls.values(tables.flow), **others)
+        fixed = constant(problem)
+        typical = fixed.survey(Typical.at, fixed.at_rest()).overall(basis[SCALARS].solved)
+        if "diffusivity" in c.laws:  # dispersion may be all that there is, and it needs a flow
+            speed = _OF_DRIVE * dataclasses.replace(fixed, typical=typical).driving_speed()
+            flowing = fixed.at_rest() + fixed.basis.join({VELOCITY: speed * np.eye(tables.dim, 1)})
+            stirred = fixed.survey(Typical.at, flowing).overall(basis[SCALARS].solved).diffusivity
+            dispersion = xp.where(stirred > typical.diffusivity, stirred - typical.diffusivity, 0.0)
+            typical = typical._replace(diffusivity=typical.diffusivity + dispersion, dispersion=dispersion)
+        return dataclasses.replace(problem, typical=typical)
+
+    def driving_speed(self) -> Float[Array, ""]:
+        """About the speed that the data can give the fluid."""
+        c, scales, walls = self.coefficients, self.scales(), self.walls
+        ranges = [
+            xp.nan_to_num(xp.diff(walls.imposed(i).bounds)[0], posinf=0.0, neginf=0.0) for i in range(2)
+        ]
+        pull = scales.typical.lift @ xp.stack(ranges) + (0.0 if is_law(c.force) else abs(c.force).max())
+        pressures = [patch.condition.pressure.ravel() for patch in walls.opened]
+        drop = pull * scales.length + (xp.ptp(xp.concatenate(pressures)) if pressures else 0.0)
+        moving = [p.condition.wall_velocity for p in walls.flow if p.condition.wall_velocity is not None]
+        pumped = 0.0 if self.wells is None else abs(self.wells.rates).sum() * scales.length
+        given = sum(abs(velocity).max() for velocity in moving) + pumped / self.basis.geometry.volumes.sum()
+        return given + drop / scales.resistance
+
+    # The unknowns
+
+    @property
+    def fixed(self) -> Bool[Array, " unknown"]:
+        """The unknowns whose rows are those of the identity."""
+        return self.walls.layout.held | self.walls.layout.pinned
+
+    @property
+    def of_flow(self) -> Bool[Array, " unknown"]:
+        return self.basis.join({SCALARS: False}, True)
+
+    def unsettled(self, residual: State) -> Bool[Array, " unknown"]:
+        """All but the unknowns of a scalar whose equations hold exactly."""
+        return self.basis.join({SCALARS: (self.basis[SCALARS].of(residual) != 0).any(1, keepdims=True)}, True)
+
+    def scale_flow(self, vector: State, factor: ArrayLike) -> State:
+        return xp.where(self.of_flow, factor * vector, vector)
+
+    def at_rest(self) -> State:
+        """No flow, and uniform scalars at the level of their boundary values."""
+        return self.basis.join({SCALARS: self.reference[:, None]})
+
+    def scales(self) -> Scales:
+        assert self.typical is not None
+        c, flow = self.coefficients, self.tables.flow
+        units = flow.force_units(self.basis)
+        return Scales(
+            self.basis, units, self.typical, c.length[0, 0], c.rate[0, 0], self.reference, flow.noise
+        )
+
+    @property
+    def bounds(self) -> Float[Array, "2 2"]:
+        """The least and the largest value that the data allow each scalar."""
+        return self.coefficients.bounds[..., 0, 0]
+
+    @property
+    def has_laws(self) -> bool:
+        """Whether the Jacobian may change by any factor from one state to the next."""
+        return bool(self.coefficients.laws)
+
+    # Related problems
+
+    def replace(self, **coefficients: Any) -> "Problem":
+        return dataclasses.replace(self, coefficients=dataclasses.replace(self.coefficients, **coefficients))
+
+    def driven(self, fraction: ArrayLike) -> "Problem":
+        """With a fraction of all that moves the fluid: buoyancy, force, walls and wells."""
+        return self.replace(drive=self.coefficients.drive * fraction)
+
+    def primed(self, priming: ArrayLike) -> "Problem":
+        """Changed, if `priming`, so that its Jacobian at rest is regular."""
+        return self.replace(priming=priming * xp.ones((1, 1))).diffusing(priming)
+
+    def diffusing(self, share: ArrayLike) -> "Problem":
+        """With a further share of the typical dispersion, as a diffusion that needs no flow."""
+        if not is_law(k := self.coefficients.diffusivity):
+            return self
+        given, extra = k.arguments
+        more = extra + share * self.scales().typical.dispersion
+        return self.replace(diffusivity=dataclasses.replace(k, arguments=(given, more)))
+
+    def relaxed(self, rate: ArrayLike, earlier: State) -> "Problem":
+        """With `rate * (state - earlier)` added to the time derivatives."""
+        c = self.coefficients
+        total = c.rate + rate
+        share = rate / xp.where(total == 0, 1.0, total)
+        u, phi = (self.basis.evaluate(earlier, name) for name in (VELOCITY, SCALARS))
+        return self.replace(
+            rate=total,
+            earlier_u=c.earlier_u + share * (u - c.earlier_u),
+            earlier_phi=c.earlier_phi + share * (phi - c.earlier_phi),
+        )
+
+    def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: State) -> "Problem":
+        """`relaxed`, as a step of length `dt`, to which a scheme may adapt."""
+        return self.relaxed(rate, earlier).replace(inverse_dt=xp.ones((1, 1)) / dt)
+
+    # The equations
+
+    def cells(self, state: State, basis: Basis | None = None) -> Cells:
+        return Cells.of(basis or self.basis, state, self.tables.operators)
+
+    def integrals(self) -> list[Integral]:
+        schemes = self.tables.flow, self.tables.transport
+        return [part for scheme in schemes for part in scheme.integrals(self.coefficients, self.basis.degree)]
+
+    def transport_integrals(self) -> list[Integral]:
+        """All that test the scalars. In plain Python the flow's come too, so that one kernel serves both."""
+        if eager():
+            return self.integrals()
+        return self.tables.transport.integrals(self.coefficients, self.basis.degree)
+
+    def wall_integrals(self, state: State) -> list[tuple[Patch, Integral]]:
+        c = self.coefficients.on_facets()
+        return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c)]
+
+    def reaction(self, state: State, portion: Portion = _WHOLE) -> State:
+        """The weak form against all basis functions, those of prescribed unknowns included."""
+        basis, integrals = self._part(portion)
+        totals = self._totals(state, basis, integrals)
+        total = portion.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
+        for patch, integral in self.wall_integrals(state):
+            total = total + self.basis.join(self._totals(state, patch.wall.basis, [integral]))
+        return total
+
+    def scalar_reaction(self, state: State) -> Float[Array, "2 node"]:
+        """The scalars' part of it. Cut from the whole, its reverse mode would run through the flow's form."""
+        total = self._totals(state, self.basis, self.transport_integrals())[SCALARS]
+        for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets()):
+            total = total + self._totals(state, patch.wall.basis, [integral])[SCALARS]
+        return total
+
+    def residual(self, state: State, portion: Portion = _WHOLE) -> State:
+        """With a `portion`, the processes share the work, and the result has no derivatives."""
+        layout, target = self.walls.layout, self.scale_flow(self.prescribed, self.coefficients.drive[0, 0])
+        return xp.where(
+            self.fixed,
+            state - xp.where(layout.pinned, constant(state), target),
+            self.reaction(state, portion),
+        )
+
+    def mass(self, state: State, direction: State) -> State:
+        """The derivative of the residual by the state's rate of change, times `direction`."""
+        return -jax.jvp(lambda earlier: self.relaxed(1.0, earlier).residual(state), (state,), (direction,))[1]
+
+    def jacobian(
+        self,
+        state: State,
+        finish: Callable[[CellMatrices], PyTree],
+        decoupled: bool = False,
+        portion: Portion = _WHOLE,
+    ) -> PyTree:
+        """`finish` of the cell Jacobians. `decoupled` leaves out what the paper's fixed point lags."""
+        order = tuple(block.name for block in self.basis.blocks)
+        recipe = Recipe(order, self._couplings() if decoupled else frozenset(), finish)
+        slots, added = self.tables.wall_slots, dict[tuple[str, str], Array]()
+        for patch, integral in self.wall_integrals(state):
+            for pair, block in assembly.blocks(
+                self.cells(state, patch.wall.basis), [integral], recipe
+            ).items():
+                table = scatter(
+                    len(self.tables.wall_cells) + 1, take(slots, patch.wall.cells), xp.moveaxis(block, 0, -1)
+                )
+                added[pair] = added.get(pair, 0.0) + table
+        basis, integrals, slots = self._part(portion, slots)
+        gathered = {pair: Gathered(table, slots) for pair, table in added.items()}
+        return assembly.matrices(self.cells(state, basis), integrals, recipe, gathered)
+
+    # What follows from a state
+
+    def survey(self, function: Callable[[Any, Coefficients], PyTree], state: State) -> PyTree:
+        """`function(at, coefficients)` at the quadrature points. It reads the fields through laws alone."""
+        if not self.has_laws:
+            return function(None, self.coefficients)
+        return assembly.at_points(self.cells(state), Integral(function, self.coefficients, self.basis.degree))
+
+    def inflow(self, state: State) -> Float[Array, "2 facet"]:
+        """The diffusive inflow of both scalars through each boundary facet."""
+        return self.inflow_moments(state).sum(1)
+
+    def inflow_moments(self, state: State) -> Float[Array, "2 basis facet"]:
+        """That inflow against each basis function.
+
+        Under prescribed values it sums to the residual of their equations, which converges faster than the
+        gradient. The gradient only serves to divide a node's residual among its facets.
+        """
+        walls, c = self.walls, self.coefficients.on_facets()
+        boundary, scalars = walls.boundary, walls.boundary.basis[SCALARS]
+        if not len(boundary.cells):  # periodic in every direction
+            return xp.zeros((2, *scalars.nodes.shape))
+        gradient = Integral(
+            galerkin.gradient_inflow_form, restrict(c, boundary.cells), boundary.degree, True, boundary.sides
+        )
+        estimate = (
+            assembly.vectors(self.cells(state, boundary.basis), [gradient])[SCALARS]
+            * walls.layout.prescribed[:, None]
+        )
+        remainder = take(self.scalar_reaction(state) - scalars.total(estimate), scalars.nodes)
+        # The better conductor has the larger error, and so takes more of the remainder.
+        shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]
+        totals = take(scalars.total(shares), scalars.nodes)
+        inflow = estimate + shares / xp.where(totals > 0, totals, 1.0) * remainder
+        for patch, integral in walls.scalar_integrals(c):
+            local = assembly.vectors(self.cells(state, patch.wall.basis), [integral])[SCALARS]
+            inflow = inflow - walls.spread(patch, local)
+        return inflow
+
+    def diffusivities(self, state: State) -> Float[Array, "2 cell"]:
+        """One number for each scalar in each cell."""
+        by_law = "diffusivity" in self.coefficients.laws
+        own = self.survey(_diffusivities, state) if by_law else _diffusivities(None, self.coefficients)
+        return xp.broadcast_to(own.mean(-2), (2, self.basis.cells))
+
+    def diagnose(self, state: State, code: Int[Array, ""]) -> Int[Array, ""]:
+        """The status of an iteration that ended at `state`, once the laws have been seen there."""
+        by_laws, difficulty = (found.max() for found in self.survey(_diagnosis(self.tables.flow), state))
+        faults: Faults = []
+        if self.unsolved:
+            reactions = self.scalar_reaction(state)
+            faults = [(Status.UNSOLVED_SCALAR, abs(reactions[np.array(self.unsolved)]) > 0)]
+        invalid = xp.where(xp.isfinite(state).all(), either(by_laws, first_fault(faults)), 0)
+        return either(invalid, xp.where(code != Status.CONVERGED, either(difficulty, code), code))
+
+    def _part(self, portion: Portion, *others: Array) -> tuple[Any, ...]:
+        whole = self.basis, self.integrals(), *others
+        return whole if portion.cells is None else restrict(whole, portion.cells)
+
+    def _totals(
+        self, state: State, basis: Basis, integrals: list[Integral]
+    ) -> dict[str, Float[Array, "m node"]]:
+        vectors = assembly.vectors(self.cells(state, basis), integrals)
+        return {name: basis[name].total(local) for name, local in vectors.items()}
+
+    def _couplings(self) -> frozenset[tuple[str, str]]:
+        flow, scalars = (
+            [o.key for o in scheme.operators] for scheme in (self.tables.flow, self.tables.transport)
+        )
+        across = {pair for a in flow for b in scalars for pair in ((a, b), (b, a))}
+        return self.tables.transport.lagged | across
+
+
+def _diffusivities(at: Any, c: Coefficients) -> Array:
+    return own_diffusivities(c.at(at).diffusivity)
+
+
+@functools.cache
+def _diagnosis(flow: Flow) -> Callable[[At | None, Coefficients], tuple[Array, Array]]:
+    def diagnosis(at: Any, data: Coefficients) -> tuple[Array, Array]:
+        c, faults = data.at(at), Faults()
+        if "viscosity" in data.laws:
+            faults.append((Status.BAD_LAW, ~(c.viscosity > 0)))
+        if data.laws:
+            faults += range_faults(
+                flow, c, [name for name in GIVEN if name in (*data.laws, "gamma", "viscosity")]
+            )
+        if "diffusivity" in data.laws:
+            faults.append(
+                (Status.SINGULAR, (own_diffusivities(c.diffusivity) < 2 * LEAST_DIFFUSION) & (c.rate == 0))
+            )
+        return first_fault(faults)[None, None], first_fault(flow.difficulties(c))[None, None]
+
+    return diagnosis

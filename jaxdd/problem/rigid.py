@@ -1,0 +1,58 @@
+"""Rigid motions that neither the walls nor the drag resist. They would leave the flow undetermined."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._jax.arrays import constant, take, xp
+from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.basis import Basis
+from jaxdd.fem.tensors import Vector, times
+from jaxdd.model.evaluation import is_law
+from jaxdd.problem.space import Tables
+from jaxdd.problem.walls import Walls
+from jaxdd.schemes.terms import Coefficients
+
+_FREE = 1e-8  # the mean square of the resisted part of a motion of unit size, below which it is free
+
+
+def rigid_faults(tables: Tables, basis: Basis, walls: Walls, c: Coefficients, *, steady: bool) -> Faults:
+    """A motion is free if the Gram matrix of what resists each of them is singular on some part."""
+    conditions = [patch.condition for patch in walls.flow]
+    all_hold = all(given.sets_normal and given.sets_tangential for given in conditions)
+    if not tables.flow.viscous or is_law(c.gamma) or (all_hold and not len(tables.periods)):
+        return []
+    tables, basis, walls, c = constant((tables, basis, walls, c))
+    boundary, centre, length = walls.boundary, basis.geometry.origin[..., :1], c.length[0, 0]
+
+    def gram(resisted: Array, weights: Array, cells: Any = None) -> Float[Array, "mode mode part"]:
+        return tables.by_part(xp.einsum("aiqc,biqc->abc", resisted * weights, resisted), cells)
+
+    held = _motions((boundary.points - centre) / length)
+    for patch in walls.flow:
+        normals = take(walls.smooth_normals, patch.facets)
+        free = xp.stack([patch.condition.free(motion, normals) for motion in take(held, patch.facets)])
+        held = held - walls.spread(patch, free)
+    total = gram(held, boundary.weights / length ** (tables.dim - 1), boundary.cells)
+
+    # Any drag or inertia will do, however weak.
+    size = abs(c.gamma).reshape(-1, *c.gamma.shape[-2:]).max(0)
+    motions = _motions((basis.geometry.points(basis.rule.points.T[..., None]) - centre) / length)
+    dragged = xp.stack([times(c.gamma / xp.where(size > 0, size, 1.0), motion) for motion in motions])
+    if not steady:
+        dragged = motions if is_law(c.inertia) else xp.where(c.inertia[0] > 0, motions, dragged)
+    total = total + gram(dragged, basis.rule.weights[:, None] * basis.geometry.volumes / length**tables.dim)
+
+    periods = tables.periods.T[..., None] / length
+    mismatch = _motions(periods) - _motions(0 * periods)
+    total = total + xp.einsum("aiqc,biqc->abc", mismatch, mismatch)
+    weakest = xp.linalg.eigvalsh(xp.nan_to_num(xp.moveaxis(total, -1, 0)))[:, 0]
+    return [(Status.FREE_MOTION, weakest < _FREE)]
+
+
+def _motions(x: Vector) -> Float[Array, "mode dim point cell"]:
+    """The translations and the rotations."""
+    units = np.eye(len(x))[..., None, None]
+    rotations = [units[i] * x[j] - units[j] * x[i] for j in range(len(x)) for i in range(j)]
+    return xp.stack([*(xp.broadcast_to(unit, x.shape) for unit in units), *rotations])

@@ -1,0 +1,165 @@
+"""Wells and point sources, spread over the cells that hold them."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdd._jax.arrays import program, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.basis import Basis
+from jaxdd.fem.jets import At
+from jaxdd.fem.probes import OUTSIDE, touching, within
+from jaxdd.fem.tensors import Scalar, Vector, determinant, identity
+from jaxdd.model.coefficients import PointSource, Well
+from jaxdd.model.preparation import numbers
+from jaxdd.problem.space import Space, Tables
+from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
+from jaxdd.schemes.terms import Coefficients
+
+
+def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    array = numbers(name, jnp.asarray(value) if is_traced(value) else value)
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}.")
+    return array
+
+
+class Pumping(NamedTuple):
+    """The wells for each unit of volume. See `Coefficients`."""
+
+    expansion: Scalar
+    injection: Vector
+    injected: Vector
+    bounds: Float[Array, "2 2"]
+
+
+class Wells(Record):
+    """`given` tells which of the `values` the user gave, and `at_points` which wells have no region."""
+
+    cells: Bool[Array, "well cell"]
+    rates: Float[Array, " well"]
+    values: Float[Array, "2 well"]
+    given: tuple[tuple[bool, ...], ...] = static()
+    at_points: tuple[bool, ...] = static()
+
+    @staticmethod
+    def of(space: Space, wells: Any) -> "Wells | None":
+        wells = (wells,) if isinstance(wells, Well) else () if wells is None else wells
+        if not isinstance(wells, tuple) or not all(isinstance(well, Well) for well in wells):
+            raise TypeError(f"wells must be a list of jaxdd.Well, not {wells!r}.")
+        if not wells:
+            return None
+        if not space.tables.flow.conserves:
+            raise ValueError(
+                f'flow="{space.flow}" cannot deliver the rate of a well. Use Space(mesh, flow="darcy") or '
+                'flow="conservative".'
+            )
+        given = tuple(tuple(getattr(well, name) is not None for well in wells) for name in SCALAR_NAMES)
+
+        def column(name: str) -> Any:
+            entries = [
+                _array(f"The {name} of a Well", 0.0 if (x := getattr(w, name)) is None else x, ())
+                for w in wells
+            ]
+            return xp.stack(entries)
+
+        cells = xp.stack([_cells(space, well.where) for well in wells])
+        values, at_points = (
+            xp.stack([column(n) for n in SCALAR_NAMES]),
+            (not isinstance(w.where, str) for w in wells),
+        )
+        return Wells(cells, column("rate"), values, given, tuple(at_points))
+
+    def pumping(self, basis: Basis, conductivities: Any = 1.0) -> Pumping:
+        """The cells that meet at a point share its rate by their volumes and their `conductivities`."""
+        shares = self.cells * xp.where(np.array(self.at_points)[:, None], conductivities, 1.0)
+        densities = shares * (self.rates / (shares * basis.geometry.volumes).sum(1))[:, None]
+        # A rate of zero takes the derivative of injection.
+        injecting = np.array(self.given) & (self.rates >= 0)
+        low, high = (xp.where(injecting & (self.rates > 0), self.values, far) for far in (np.inf, -np.inf))
+        return Pumping(
+            expansion=densities.sum(0)[None],
+            injection=(injecting.astype(float) @ densities)[:, None],
+            injected=((injecting * self.values) @ densities)[:, None],
+            bounds=xp.stack([low.min(1), high.max(1)], 1),
+        )
+
+    def unevenness(self, volumes: Array, conductivities: Float[Array, " #cell"]) -> Float[Array, ""]:
+        """The factor by which an even rate raises the mean pressure of the worst region that pumps."""
+        shares = self.cells * volumes / (self.cells * volumes).sum(1, keepdims=True)
+        factors = (shares * conductivities).sum(1) * (shares / conductivities).sum(1)
+        return xp.where(~np.array(self.at_points) & (self.rates != 0), factors, 0.0).max()
+
+    def faults(self) -> Faults:
+        return [
+            (Status.WELL_OUTSIDE, ~self.cells.any(1)),
+            (Status.WELLS_NOT_FINITE, ~(xp.isfinite(self.rates) & xp.isfinite(self.values))),
+        ]
+
+
+def conductivity(at: At | None, data: Coefficients) -> Scalar:
+    """How easily fluid leaves a point. For a matrix γ, that is the geometric mean over the directions."""
+    c = data.at(at)  # type: ignore[arg-type]
+    viscous, dim = c.viscosity / c.length**2, len(c.earlier_u)
+    if c.gamma.ndim == 2:
+        return 1 / (c.gamma + viscous)
+    return determinant(c.gamma + viscous * identity(dim)) ** (-1 / dim)
+
+
+def _cells(space: Space, where: str | tuple[float, ...]) -> Bool[Array, " cell"]:
+    mesh = space.unmoved.mesh
+    if isinstance(where, str):
+        return space.kept(
+            ("well", where), lambda: np.isin(np.arange(len(mesh.cells)), mesh.region_cells(where))
+        )  # type: ignore[arg-type,return-value]
+    if len(where) == mesh.dim:
+        cells = space.measured(("well", where), _around, space.bulges(), np.array(where))
+        if space is not space.unmoved or np.asarray(cells).any():
+            return cells
+    raise ValueError(f"The well at {where} lies outside this {mesh.dim}D mesh. Move it inside.")
+
+
+@program
+def _around(tables: Tables, bulges: Array, point: Float[Array, " dim"]) -> Bool[Array, " cell"]:
+    """On a seam, those on both of its sides."""
+    turns = np.array(list(itertools.product((0, -1, 1), repeat=len(tables.seams))))
+    geometry, copies = tables.basis().geometry, (point + turns @ tables.periods).T
+    return touching(geometry, bulges, copies) & touching(geometry, bulges, copies[:, :1]).any()
+
+
+class PointSources(Record):
+    cells: Int[Array, " source"]
+    points: Float[Array, "source dim"]
+    strengths: Float[Array, "source 2"]
+
+    @staticmethod
+    def of(space: Space, sources: list[PointSource]) -> "PointSources":
+        points = [
+            _array("The point of a PointSource", source.point, (space.tables.dim,)) for source in sources
+        ]
+        strengths = [_array("The strength of a PointSource", source.strength, (2,)) for source in sources]
+        located: Any = (jnp if is_traced(points) else np).stack(points)
+        return PointSources(space.locate(located), located, xp.stack(strengths))
+
+    def density(self, basis: Basis) -> Vector:
+        """A polynomial on each source's cell, whose integral against a test function is its value there."""
+        cells, element = xp.maximum(self.cells, 0), basis[SCALARS].element
+        table = element.tabulate("value", basis.rule.points)[0]
+        kernel: Any = table @ np.linalg.inv(table.T * basis.rule.weights @ table)
+        reference = within(basis.restrict(cells).geometry, self.points.T[:, None])
+        shapes = element.rows(
+            "value", xp.broadcast_to(kernel[..., None], (*kernel.shape, len(cells))), reference
+        )
+        inside = (cells[:, None] == np.arange(basis.cells)) / take(basis.geometry.volumes[0], cells)[:, None]
+        return (self.strengths.T[:, None] * shapes[:, 0, 0]) @ inside
+
+    def faults(self) -> Faults:
+        return [
+            (Status.SOURCE_OUTSIDE, self.cells == OUTSIDE),
+            (Status.SOURCE_NOT_FINITE, ~xp.isfinite(self.strengths)),
+        ]

@@ -1,0 +1,210 @@
+"""The boundary conditions at the points of the walls, and what they tell of the solution beforehand."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdd._jax.arrays import constant, scatter, take, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.assembly import Integral
+from jaxdd.fem.basis import State
+from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.chunks import restrict
+from jaxdd.fem.tensors import inner
+from jaxdd.model.evaluation import Site, is_law, sample
+from jaxdd.problem.layout import Conditions, Layout
+from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY, Flow
+from jaxdd.schemes.terms import FacetCoefficients, WallData
+from jaxdd.schemes.transport import galerkin
+
+
+class Patch(Record):
+    """All facets on which one variable has one kind of condition, with its data at their points."""
+
+    condition: Any
+    facets: Int[Array, " facet"]
+    wall: Boundary
+
+    def integral(self, form: Any, data: tuple[Any, ...], c: FacetCoefficients, pack: Any = None) -> Integral:
+        """Of `form`, which gets the condition, `data` on these facets, and the coefficients behind them."""
+        parts = *jax.tree.map(self.wall.on_all_sides, (self.condition, *data)), restrict(c, self.wall.cells)
+        return Integral(form, pack(*parts) if pack else parts, self.wall.degree, True, self.wall.sides)
+
+    def leaving(self, state: State) -> Float[Array, "point facet"]:
+        """u·n."""
+        return inner(self.wall.evaluate(VELOCITY, self.wall.basis[VELOCITY].of(state)), self.wall.normals)
+
+
+def _patches(named: Mapping[str, Any], layout: Layout, boundary: Boundary) -> tuple[Patch, ...]:
+    def sampled(name: str) -> Any:
+        points = take(boundary.points, layout.facets[name])
+
+        def values(datum: Any, _: bool) -> Array:
+            array = sample(datum, Site(points))
+            return xp.broadcast_to(array, array.shape[:-2] + points.shape[1:])
+
+        return named[name].with_data(values)
+
+    def patch(names: list[str]) -> Patch:
+        facets = xp.concatenate([layout.facets[name] for name in names])
+        condition = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), *map(sampled, names))
+        return Patch(condition, facets, boundary.restrict(facets))
+
+    kinds = dict.fromkeys(condition.kind for condition in named.values())
+    return tuple(patch([name for name in named if named[name].kind == kind]) for kind in kinds)
+
+
+class Imposed(NamedTuple):
+    """What the walls do to one scalar.
+
+    Attributes:
+        area, total: Of the walls that draw it towards a value, and the integral of that value.
+        lowest: The least such value.
+        anchored: For each facet, whether it does so.
+        bounds: The least and the largest such value, or infinities where an inflow leaves no bound.
+    """
+
+    area: Array
+    total: Array
+    lowest: Array
+    anchored: Float[Array, " facet"]
+    bounds: Float[Array, " 2"]
+
+
+class Walls(Record):
+    """The boundary's part of the discrete problem. `hydrostatic` is as in `Openings`, if there are any."""
+
+    layout: Layout
+    boundary: Boundary
+    scalars: tuple[tuple[Patch, ...], ...]
+    flow: tuple[Patch, ...]
+    smooth_normals: Float[Array, "dim #point facet"]
+    hydrostatic: Bool[Array, " facet"] | None = None
+
+    @staticmethod
+    def of(boundary: Boundary, conditions: Conditions, layout: Layout, gravity: Any) -> "Walls":
+        scalars = tuple(_patches(named, layout, boundary) for named in conditions.scalars)
+        normals = (
+            boundary.normals if layout.neighbours is None else boundary.smooth_normals(layout.neighbours)
+        )
+        walls = Walls(layout, boundary, scalars, _patches(conditions.flow, layout, boundary), normals)
+        if layout.openings is None:
+            return walls
+        down = np.zeros((1, 1, 1)) if is_law(gravity) else gravity.mean((1, 2), keepdims=True)
+        pressure: Any = sum(walls.spread(patch, patch.condition.pressure) for patch in walls.opened)
+        data = constant((boundary.weights, (down * boundary.points).sum(0), pressure))
+        return dataclasses.replace(walls, hydrostatic=layout.openings.hydrostatic(*data))
+
+    @property
+    def opened(self) -> list[Patch]:
+        return [patch for patch in self.flow if not patch.condition.sets_normal]
+
+    def guessed_outlets(self, state: State) -> Float[Array, " facet"]:
+        """One on the open facets that are taken for outlets, unless their condition says otherwise."""
+        if self.layout.openings is None or self.hydrostatic is None:
+            return xp.zeros(len(self.boundary.cells))
+        outflow: Any = sum(self.spread(p, (p.leaving(state) * p.wall.weights).sum(0)) for p in self.opened)
+        return (self.hydrostatic & self.layout.openings.drain(constant(outflow))).astype(float)
+
+    def faults(self) -> Faults:
+        faults = [] if self.layout.openings is None else self.layout.openings.faults(self.boundary)
+        for name, patches in zip((*SCALAR_NAMES, "velocity"), (*self.scalars, self.flow), strict=True):
+            faults += [
+                (Status.not_finite(name), ~xp.isfinite(datum))
+                for p in patches
+                for datum in jax.tree.leaves(p.condition)
+            ]
+            faults += [fault for patch in patches for fault in patch.condition.faults()]
+        return faults
+
+    def imposed(self, index: int) -> Imposed:
+        area, total, lowest = xp.zeros(()), xp.zeros(()), xp.asarray(np.inf)
+        anchored, least, largest = xp.zeros(len(self.boundary.cells)), xp.asarray(np.inf), xp.asarray(-np.inf)
+        for patch in self.scalars[index]:
+            condition, weights = patch.condition, patch.wall.weights
+            low, high = unbounded_by(condition.supply(patch.wall.normals))
+            if condition.anchors:
+                draws = xp.broadcast_to(condition.draws, weights.shape)
+                area, total = area + weights.sum(), total + (weights * condition.imposed).sum()
+                lowest = xp.minimum(lowest, condition.imposed.min())
+                anchored = anchored + self.spread(patch, draws.any(0).astype(float))
+                low = xp.minimum(low, xp.where(draws, condition.imposed, np.inf).min())
+                high = xp.maximum(high, xp.where(draws, condition.imposed, -np.inf).max())
+            least, largest = xp.minimum(least, low), xp.maximum(largest, high)
+        return Imposed(area, total, lowest, anchored, xp.stack([least, largest]))
+
+    def outflow(self) -> Float[Array, "3 facet"] | None:
+        """Through walls that move: the flux, that without its sign, and the integral of the speed."""
+        parts = []
+        for patch in self.flow:
+            if (velocity := patch.condition.wall_velocity) is not None:
+                normal = inner(velocity, patch.wall.normals)
+                sizes = xp.stack([normal, abs(normal), abs(velocity).sum(0)])
+                parts.append(self.spread(patch, (sizes * patch.wall.weights).sum(1)))
+        return sum(parts) if parts else None  # type: ignore[return-value]
+
+    def less_pressure(self, hydrostatic: Float[Array, " node"]) -> "Walls":
+        def reduced(patch: Patch) -> Patch:
+            on_wall = patch.wall.evaluate(SCALARS, hydrostatic[None])[0]
+            return dataclasses.replace(patch, condition=patch.condition.less_pressure(on_wall))
+
+        return dataclasses.replace(self, flow=tuple(map(reduced, self.flow)))
+
+    def values(self, flow: Flow) -> State:
+        """The prescribed unknowns."""
+        given: list[tuple[str, Patch, Any]] = [
+            (SCALARS, patch, unit(index) * patch.condition.imposed)
+            for index, patches in enumerate(self.scalars)
+            for patch in patches
+            if patch.condition.prescribes
+        ]
+        for patch in self.flow:
+            given += [
+                (f, patch, flow.wall_values(f, patch.condition, patch.wall))
+                for f in flow.prescribed(patch.condition)
+            ]
+        fields: dict[str, Any] = {}
+        for field, patch, values in given:
+            if values is not None:
+                fields[field] = fields.get(field, 0.0) + self.spread(patch, values)
+        return self.boundary.basis.join(
+            {
+                field: self.boundary.interpolate(field, values, self.layout.shares[field])
+                for field, values in fields.items()
+            }
+        )
+
+    def flow_integrals(
+        self, flow: Flow, c: FacetCoefficients, state: State
+    ) -> Iterator[tuple[Patch, Integral]]:
+        guessed = self.guessed_outlets(state)
+        for patch in self.flow:
+            said = False if patch.condition.sets_normal else patch.condition.outlet
+            outlet = take(guessed, patch.facets) if said is None else xp.full(len(patch.facets), float(said))
+            data = take(self.smooth_normals, patch.facets), outlet[None]
+            yield patch, patch.integral(flow.wall_form, data, c, WallData)
+
+    def scalar_integrals(self, c: FacetCoefficients) -> Iterator[tuple[Patch, Integral]]:
+        for index, patches in enumerate(self.scalars):
+            for patch in patches:
+                if not patch.condition.prescribes:
+                    yield patch, patch.integral(galerkin.wall_form, (unit(index),), c)
+
+    def spread(self, patch: Patch, values: Float[Array, "... facet"]) -> Float[Array, "... facet"]:
+        """Values on a patch, with zeros on the rest of the boundary."""
+        return scatter(len(self.boundary.cells), patch.facets, values)
+
+
+def unit(index: int) -> Any:
+    """The pair that selects one scalar."""
+    return np.eye(2)[index, :, None, None]
+
+
+def unbounded_by(supply: Any) -> tuple[Array, Array]:
+    """The bounds that a supply of heat or solute sets: none on the side of its sign, and no value else."""
+    return xp.where(xp.any(supply < 0), -np.inf, np.inf), xp.where(xp.any(supply > 0), np.inf, -np.inf)

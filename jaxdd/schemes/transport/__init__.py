@@ -1,0 +1,1 @@
+"""The transport of scalars by continuous elements."""

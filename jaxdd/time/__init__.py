@@ -1,0 +1,1 @@
+"""Integration in time: steppers, step control, checkpoints and `simulate`."""

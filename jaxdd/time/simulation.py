@@ -1,0 +1,316 @@
+"""Time-dependent flow."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxdd._jax.arrays import constant, known, program, to_jax, xp
+from jaxdd._jax.host import memory_errors
+from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tracing import is_traced, trace
+from jaxdd._runtime.display import described
+from jaxdd._runtime.status import Status, first_fault
+from jaxdd.model.model import Model
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space, Tables
+from jaxdd.results.solution import Solution, require_single
+from jaxdd.results.states import from_fields, is_left_out
+from jaxdd.results.trend import Trend
+from jaxdd.results.values import History, Values
+from jaxdd.schemes.scheme import SCALAR_NAMES
+from jaxdd.solvers.failure import audited, checked
+from jaxdd.solvers.options import Newton, require_count
+from jaxdd.solvers.system import System
+from jaxdd.time.clock import Clock
+from jaxdd.time.marching import march, march_in_python
+from jaxdd.time.step_control import Control
+from jaxdd.time.stepping import Instant, Marching, Run
+from jaxdd.time.time_error import TimeError
+
+# A program needs a bound on the steps that it chooses: this many, and so many more for each observation.
+_STEPS_IN_ALL, _STEPS_FOR_EACH = 4096, 4
+
+File = str | os.PathLike[str]
+
+
+class Trajectory(eqx.Module):
+    """The result of `simulate`. A pytree.
+
+    Attributes:
+        final: The solution after the last step, with the counts of the whole run. NaN if a step failed.
+        times: The time after each interval `dt`.
+        observed: The values of `observe` at those times, stacked. NaN from a failed step on.
+        completed: How many of those times were reached.
+        last: The solution after the last step that succeeded, from which a run can go on.
+        time_steps: How many steps succeeded. Without a tolerance, that is `completed`.
+    """
+
+    final: Solution
+    times: Float[Array, " step"]
+    observed: PyTree
+    completed: Int[Array, ""]
+    last: Solution
+    time_steps: Int[Array, ""] | None = None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.final.converged
+
+    def animate(self, *fields: str, **options: Any) -> Any:
+        """A film of the observed solutions or fields. See `jaxdd.io.animation.animate`."""
+        from jaxdd.io.animation import animate
+
+        return animate(self, *fields, **options)
+
+    def __repr__(self) -> str:
+        return described(self, "last")
+
+
+@memory_errors()
+def simulate(
+    space: Space,
+    model: Model | Callable[[Array], Model],
+    initial: Solution | Mapping[str, Any],
+    *,
+    dt: ArrayLike,
+    steps: int,
+    scheme: Literal["euler", "bdf2"] | None = None,
+    tolerance: float | None = None,
+    jumps: ArrayLike | Sequence[ArrayLike] = (),
+    max_steps: int | None = None,
+    observe: Callable[[Solution], PyTree] | None = None,
+    solver: Newton = Newton(),  # noqa: B008
+    throw: bool = True,
+    progress: bool = False,
+    output: File | None = None,
+    restart: File | None = None,
+    output_every: int = 1,
+) -> Trajectory:
+    """Integrate in time. Works under every JAX transformation; reverse mode is checkpointed.
+
+    Args:
+        space: The mesh and the order.
+        model: A model, or a function of time that returns one.
+        initial: A solution, whose `time` is the start, or a dict with `velocity`, `temperature` and
+            `concentration` at time zero. Each is a value or a function of `x`, and zero if left out.
+        dt: The interval between observations. Without a tolerance, it is the time step.
+        steps: How many such intervals to cover.
+        scheme: Backward Euler, the default for uniform steps, or BDF2, the default with a tolerance. BDF2
+            starts with an Euler step, unless `initial` comes from a run.
+        tolerance: Choose the steps so that the error of each is this share of each field's range.
+        jumps: With a tolerance, the times at which the model changes abruptly. Steps end on them.
+        max_steps: With a tolerance, the most steps to take. By default there is no limit, or under a
+            transformation 4096 + 4 `steps`.
+        observe: A function of the solution, evaluated after each interval.
+        solver: The settings for each step's equations.
+        throw: Whether a failed step raises. The error's `result` is the trajectory up to it.
+        progress: Show a progress bar.
+        output: A .pvd file. The run writes a ParaView series there as it goes.
+        restart: A restart file, which the run keeps up to date. Go on from it with `jaxdd.load`.
+        output_every: The intervals between two writings of either.
+    """
+    steps, output_every = require_count("steps", steps, 1), require_count("output_every", output_every, 1)
+    if scheme is None:
+        scheme = "euler" if tolerance is None else "bdf2"
+    if scheme not in ("euler", "bdf2"):
+        raise ValueError(f'scheme must be "euler" or "bdf2", not {scheme!r}.')
+    if not isinstance(solver, Newton):
+        raise TypeError(f"simulate takes solver=jaxdd.Newton(...), not {solver!r}.")
+    if np.shape(dt) or not (is_traced(dt) or 0 < dt < np.inf):  # type: ignore[operator]
+        raise ValueError(f"dt must be one positive, finite number, not {dt!r}.")
+    dt, zero = jnp.asarray(dt, float), np.zeros((), np.int32)
+    if not isinstance(space, Space):
+        raise TypeError(f"Expected a jaxdd.Space, not {type(space).__name__}. Make one with Space(mesh).")
+
+    control = _control(tolerance, jumps, max_steps)
+    first = _first_solution(space, initial)
+    started = started_scalars(initial)
+    setup: Any
+    if callable(model):
+        setup = trace(lambda time: Setup.of(space, _at(model, time), started), dt)
+    else:
+        setup = Setup.of(space, model, started)
+    system = System.of(space, setup.shapes if callable(model) else setup, solver.linear)
+    start, clock = _prepare(space.tables, first.time, first.values, first.history, dt, control)
+    observer = None
+    if observe is not None:
+        observer = trace(
+            lambda now, *counts: observe(_solution(space, now, None, zero, *counts)), start.now, zero, zero
+        )
+    run = Run(
+        setup,
+        space.tables,
+        observer,
+        clock,
+        xp.asarray(steps, np.int32),
+        control,
+        scheme == "bdf2",
+        solver,
+        bool(progress),
+    )
+
+    if output is not None or restart is not None:
+        end, observed = _march_and_write(space, system, run, start, output, restart, output_every)
+    elif known((run, start)):
+        end, observed = march_in_python(system, run, start, lambda _: None)
+    elif control is None:
+        end, observed = march(system, run, start, steps, steps)
+    else:
+        most = int(max_steps or _STEPS_IN_ALL + _STEPS_FOR_EACH * steps)
+        run = dataclasses.replace(run, control=dataclasses.replace(control, limit=xp.asarray(most, np.int32)))
+        end, observed = march(system, run, start, steps, most)
+
+    final, times, usable = _conclude(end.now, end.status, clock, steps)
+    # Reading the progress bar's number keeps the bar in the program.
+    counts = end.work.steps + xp.maximum(end.shown, 0), end.work.factorizations
+    result = Trajectory(
+        final=_solution(space, final, end.trend, end.status, *counts),
+        times=times,
+        observed=observed,
+        completed=end.ticks,
+        last=_solution(space, end.now, end.trend, usable, *counts),
+        time_steps=end.steps,
+    )
+    others = (
+        {}
+        if end.error is None
+        else _time_faults(end.error, end.steps, observe is not None or output is not None)
+    )
+    result = audited(
+        to_jax(result), end.audit, space.tables, end.steps > 0, others, may_call_host=throw or system.on_host
+    )
+    return checked(result, end.status, end.aim, throw=throw, on_host=system.on_host)
+
+
+_time_faults = program(TimeError.faults, static=(2,))
+
+
+def _control(tolerance: Any, jumps: Any, max_steps: int | None) -> Control | None:
+    jumps = (jnp if is_traced(jumps) else np).asarray(jumps, float).ravel()
+    if tolerance is None:
+        if jumps.size or max_steps is not None:
+            raise ValueError("jumps and max_steps need a tolerance, without which all steps are dt long.")
+        return None
+    if is_traced(tolerance):
+        raise TypeError("tolerance cannot be traced or differentiated. Pass a Python number.")
+    if np.shape(tolerance) or not 0 < tolerance < 1:
+        raise ValueError(f"tolerance is relative and must be one number between 0 and 1, not {tolerance!r}.")
+    limit = np.iinfo(np.int32).max if max_steps is None else require_count("max_steps", max_steps, 1)
+    return Control(np.array(tolerance, float), jumps, np.array(limit, np.int32))  # type: ignore[arg-type]
+
+
+def _at(model: Callable[[Array], Model], time: Array) -> Model:
+    try:
+        return model(time)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "model(t) could not be traced. Write it with jax.numpy, not numpy or math, "
+            "and with jax.numpy.where in place of `if`."
+        ) from error
+
+
+def _first_solution(space: Space, initial: Any) -> Solution:
+    if not isinstance(initial, Solution):
+        return from_fields(space, initial, "initial")
+    require_single(initial, "initial")
+    if not space.matches(initial.space):
+        raise ValueError(
+            f"The initial state is from another mesh or order, {initial.space}, and not from {space}. "
+            "Carry it over with initial.transfer(space)."
+        )
+    return initial
+
+
+def started_scalars(initial: Any) -> tuple[bool, ...]:
+    """Which scalars have initial values."""
+    if not isinstance(initial, Solution):
+        return tuple(not is_left_out(initial.get(name, 0)) for name in SCALAR_NAMES)
+    states = initial.values.state, initial.history and initial.history.state
+    if is_traced(states):
+        return True, True
+    scalars = [initial.space.tables.scalars.of(np.asarray(state)) for state in jax.tree.leaves(states)]  # type: ignore[arg-type]
+    return tuple(np.any(scalars, (0, 2)).tolist())
+
+
+@program
+def _prepare(
+    tables: Tables, time: Array, values: Values, history: History | None, dt: Array, control: Control | None
+) -> tuple[Marching, Clock]:
+    history = history or History.at_start(tables, values.state, time)
+    trend, history = constant(history.trend), dataclasses.replace(history, trend=None)
+    faults = [
+        (Status.BAD_STEP, ~((dt > 0) & (dt < np.inf))),
+        (Status.INITIAL_NOT_FINITE, ~xp.isfinite(values.state)),
+    ]
+    if control is None:
+        trend, error = None, TimeError.start(tables.size, constant(tables.scalars.of(values.state)).mean(1))
+    else:
+        error = None
+        faults.append((Status.BAD_STEP, xp.isnan(control.jumps)))
+        if trend is None:
+            trend, history = Trend.unknown(tables.size), dataclasses.replace(history, dt=xp.zeros(()))
+    now = jax.tree.map(lambda leaf: xp.asarray(leaf, float), Instant(time, values.as_start(tables), history))
+    start = Marching.start(now, trend, error, first_fault(faults))
+    return start, Clock.continuing(now.time, now.history.origin, dt)
+
+
+@program(static=(3,))
+def _conclude(now: Instant, code: Array, clock: Clock, ticks: int) -> tuple[Instant, Array, Array]:
+    """The final instant, the times, and the status of the last good instant."""
+    return (
+        isolated(lambda instant: instant, now, code == Status.CONVERGED),
+        clock.after(xp.arange(1, ticks + 1)),
+        code * (code == Status.INITIAL_NOT_FINITE),
+    )
+
+
+def _solution(
+    space: Space, now: Instant, trend: Trend | None, code: Any, steps: Array, factorizations: Array
+) -> Solution:
+    now = now._replace(history=dataclasses.replace(now.history, trend=trend))
+    return Solution(space, status=code, steps=steps, factorizations=factorizations, **now._asdict())
+
+
+def _march_and_write(
+    space: Space,
+    system: System,
+    run: Run,
+    start: Marching,
+    output: File | None,
+    restart: File | None,
+    every: int,
+) -> tuple[Marching, PyTree]:
+    from jaxdd.io.series import Series
+
+    if is_traced((run, start)):
+        raise TypeError(
+            f"{'restart' if output is None else 'output'}= writes files, which cannot be done under jit, "
+            "grad or vmap. Use observe= there."
+        )
+    series = None if output is None else Series(output)
+
+    def write(marching: Marching) -> None:
+        counts = marching.work.steps, marching.work.factorizations
+        solution = to_jax(_solution(space, marching.now, marching.trend, marching.status * 0, *counts))
+        if series is not None:
+            series.append(solution)
+        if restart is not None:
+            solution.save(restart)
+
+    def write_if_due(marching: Marching) -> None:
+        if marching.ticks % every == 0:
+            write(marching)
+
+    if start.status == Status.CONVERGED:
+        write(start)
+    end, observed = march_in_python(system, run, start, write_if_due)
+    if end.ticks % every:
+        write(end)
+    return end, observed

@@ -1,0 +1,173 @@
+"""Choosing the length of a time step from an estimate of its error.
+
+The estimate is the distance from the polynomial through the states before. At the start and after a jump
+there are none, and the fields may leap, however short the step. The first step is therefore compared with a
+longer one from the same state, which has the same leap.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxdd._jax.arrays import choose, first_of, while_loop, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Status, either
+from jaxdd.fem.basis import Basis, State
+from jaxdd.problem.scales import Scales
+from jaxdd.results.trend import Trend
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.solvers.newton import Root, Work
+from jaxdd.time.clock import Clock, Leg
+
+_SAFETY = 0.9  # of the step that would just meet the tolerance
+_LEAST_RATIO, _MOST_RATIO = 0.1, 4.0  # of one try to the last
+_AFTER_FAILURE = 0.25  # that ratio when the solver has failed
+_STRETCH = 0.05  # of a step, by which those before a stop may be lengthened to save one
+_SHORTEST = 4.0  # times the clock's slack
+_SCOUT = 1 / 16  # of dt: the first try, which shows how large the fields will become
+_OPENING_RATIOS = 1e-2, 0.5  # of the later tries at a first step
+_OPENING_PACE = 0.1  # of the flow's own time: a longer first step could damp an instability unseen
+OF_SPEED = 1e-2  # of the speed at which advection starts to matter, a velocity that counts as none
+_NOISE = 1e3  # times the solver's tolerance, an error that may be the solver's own
+_UNUSABLE = 1e30  # stands for an error that is not known
+
+
+class Control(Record):
+    """`limit` is the most steps that the run may take."""
+
+    tolerance: Float[Array, ""]
+    jumps: Float[Array, " jump"]
+    limit: Array
+
+
+class Trial(NamedTuple):
+    """The outcome of solving one step. `invalid` is a fault of the model, which ends the run."""
+
+    root: Root
+    invalid: Array
+    scales: Scales
+
+
+class Stride(NamedTuple):
+    """A step, as a `share` of the way to the next stop. If it is not `smooth`, the next starts afresh."""
+
+    share: Array
+    root: Root
+    trend: Trend
+    smooth: Array
+
+
+class _Search(NamedTuple):
+    """The latest try. `rival` is the last state that was solved for, by a step of `rival_dt` or of zero."""
+
+    stride: Stride
+    rival: State
+    rival_dt: Array
+    unfinished: Array
+
+
+class Chooser(NamedTuple):
+    """The search for one step from `state` at `time`. `last_dt` is zero if it has to start afresh."""
+
+    control: Control
+    clock: Clock
+    ticks: Array
+    time: Array
+    state: State
+    last_dt: Array
+    trend: Trend
+    bdf2: bool
+    solver_tolerance: float
+    solve: Callable[[Leg, State, Work], Trial]
+
+    def stride(self, work: Work, active: Array) -> Stride:
+        """Shorten the step until it converges and meets the tolerance, or cannot be shortened."""
+        length = xp.where(self.last_dt > 0, self.trend.next_dt, _SCOUT * self.clock.dt)
+        first = Stride(
+            share=xp.ones(()),
+            root=Root(self.state, work, first_of([], Status.NOT_REACHED)),
+            trend=dataclasses.replace(self.trend, next_dt=length),
+            smooth=xp.asarray(False),
+        )
+        search = _Search(first, self.state, xp.zeros(()), xp.asarray(active))
+        return while_loop(lambda search: search.unfinished, self.attempt, search).stride
+
+    def attempt(self, last: _Search) -> _Search:
+        trend, afresh, shortest = self.trend, self.last_dt == 0, _SHORTEST * self.clock.slack(self.time)
+        wanted = xp.maximum(last.stride.trend.next_dt, shortest)
+        share = 1 / xp.maximum(xp.ceil(self.leg(1.0).dt / wanted - _STRETCH), 1)
+        leg = self.leg(share)
+        dt, forced = leg.dt, xp.minimum(wanted, leg.dt) <= shortest
+        course = trend.slope + (dt + self.last_dt) * trend.bend
+        root, invalid, scales = self.solve(
+            leg, choose(afresh, self.state, self.state + dt * course), last.stride.root.work
+        )
+        solved = root.status == Status.CONVERGED
+        seen = _widened(last.stride.trend.seen, scales, self.state)
+        seen = choose(solved, _widened(seen, scales, root.state), seen)
+
+        def size(error: State) -> Array:
+            return self.relative(error, scales, root.state, seen)
+
+        judged = self.opening(root.state, dt, last, scales, size), self.onward(root.state, dt, size)
+        error, ratio, new = choose(afresh, *judged)
+        accurate = solved & (error <= 1)
+        # An error that no step can lessen marks a jump that was not named.
+        accepted = accurate | solved & forced & (~afresh | (share == 1))
+        status = either(root.status, first_of([(accepted, Status.CONVERGED)], Status.STEP_TOO_SHORT))
+        new = dataclasses.replace(new, next_dt=dt * xp.where(solved, ratio, _AFTER_FAILURE), seen=seen)
+        return _Search(
+            stride=Stride(share, root._replace(status=status), new, accurate),
+            rival=choose(solved, root.state, last.rival),
+            rival_dt=xp.where(solved, dt, last.rival_dt),
+            unfinished=~accepted & ~forced & (invalid == Status.CONVERGED),
+        )
+
+    def leg(self, share: Any) -> Leg:
+        return self.clock.part(self.ticks, self.time, self.control.jumps, share)
+
+    def onward(self, state: State, dt: Array, size: Callable[[State], Array]) -> tuple[Array, Array, Trend]:
+        """The error over the tolerance, the ratio of the next try to this, and the trend."""
+        before, span = self.trend, dt + self.last_dt
+        slope = (state - self.state) / dt
+        bend = (slope - before.slope) / span
+        second_order = self.bdf2 & (before.span > 0)
+        error = size(dt**2 * choose(second_order, (bend - before.bend) * span / (dt + before.span), bend))
+        ratio = xp.clip(_SAFETY * error ** xp.where(second_order, -1 / 3, -1 / 2), _LEAST_RATIO, _MOST_RATIO)
+        return error, ratio, dataclasses.replace(before, slope=slope, bend=bend, span=span)
+
+    def opening(
+        self, state: State, dt: Array, last: _Search, scales: Scales, size: Callable[[State], Array]
+    ) -> tuple[Array, Array, Trend]:
+        """The same for a first step, all of whose change apart from the leap counts as error."""
+        compared = last.rival_dt > dt
+        slope = (last.rival - state) / xp.where(compared, last.rival_dt - dt, np.inf)
+        own = dataclasses.replace(scales, rate=0 * scales.rate)
+        pace = dt * (own.slowest + own.turnover(state)) / _OPENING_PACE
+        error = xp.where(compared, xp.maximum(size(dt * slope), pace), _UNUSABLE)
+        ratio = xp.where(error <= 1, _MOST_RATIO, xp.clip(_OPENING_RATIOS[1] / error, *_OPENING_RATIOS))
+        return error, ratio, dataclasses.replace(self.trend, slope=slope, bend=0 * slope, span=0 * dt)
+
+    def relative(self, error: State, scales: Scales, state: State, seen: Float[Array, "3 2"]) -> Array:
+        """The largest root mean square, of either scalar or the velocity, over what the tolerance allows."""
+        sizes, squares = scales.sizes(state), mean_products(scales.basis, error, error)
+        ranges = xp.append(seen[:2, 1] - seen[:2, 0], abs(seen[2]).max() + OF_SPEED * scales.speed)
+        noise = _NOISE * self.solver_tolerance * xp.append(sizes[SCALARS], sizes[VELOCITY])
+        return xp.nan_to_num(
+            (xp.sqrt(squares) / (self.control.tolerance * ranges + noise)).max(), nan=_UNUSABLE
+        )
+
+
+def mean_products(basis: Basis, a: State, b: State) -> Float[Array, " 3"]:
+    """Over the nodes of either scalar, and of the velocity."""
+    scalars, velocity = (basis[name].of(a) * basis[name].of(b) for name in (SCALARS, VELOCITY))
+    return xp.append(scalars.mean(1), velocity.mean())
+
+
+def _widened(seen: Float[Array, "3 2"], scales: Scales, state: State) -> Float[Array, "3 2"]:
+    fields = *scales.basis[SCALARS].of(state), scales.basis[VELOCITY].of(state)
+    least, largest = xp.stack([field.min() for field in fields]), xp.stack([field.max() for field in fields])
+    return xp.stack([xp.minimum(seen[:, 0], least), xp.maximum(seen[:, 1], largest)], 1)
