@@ -54,7 +54,7 @@ def main():
     parser.add_argument("--coarse-start", action="store_true", help="as `solve` does by itself")
     options, counts = parser.parse_args(), count_iterations()
     if not options.coarse_start:  # so that all iterations are on the one mesh
-        steady.forecast = lambda *_: None
+        steady.coarse_start = lambda *_: None
 
     space = jaxdd.Space(jaxdd.box(*3 * [options.n]), options.order, flow=options.flow)
     height = space.mesh.centroids[:, 2]

@@ -15,7 +15,7 @@ from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
 from jaxdd.linear.dense import inverse_factors
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
-from jaxdd.linear.partition import Portion
+from jaxdd.linear.partition import Partition
 
 
 class Eliminated(Record):
@@ -60,7 +60,7 @@ class Condensed(Record):
         outside: The unknowns that are in no cell's matrix. Theirs is the identity.
         order: Finds each unknown in the skeleton, followed by the interiors and those outside.
         share: One over the number of cells that have an unknown.
-        portion: The cells of this process. `interior`, `shared` and the cell matrices are theirs alone.
+        partition: The cells of this process. `interior`, `shared` and the cell matrices are theirs alone.
     """
 
     interior: Int[Array, "cell interior"]
@@ -70,7 +70,7 @@ class Condensed(Record):
     order: Int[Array, " unknown"]
     share: Float[Array, " size"]
     solver: LinearSolver
-    portion: Portion
+    partition: Partition
 
     @staticmethod
     def plan(
@@ -107,12 +107,12 @@ class Condensed(Record):
             found.links[0] = order[found.links[0]]
             pattern = pattern._replace(levels=found)
         solver = kind.plan(pattern)
-        portion = solver.portion()
+        partition = solver.partition()
         indices: list[Any] = [
             array.astype(np.int32, copy=False)
-            for array in (portion.rows(interior), portion.rows(shared), skeleton, outside, order)
+            for array in (partition.rows(interior), partition.rows(shared), skeleton, outside, order)
         ]
-        return Condensed(*indices, 1 / np.bincount(shared.ravel()), solver, portion)  # type: ignore[call-arg]
+        return Condensed(*indices, 1 / np.bincount(shared.ravel()), solver, partition)  # type: ignore[call-arg]
 
     def scale(self, cells: Eliminated, fixed: Bool[Array, " unknown"]) -> Factor:
         """All but the solver's preparation, with rows of the identity for the `fixed` unknowns."""
@@ -167,11 +167,11 @@ class Condensed(Record):
             outer -= xp.where(factor.fixed, 0.0, self._sum(_apply(cells.coupling, inner)))
             outer = factor.columns * sparse(factor.rows * outer)
             inner = _apply(cells.inverse, inner) - _apply(cells.extension, take(outer, self.shared))
-        inner = self.portion.joined(inner).reshape(len(rhs), -1)
+        inner = self.partition.joined(inner).reshape(len(rhs), -1)
         return take(xp.concatenate([outer, inner, take(rhs, self.outside)], 1), self.order)
 
     def _sum(self, local: Float[Array, "*rhs cell shared"]) -> Float[Array, "*rhs size"]:
-        return self.portion.total(scatter(len(self.skeleton), self.shared, local))
+        return self.partition.total(scatter(len(self.skeleton), self.shared, local))
 
 
 def _apply(matrices: Array, vectors: Float[Array, "rhs cell n"], transpose: bool = False) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxdd.fem.levels import Levels
-from jaxdd.linear.partition import Portion
+from jaxdd.linear.partition import Partition
 
 
 class Pattern(NamedTuple):
@@ -77,9 +77,9 @@ class LinearSolver(eqx.Module):
         """Whether `plan` reads `Pattern.levels`, which take time to find."""
         return False
 
-    def portion(self) -> Portion:
+    def partition(self) -> Partition:
         """The cells whose matrices this process passes."""
-        return Portion()
+        return Partition()
 
     @property
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from jaxdd._jax.records import Record, static
 from jaxdd._runtime.processes import summed
 
 
-class Portion(Record):
+class Partition(Record):
     """Some `cells` out of `count`, or by default all of them."""
 
     cells: Int[Array, " cell"] | None = None

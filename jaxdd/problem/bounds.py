@@ -27,7 +27,7 @@ _OUTWARD = np.array([-1.0, 1.0])
 _PROBES = np.nan, 0.0, -1e30, 1e30
 
 
-def confine(problem: Problem, setup: Setup, unsupplied: Float[Array, "2 2"], steady: bool) -> Problem:
+def with_limiter(problem: Problem, setup: Setup, unsupplied: Float[Array, "2 2"], steady: bool) -> Problem:
     """`problem` with its `Limiter`. `unsupplied` holds the bounds that it would have without its `source`."""
     c, basis, on_walls = problem.coefficients, problem.basis, _wall_ranges(problem, setup)
     bounds, data = (_hull(ranges, on_walls) for ranges in (problem.bounds, unsupplied))

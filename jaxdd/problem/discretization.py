@@ -15,7 +15,7 @@ from jaxdd.fem.tensors import Scalar, Vector, inner
 from jaxdd.model.evaluation import Formula, Site, is_law, pointwise, sample, with_diffusion
 from jaxdd.model.preparation import is_uniform
 from jaxdd.problem import hydrostatics, positivity
-from jaxdd.problem.bounds import confine
+from jaxdd.problem.bounds import with_limiter
 from jaxdd.problem.loads import sample_force
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.ranges import range_faults
@@ -122,7 +122,7 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
         problem = _by_conductivity(problem, pumping)
     if tables.transport.limits:
         unsupplied = _levels(setup, tables, walls, pumping, np.zeros(2), past)[1]
-        problem = confine(problem, setup, unsupplied, steady=past is None)
+        problem = with_limiter(problem, setup, unsupplied, steady=past is None)
     return problem, first_fault(faults)
 
 

@@ -17,7 +17,7 @@ from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
-from jaxdd.linear.partition import Portion
+from jaxdd.linear.partition import Partition
 from jaxdd.model.evaluation import LEAST_DIFFUSION, is_law
 from jaxdd.problem.ranges import range_faults
 from jaxdd.problem.scales import Scales, Typical
@@ -28,7 +28,7 @@ from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
 from jaxdd.schemes.transport import galerkin
 
-_WHOLE = Portion()
+_WHOLE = Partition()
 _OF_DRIVE = 0.01  # of `driving_speed`: the flow at which a typical dispersion is taken
 
 
@@ -183,11 +183,11 @@ class Problem(Record):
         c = self.coefficients.on_facets()
         return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c)]
 
-    def reaction(self, state: State, portion: Portion = _WHOLE) -> State:
+    def reaction(self, state: State, partition: Partition = _WHOLE) -> State:
         """The weak form against all basis functions, those of prescribed unknowns included."""
-        basis, integrals = self._part(portion)
+        basis, integrals = self._part(partition)
         totals = self._totals(state, basis, integrals)
-        total = portion.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
+        total = partition.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
         for patch, integral in self.wall_integrals(state):
             total = total + self.basis.join(self._totals(state, patch.wall.basis, [integral]))
         return total
@@ -199,13 +199,13 @@ class Problem(Record):
             total = total + self._totals(state, patch.wall.basis, [integral])[SCALARS]
         return total
 
-    def residual(self, state: State, portion: Portion = _WHOLE) -> State:
-        """With a `portion`, the processes share the work, and the result has no derivatives."""
+    def residual(self, state: State, partition: Partition = _WHOLE) -> State:
+        """With a `partition`, the processes share the work, and the result has no derivatives."""
         layout, target = self.walls.layout, self.scale_flow(self.prescribed, self.coefficients.drive[0, 0])
         return xp.where(
             self.fixed,
             state - xp.where(layout.pinned, constant(state), target),
-            self.reaction(state, portion),
+            self.reaction(state, partition),
         )
 
     def mass(self, state: State, direction: State) -> State:
@@ -217,7 +217,7 @@ class Problem(Record):
         state: State,
         finish: Callable[[CellMatrices], PyTree],
         decoupled: bool = False,
-        portion: Portion = _WHOLE,
+        partition: Partition = _WHOLE,
     ) -> PyTree:
         """`finish` of the cell Jacobians. `decoupled` leaves out what the paper's fixed point lags."""
         order = tuple(block.name for block in self.basis.blocks)
@@ -231,7 +231,7 @@ class Problem(Record):
                     len(self.tables.wall_cells) + 1, take(slots, patch.wall.cells), xp.moveaxis(block, 0, -1)
                 )
                 added[pair] = added.get(pair, 0.0) + table
-        basis, integrals, slots = self._part(portion, slots)
+        basis, integrals, slots = self._part(partition, slots)
         gathered = {pair: Gathered(table, slots) for pair, table in added.items()}
         return assembly.matrices(self.cells(state, basis), integrals, recipe, gathered)
 
@@ -290,9 +290,9 @@ class Problem(Record):
         invalid = xp.where(xp.isfinite(state).all(), either(by_laws, first_fault(faults)), 0)
         return either(invalid, xp.where(code != Status.CONVERGED, either(difficulty, code), code))
 
-    def _part(self, portion: Portion, *others: Array) -> tuple[Any, ...]:
+    def _part(self, partition: Partition, *others: Array) -> tuple[Any, ...]:
         whole = self.basis, self.integrals(), *others
-        return whole if portion.cells is None else restrict(whole, portion.cells)
+        return whole if partition.cells is None else restrict(whole, partition.cells)
 
     def _totals(
         self, state: State, basis: Basis, integrals: list[Integral]

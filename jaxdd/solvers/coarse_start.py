@@ -1,7 +1,7 @@
-"""Foreseeing a cold start's root on a coarser mesh, so that the mesh itself needs about one factorisation.
+"""Nested iteration: a cold start is solved on a coarser mesh, so that the fine one needs few factorisations.
 
 Only in plain Python, where the coarser mesh uses the same kernels. One program would compile twice as long.
-The root must be the one that a start from rest would find, so a forecast is dropped at any sign of another.
+The root must be the one that a start from rest would find, so any sign of another drops the coarse start.
 """
 
 import dataclasses
@@ -36,8 +36,11 @@ _LARGEST_SHARE = 0.25  # of the cells; many small regions or a thin domain may l
 _TOLERANCE, _BUDGET = 1e-2, 20  # on the coarser mesh; the budget counts factorisations
 _STILL = 0.2  # a Péclet number at which the state is conduction, whatever the pattern of its flow
 _TURNED = 1.0  # the distance between the patterns of the flow and the creeping flow: an angle of 60°
-_STIRRED, _OVERSHOOT = 0.1, 0.5  # see `Audit`; beyond these, the finer mesh seldom confirms a forecast
-_CONFIRMING, _NEAR = 4, 0.5  # factorisations from a forecast, and the share by which its velocity may be off
+_STIRRED, _OVERSHOOT = 0.1, 0.5  # see `Audit`; beyond these, the finer mesh seldom confirms a coarse start
+_CONFIRMING, _NEAR = (
+    4,
+    0.5,
+)  # factorisations from a coarse start, and the share by which its velocity may be off
 
 
 class _Coarse(NamedTuple):
@@ -48,7 +51,7 @@ class _Coarse(NamedTuple):
     middles: Int[np.ndarray, " cell"]
 
 
-def forecast(space: Space, setup: Setup, system: System, solver: Newton) -> State | None:
+def coarse_start(space: Space, setup: Setup, system: System, solver: Newton) -> State | None:
     """A state near the root, or None if that does not pay or cannot be trusted."""
     cells, shared = len(space.unmoved.mesh.cells), system.linear.shared.shape[1]
     if cells < _LEAST_CELLS or cells * shared**2 < _LEAST_ENTRIES:
@@ -76,7 +79,7 @@ def forecast(space: Space, setup: Setup, system: System, solver: Newton) -> Stat
 def confirm(
     system: System, solver: Newton, progress: bool, expected: State, problem: Problem, work: Work
 ) -> Root:
-    """Newton's method from a forecast, one factorisation at a time. It stalls as soon as it strays."""
+    """Newton's method from a coarse start, one factorisation at a time. It stalls as soon as it strays."""
     report = functools.partial(report_progress, xp.ones(()), xp.zeros(())) if progress else None
     state, aim, size = expected, Aim(solver.tolerance, 1, True), problem.scales().rms_peclet
     if progress:

@@ -24,7 +24,7 @@ from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.states import from_fields
 from jaxdd.results.values import Values
-from jaxdd.solvers.coarse_start import confirm, forecast
+from jaxdd.solvers.coarse_start import coarse_start, confirm
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.fixed_point import find_fixed_point
@@ -64,7 +64,7 @@ def solve(
         start, throw = marks.recall(site, *start, inputs), False
     fixed, expected = constant(inputs), None
     if isinstance(solver, Newton) and system.on_host and known((fixed, start)) and not start[1]:
-        expected = forecast(constant(space), fixed[0], system, solver)
+        expected = coarse_start(constant(space), fixed[0], system, solver)
     found = _search(system, *fixed, *start, expected, solver, bool(progress))
     values, audit = _values(system, *inputs, found, bool(throw))
     counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}

@@ -42,7 +42,7 @@ class System(Record):
 
     def residual(self, problem: Problem, state: State) -> State:
         """For an iteration: it has no derivatives."""
-        return problem.residual(state, self.linear.portion)
+        return problem.residual(state, self.linear.partition)
 
     def factorise(
         self, problem: Problem, state: State, decoupled: bool = False, instead_of: Factor | None = None
@@ -97,4 +97,4 @@ class System(Record):
 
 @functools.partial(traced_once, static=(3,))
 def _condense(linear: Condensed, problem: Problem, state: State, decoupled: bool) -> Factor:
-    return linear.scale(problem.jacobian(state, eliminate, decoupled, linear.portion), problem.fixed)
+    return linear.scale(problem.jacobian(state, eliminate, decoupled, linear.partition), problem.fixed)

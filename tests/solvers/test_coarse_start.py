@@ -21,7 +21,7 @@ def for_all_schemes(monkeypatch):
 
 def from_rest(space, model, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(steady, "forecast", lambda *_: None)
+        patch.setattr(steady, "coarse_start", lambda *_: None)
         return jaxdd.solve(space, model, **options)
 
 
@@ -46,7 +46,7 @@ def test_one_factorisation_is_enough_for_the_cavity(flow):
 def test_a_forecast_that_is_far_off_is_dropped_and_costs_none_of_the_budget(monkeypatch, capsys):
     space = jaxdd.Space(MESH)
     expected = from_rest(space, POROUS)
-    monkeypatch.setattr(steady, "forecast", lambda *_: -np.asarray(expected.values.state))
+    monkeypatch.setattr(steady, "coarse_start", lambda *_: -np.asarray(expected.values.state))
     solution = jaxdd.solve(
         space, POROUS, solver=jaxdd.Newton(max_steps=expected.factorizations), progress=True
     )

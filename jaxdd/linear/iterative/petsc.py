@@ -18,7 +18,7 @@ from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.iterative.solver import pressure_alone
 from jaxdd.linear.krylov import ACCURATE
-from jaxdd.linear.partition import Portion, deal
+from jaxdd.linear.partition import Partition, deal
 
 _NEWTON_TOLERANCE = 1e-3
 _ROUNDS = 4  # solves for what is left of the residual, after which the solver has stalled
@@ -71,9 +71,9 @@ class PetscSolver(HostSolver):
             raise ValueError(f"The mesh has fewer cells than the {count} processes. Start fewer of them.")
         return super().plan(pattern)
 
-    def portion(self) -> Portion:
+    def partition(self) -> Partition:
         world, centroids = processes.join(), self.pattern.centroids
-        return Portion(np.flatnonzero(deal(centroids, world.size) == world.rank), len(centroids))  # type: ignore[arg-type]
+        return Partition(np.flatnonzero(deal(centroids, world.size) == world.rank), len(centroids))  # type: ignore[arg-type]
 
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
