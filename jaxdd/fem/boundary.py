@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdd._jax.arrays import scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.basis import Basis, Block
-from jaxdd.fem.quadrature import Rule, barycentric, cell_rule, facet_rule, facet_vertices
+from jaxdd.fem.quadrature import Rule, barycentric, cell_rule, facet_rule, facet_vertices, least_squares
 from jaxdd.fem.tensors import inner
 
 _FINER = 3  # degrees beyond the cells' rule, since wall data need not be polynomials
@@ -91,8 +91,7 @@ class Boundary(Record):
         """Scott-Zhang values: project on each facet, then average at each node with `shares`."""
         element = self.basis[name].element
         table = element.tabulate("value", self.rule.points)[0] * element.on_side[:, None]
-        root = np.sqrt(self.rule.weights)
-        projection = take((np.linalg.pinv(table * root[:, None]) * root).T, self.sides)
+        projection = take(least_squares(table, self.rule.weights).T, self.sides)
         return self.basis[name].total(shares * xp.einsum("qbf,mqf->mbf", projection, values))
 
     def smooth(self, neighbours: Neighbours) -> Bool[Array, " pair"]:

@@ -13,7 +13,15 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import xp
 from jaxdd.fem.geometry import Geometry
-from jaxdd.fem.quadrature import CELL_TYPES, barycentric, cell_rule, facet_vertices, on_facets
+from jaxdd.fem.quadrature import (
+    CELL_TYPES,
+    Rule,
+    barycentric,
+    cell_rule,
+    facet_vertices,
+    least_squares,
+    on_facets,
+)
 from jaxdd.fem.tensors import Tensor, inner, transpose
 
 Kind = Literal["value", "gradient", "divergence"]
@@ -91,6 +99,10 @@ class Element:
         else:
             rows = np.einsum("iqbi->qb", table[1:])[None]
         return rows.reshape(len(rows), *points.shape[:-1], self.size)
+
+    def projection(self, rule: Rule) -> Float[np.ndarray, "basis point"]:
+        """The L² projection on this element, of values at the rule's points."""
+        return least_squares(self.tabulate("value", rule.points)[0], rule.weights)
 
     def embed(self, coarse: "Element") -> Float[np.ndarray, "basis coarse"]:
         """The basis functions of an element of this kind and a lower degree, in terms of these."""

@@ -9,6 +9,9 @@ from jaxtyping import Float, Int
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 _HIGHEST_SYMMETRIC = 15  # of Xiao and Gimbutas's rules for tetrahedra
+_DEPENDENT = (
+    1e-10  # a singular value that is zero but for rounding, as of a function that vanishes on a facet
+)
 
 
 class Rule(NamedTuple):
@@ -55,3 +58,11 @@ def linear_extension(dim: int, degree: int) -> Float[np.ndarray, "facet_point po
     """From the points of the cell's rule to those of the facets', exactly for linear functions."""
     inside, outside = cell_rule(dim, degree).points, facet_rule(dim, degree).points
     return barycentric(outside.reshape(-1, dim)) @ np.linalg.pinv(barycentric(inside))
+
+
+def least_squares(
+    table: Float[np.ndarray, "*some point basis"], weights: Float[np.ndarray, " point"]
+) -> Float[np.ndarray, "*some basis point"]:
+    """The L² projection on the tabulated functions: from values at a rule's points to coefficients."""
+    root = np.sqrt(weights)
+    return np.linalg.pinv(table * root[:, None], _DEPENDENT) * root

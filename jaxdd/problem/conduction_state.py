@@ -124,10 +124,7 @@ def flows_through(problem: Problem, forces: Forces, tree: Tree) -> Bool[Array, "
     paths = scalars.element.points - 1 / corners
     along, weights = np.polynomial.legendre.leggauss(tables.order + 2)
     on_paths = scalars.element.tabulate("value", 1 / corners + (along[:, None, None] + 1) / 2 * paths)[0]
-    root = np.sqrt(basis.rule.weights)
-    projection = (
-        np.linalg.pinv(scalars.element.tabulate("value", basis.rule.points)[0] * root[:, None]) * root
-    )
+    projection = scalars.element.projection(basis.rule)
     means = np.einsum("s,sbn,nq->bq", weights / 2, on_paths, projection) @ forces.total
     local = inner(means, dot(basis.geometry.jacobian, paths.T[..., None]))
 

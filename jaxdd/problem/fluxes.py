@@ -13,7 +13,7 @@ from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import restrict
 from jaxdd.fem.elements import Element
 from jaxdd.fem.interfaces import Interfaces
-from jaxdd.fem.quadrature import Rule, facet_rule
+from jaxdd.fem.quadrature import Rule, facet_rule, least_squares
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS
@@ -65,7 +65,5 @@ def _projection(element: Element) -> Float[np.ndarray, "point basis side"]:
     lower = Element("discontinuous", element.degree - 1, element.dim)
     points, weights = facet_rule(element.dim, 2 * lower.degree)
     at_nodes = lower.tabulate("value", element.points)[0] * element.on_side[..., None]
-    root = np.sqrt(weights)[:, None]
-    return (
-        np.linalg.pinv(root * lower.tabulate("value", points)[0], 1e-10).mT / root @ at_nodes.mT
-    ).transpose(1, 2, 0)
+    projection = least_squares(lower.tabulate("value", points)[0], weights)
+    return (projection.mT / weights[:, None] @ at_nodes.mT).transpose(1, 2, 0)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.elements import Element
 from jaxdd.fem.quadrature import cell_rule
@@ -20,11 +18,10 @@ def sample_force(prepared: Any, tables: Tables, basis: Basis, site: Site) -> Any
     """At the `site` of the forms: a polynomial that they integrate exactly, with the force's own moments."""
     if not tables.flow.conserves or depends_on_solution(prepared):
         return sample(prepared, site)
-    points, weights = cell_rule(tables.dim, basis.degree + _FINER)
-    values = sample(prepared, Site.in_cells(basis.geometry, tables.vertices, points))
+    rule = cell_rule(tables.dim, basis.degree + _FINER)
+    values = sample(prepared, Site.in_cells(basis.geometry, tables.vertices, rule.points))
     if values.shape[-2] == 1:
         return values
-    tested, root = basis[VELOCITY].element.degree, np.sqrt(weights)
+    tested = basis[VELOCITY].element.degree
     element = Element("discontinuous", min(tested + _KEPT, basis.degree - tested), tables.dim)
-    fit = np.linalg.pinv(element.tabulate("value", points)[0] * root[:, None]) * root
-    return element.tabulate("value", basis.rule.points)[0] @ (fit @ values)
+    return element.tabulate("value", basis.rule.points)[0] @ (element.projection(rule) @ values)

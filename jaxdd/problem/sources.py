@@ -149,8 +149,7 @@ class PointSources(Record):
     def density(self, basis: Basis) -> Vector:
         """A polynomial on each source's cell, whose integral against a test function is its value there."""
         cells, element = xp.maximum(self.cells, 0), basis[SCALARS].element
-        table = element.tabulate("value", basis.rule.points)[0]
-        kernel: Any = table @ np.linalg.inv(table.T * basis.rule.weights @ table)
+        kernel: Any = (element.projection(basis.rule) / basis.rule.weights).T
         reference = within(basis.restrict(cells).geometry, self.points.T[:, None])
         shapes = element.rows(
             "value", xp.broadcast_to(kernel[..., None], (*kernel.shape, len(cells))), reference

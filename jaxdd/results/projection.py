@@ -6,6 +6,7 @@ is. It works on Bernstein coefficients: each has a positive mass, and a polynomi
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -14,7 +15,6 @@ from jaxdd._jax.records import Record
 from jaxdd.fem.bernstein import from_bernstein, polynomials, to_bernstein
 from jaxdd.fem.probes import SLACK
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule
-from jaxdd.fem.tensors import dot
 from jaxdd.problem.space import Tables
 
 Nodes = Float[Array, "scalar node"]
@@ -107,9 +107,9 @@ class _Bernstein:
         return polynomials(self.block.element, barycentric(rule.points).T)
 
     def coordinates(self, cells: Int[Array, " n"], points: Float[Array, "dim n"]) -> Float[Array, "vertex n"]:
-        origin, inverse = take(self.geometry.origin, cells), take(self.geometry.inverse, cells)
-        reference = dot(inverse, points[:, None] - origin)[:, 0]
-        return xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+        return jax.tree.map(lambda array: take(array, cells), self.geometry).barycentric(points[:, None])[
+            :, 0
+        ]
 
     def sample(self, values: Nodes, cells: Int[Array, " n"], coordinates: Array) -> Float[Array, "scalar n"]:
         local = take(values, take(self.block.nodes, cells))

@@ -55,10 +55,10 @@ class Values(Record):
         c, basis = problem.coefficients, problem.basis
         viscosity = xp.zeros(_viscosity_shape(problem.tables))
         if problem.tables.flow.needs_viscosity:
-            table = basis[SCALARS].element.tabulate("value", basis.rule.points)[0]
-            root = np.sqrt(basis.rule.weights)
-            at_points = xp.broadcast_to(problem.survey(_viscosity, state), (len(root), basis.cells))
-            viscosity = np.linalg.pinv(table * root[:, None]) * root @ at_points
+            at_points = xp.broadcast_to(
+                problem.survey(_viscosity, state), (len(basis.rule.weights), basis.cells)
+            )
+            viscosity = basis[SCALARS].element.projection(basis.rule) @ at_points
         values = Values(
             state=state,
             hydrostatic=problem.hydrostatic,

@@ -50,10 +50,7 @@ class Sample:
 
     def strong(self, value: Float[Array, "m point cell"], flux: Float[Array, "m dim point cell"]) -> "Strong":
         """Integrate by parts. The flux is first made a polynomial, so no coefficient is differentiated."""
-        root, shape = np.sqrt(self.rule.weights), flux.shape[:2]
-        projection = (
-            np.linalg.pinv(self.element.tabulate("value", self.rule.points)[0] * root[:, None]) * root
-        )
+        projection, shape = self.element.projection(self.rule), flux.shape[:2]
         local = jnp.einsum("bq,mqc->mbc", projection, flux.reshape(-1, *flux.shape[2:]))
         slopes, traces = self.inside(self.element, local, "gradient"), self.trace(self.element, local)
         return Strong(

@@ -140,10 +140,8 @@ def _ramp(x: Array, width: Any) -> Array:
 @functools.cache
 def _projection(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """From values at the quadrature points to the nearest polynomial's nodes, and to its slopes there."""
-    points, weights = cell_rule(element.dim, degree)
-    root = np.sqrt(weights)
-    projection = np.linalg.pinv(element.tabulate("value", points)[0] * root[:, None]) * root
-    return projection, element.tabulate("gradient", points) @ projection
+    rule = cell_rule(element.dim, degree)
+    return element.projection(rule), element.tabulate("gradient", rule.points) @ element.projection(rule)
 
 
 def _bounding_terms(cell: _Cell) -> Jets:
