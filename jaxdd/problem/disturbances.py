@@ -30,7 +30,7 @@ from jaxdd.fem.tensors import (
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes import terms
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 
 UNRESOLVED = 1.5  # a mode that is rougher than this has fewer than about four nodes to a wavelength
@@ -229,7 +229,7 @@ def without_remnants(problem: Problem, state: State) -> State:
 
 def sketch(problem: Problem, state: State) -> State:
     """The velocity and the scalars alone. From such a guess, `solve` goes where the fluid would."""
-    return problem.basis.join({name: problem.basis[name].of(state) for name in (VELOCITY, SCALARS)})
+    return problem.basis.join({name: problem.basis[name].of(state) for name in EVOLVING})
 
 
 def translations(problem: Problem, state: State) -> list[State]:
@@ -240,9 +240,7 @@ def translations(problem: Problem, state: State) -> list[State]:
         gradient = basis.evaluate(state, name, "gradient", basis[name].element.points)
         return basis.interpolate(name, xp.einsum("miqc,i->mqc", gradient, period))
 
-    return [
-        basis.join({n: slope(n, period) for n in (VELOCITY, SCALARS)}) for period in problem.tables.periods
-    ]
+    return [basis.join({n: slope(n, period) for n in EVOLVING}) for period in problem.tables.periods]
 
 
 def normalized(problem: Problem, mode: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -257,7 +255,7 @@ def normalized(problem: Problem, mode: np.ndarray, weights: np.ndarray) -> np.nd
 def roughness(problem: Problem, mode: State, weights: State) -> Float[Array, ""]:
     """The wavenumber of a mode times the spacing of the nodes. Each field counts with its largest weight."""
     basis, change, size = problem.basis, xp.zeros(()), xp.zeros(())
-    for name in (VELOCITY, SCALARS):
+    for name in EVOLVING:
         values, gradients = (basis.evaluate(mode, name, kind) for kind in ("value", "gradient"))
         along_edges = xp.einsum("miqc,irc->mrqc", gradients, basis.geometry.jacobian[:, :, 0])
         shares = basis[name].of(weights).max(1) ** 2

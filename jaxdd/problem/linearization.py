@@ -4,18 +4,20 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import scatter, take, traced_once, xp
 from jaxdd._jax.records import Record
-from jaxdd.fem.assembly import CellMatrices
+from jaxdd.fem import assembly
+from jaxdd.fem.assembly import CellMatrices, Recipe
 from jaxdd.fem.basis import State
+from jaxdd.fem.jets import At, Jets
 from jaxdd.problem.problem import Problem
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
-
-_DOMINANT = 1e30  # times the fastest rate: beside it, the other terms of the Jacobian are lost in rounding
+from jaxdd.schemes.scheme import EVOLVING, SCALARS
+from jaxdd.schemes.terms import Coefficients
 
 
 class CellOperator(Record):
@@ -30,11 +32,9 @@ class CellOperator(Record):
         return scatter(states.shape[-1], self.rows, local)
 
 
-def mass(problem: Problem, state: State, fastest: ArrayLike) -> CellOperator:
+def mass(problem: Problem, state: State) -> CellOperator:
     """The derivative of the residual by the state's rate of change."""
-    rate = _DOMINANT * fastest
-    operator = _columns_of(problem.relaxed(rate, state), state, (VELOCITY, SCALARS))
-    return dataclasses.replace(operator, matrices=operator.matrices / rate)
+    return _columns_of(problem.relaxed(1.0, state), state, EVOLVING, by_rate=True)
 
 
 def coupling(without: Problem, within: Problem, state: State) -> CellOperator:
@@ -43,7 +43,9 @@ def coupling(without: Problem, within: Problem, state: State) -> CellOperator:
     return dataclasses.replace(high, matrices=high.matrices - low.matrices)
 
 
-def _columns_of(problem: Problem, state: State, fields: tuple[str, ...]) -> CellOperator:
+def _columns_of(
+    problem: Problem, state: State, fields: tuple[str, ...], by_rate: bool = False
+) -> CellOperator:
     """The Jacobian's columns for some fields, with zeros in the rows of the fixed unknowns."""
     parts = [
         (block.name, block.unknowns[block.solved.start : block.solved.stop, nodes])
@@ -55,13 +57,31 @@ def _columns_of(problem: Problem, state: State, fields: tuple[str, ...]) -> Cell
     chosen = np.flatnonzero(
         [name in fields for name, unknowns in parts for row in unknowns for _ in range(len(row))]
     )
-    matrices = _columns(problem, state, tuple(chosen.tolist()))
+    matrices = _columns(problem, state, tuple(chosen.tolist()), by_rate)
     return CellOperator(matrices * ~take(problem.fixed, rows)[..., None], rows, rows[:, chosen])
 
 
-@functools.partial(traced_once, static=(2,))
-def _columns(problem: Problem, state: State, chosen: tuple[int, ...]) -> Float[Array, "cell row column"]:
-    return problem.jacobian(state, _keeping(chosen))
+@functools.partial(traced_once, static=(2, 3))
+def _columns(
+    problem: Problem, state: State, chosen: tuple[int, ...], by_rate: bool
+) -> Float[Array, "cell row column"]:
+    if not by_rate:
+        return problem.jacobian(state, _keeping(chosen))
+    in_cells = [dataclasses.replace(i, form=_by_rate(i.form)) for i in problem.integrals() if not i.on_facets]
+    recipe = Recipe(tuple(block.name for block in problem.basis.blocks), frozenset(), _keeping(chosen))
+    return assembly.matrices(problem.cells(state), in_cells, recipe, {})
+
+
+@functools.cache
+def _by_rate(form: Callable[[At, Coefficients], Jets]) -> Callable[[At, Coefficients], Jets]:
+    """The terms of a form that hold a time derivative."""
+
+    def terms(at: At, c: Coefficients) -> Jets:
+        return jax.jvp(
+            lambda rate: form(at, dataclasses.replace(c, rate=rate)), (c.rate,), (jnp.ones_like(c.rate),)
+        )[1]
+
+    return terms
 
 
 @functools.cache

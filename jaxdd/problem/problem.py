@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -24,7 +23,7 @@ from jaxdd.problem.scales import Scales, Typical
 from jaxdd.problem.sources import PointSources, Wells
 from jaxdd.problem.space import Tables
 from jaxdd.problem.walls import Patch, Walls
-from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
+from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
 from jaxdd.schemes.transport import galerkin
 
@@ -153,7 +152,7 @@ class Problem(Record):
         c = self.coefficients
         total = c.rate + rate
         share = rate / xp.where(total == 0, 1.0, total)
-        u, phi = (self.basis.evaluate(earlier, name) for name in (VELOCITY, SCALARS))
+        u, phi = (self.basis.evaluate(earlier, name) for name in EVOLVING)
         return self.replace(
             rate=total,
             earlier_u=c.earlier_u + share * (u - c.earlier_u),
@@ -207,10 +206,6 @@ class Problem(Record):
             state - xp.where(layout.pinned, constant(state), target),
             self.reaction(state, partition),
         )
-
-    def mass(self, state: State, direction: State) -> State:
-        """The derivative of the residual by the state's rate of change, times `direction`."""
-        return -jax.jvp(lambda earlier: self.relaxed(1.0, earlier).residual(state), (state,), (direction,))[1]
 
     def jacobian(
         self,

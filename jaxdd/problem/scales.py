@@ -13,7 +13,7 @@ from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.jets import At
 from jaxdd.schemes import terms
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 
 # A field that is zero or uniform is not measured against its rounding error, but against these shares of:
@@ -176,4 +176,4 @@ class Scales(Record):
     def evolving(self, state: State, start: State | None = None) -> State:
         """The sizes of the velocity's and the scalars' unknowns, and zero for the others."""
         sizes = self.sizes(state, start)
-        return self.basis.join({name: sizes[name] for name in (VELOCITY, SCALARS)})
+        return self.basis.join({name: sizes[name] for name in EVOLVING})

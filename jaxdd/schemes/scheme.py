@@ -18,6 +18,7 @@ from jaxdd.schemes.terms import Coefficients, WallData
 
 # The two fields that every pair of schemes has, of degree k + 1, and that laws read as `u` and `phi`.
 VELOCITY, SCALARS = "velocity", "scalars"
+EVOLVING = VELOCITY, SCALARS  # they have time derivatives; the other fields follow at each instant
 SCALAR_NAMES = ("temperature", "concentration")
 
 

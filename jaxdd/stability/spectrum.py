@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxdd._jax.arrays import program, xp
+from jaxdd._jax.arrays import program
 from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Factor
@@ -135,7 +135,7 @@ _roughness, _translations = program(disturbances.roughness), program(disturbance
 @program
 def _linearize(problem: Problem, state: State) -> tuple[Rates, State, CellOperator]:
     rates, weights = disturbances.measures(problem, state)
-    return rates, weights, linearization.mass(problem, state, xp.asarray(rates.fast))
+    return rates, weights, linearization.mass(problem, state)
 
 
 @program
