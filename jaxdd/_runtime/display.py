@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxdd._jax.tracing import is_traced
+
 _WIDTH, _INDENT = 100, "    "
 _ROUNDING = 1e-12  # an end of a range that is so much smaller than the other is shown as zero
 _LISTED = 12  # an array with more entries is shown by its shape and its range
@@ -47,8 +49,7 @@ def span(values: Any) -> Text:
 
 def holds_numbers(tree: Any) -> bool:
     """Whether all leaves are known numbers, and neither tracers nor what `jax.tree.map` may put there."""
-    leaves = jax.tree.leaves(tree)
-    return all(eqx.is_array_like(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return all(map(eqx.is_array_like, jax.tree.leaves(tree))) and not is_traced(tree)
 
 
 def _is_empty(value: Any) -> bool:
@@ -56,7 +57,7 @@ def _is_empty(value: Any) -> bool:
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, jax.core.Tracer):
+    if eqx.is_array(value) and is_traced(value):
         return f"<traced {value.dtype}{list(value.shape)}>"
     if eqx.is_array_like(value) and not jax.dtypes.issubdtype(
         getattr(value, "dtype", float), jax.dtypes.extended
