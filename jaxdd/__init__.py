@@ -16,6 +16,7 @@ from jaxdd.mesh import Mesh, annulus, box, l_shape, rectangle
 from jaxdd.model.coefficients import Anisotropic, CellValues, Dispersion, Law, PointSource, PointValues, Well
 from jaxdd.model.conditions import Flux, Inlet, Open, Robin, Slip
 from jaxdd.model.model import Model
+from jaxdd.model.scalars import Scalar
 from jaxdd.problem.morphing import morph
 from jaxdd.problem.space import Space
 from jaxdd.results.field import Field
@@ -70,6 +71,7 @@ __all__ = [
     "PointSource",
     "PointValues",
     "Robin",
+    "Scalar",
     "Slip",
     "Solution",
     "Space",

@@ -34,6 +34,11 @@ class Fault:
     limit: float
 
 
+def verbatim(text: str) -> str:
+    """A user's text, to be put into that of a `Fault`."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
 def flagged(result: PyTree, sizes: Mapping[Fault, ArrayLike]) -> PyTree:
     """`result`, with one warning of all the faults that exceed their limits. Works under any transformation.
 

@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
 
     @classmethod
     def not_finite(cls, name: str) -> "Status":
-        return cls[f"{name.upper()}_NOT_FINITE"]
+        return cls.__members__.get(f"{name.upper()}_NOT_FINITE", cls.COEFFICIENT_NOT_FINITE)
 
     CONVERGED = 0, "The solve converged."
     STALLED = (
@@ -79,7 +79,8 @@ class Status(enum.IntEnum):
     BAD_DIFFUSIVITY = (
         12,
         "diffusivity is zero or negative somewhere. k₁, k₂ and a matrix's determinant must be positive, "
-        "an Anisotropic matrix symmetric and positive definite, and dispersivities ≥ 0.",
+        "an Anisotropic matrix symmetric and positive definite, and dispersivities ≥ 0. Only a Scalar with "
+        "carried=False may have none.",
     )
     NET_FLUX = (
         13,
@@ -97,7 +98,11 @@ class Status(enum.IntEnum):
         "stabilization is zero or negative somewhere. Give three positive values, or leave it out.",
     )
     NEGATIVE_FORCHHEIMER = 17, "forchheimer is negative somewhere. It must be ≥ 0."
-    BAD_CAPACITY = 18, "porosity or heat_capacity is zero or negative somewhere. Both must be positive."
+    BAD_CAPACITY = (
+        18,
+        "porosity or heat_capacity is zero or negative somewhere, or the capacity of a Scalar. All must be "
+        "positive.",
+    )
     BAD_STEP = 19, "dt must be positive and finite, and no jump may be NaN."
     BAD_LAW = (
         20,
@@ -130,6 +135,11 @@ class Status(enum.IntEnum):
         27,
         "The moved points make or remove a corner in an Open wall, by which its outlets are told apart. "
         "Say which it is with Open(outlet=True) or Open(outlet=False), or make a new Space of these points.",
+    )
+    UNSOLVED_START = (
+        28,
+        "The initial state has a temperature or a concentration, but the model has no diffusivity for them. "
+        "Give it alpha and diffusivity, or start from a dict of the other fields.",
     )
 
     NOT_STEADY = (
@@ -216,12 +226,14 @@ class Status(enum.IntEnum):
     STABILIZATION_NOT_FINITE = _not_finite(110, "stabilization")
     FORCHHEIMER_NOT_FINITE = _not_finite(111, "forchheimer")
     POROSITY_NOT_FINITE = _not_finite(112, "porosity")
-    HEAT_CAPACITY_NOT_FINITE = _not_finite(113, "heat_capacity")
+    CAPACITY_NOT_FINITE = _not_finite(113, "heat_capacity, or the capacity of a Scalar,")
     BUOYANCY_NOT_FINITE = _not_finite(114, "buoyancy")
     GUESS_NOT_FINITE = _not_finite(115, "guess", may_be_law=False)
     INITIAL_NOT_FINITE = _not_finite(116, "initial", may_be_law=False)
     INERTIA_NOT_FINITE = _not_finite(117, "inertia")
     WELLS_NOT_FINITE = _not_finite(118, "wells", may_be_law=False)
+    WALLS_NOT_FINITE = _not_finite(119, "A wall's value for a Scalar", may_be_law=False)
+    COEFFICIENT_NOT_FINITE = _not_finite(120, "A coefficient")
 
 
 Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds

@@ -101,6 +101,7 @@ def adapt(
             except ConvergenceError as error:
                 error.result = result if result.solutions else None
                 raise
+            space = solution.space
             latest = estimate_unchecked(solution, model, Setup.of(space, model), goal)
             estimates = (*result.estimates, latest)
             _require_usable(latest, tolerance)
@@ -195,7 +196,7 @@ def _finer(
     growth = min(_GROWTH, most / space.unknowns)
     while growth > _LEAST_GROWTH:
         finer, parents = _refined(mesh, shares, decay, growth * len(mesh.cells))
-        if (result := Space(finer, space.order, flow=space.flow, transport=space.transport)).unknowns <= most:
+        if (result := space.on(finer)).unknowns <= most:
             return result, parents
         growth *= 0.95
     return None

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import opaque, program, to_jax, xp
 from jaxdd._runtime.display import described
 from jaxdd.accuracy.adjoint import Adjoint, Goal, goal_error
-from jaxdd.diagnostics.indicators.residuals import PARTS, Residuals, with_finer_rule
+from jaxdd.diagnostics.indicators.residuals import Residuals, with_finer_rule
 from jaxdd.fem.basis import State
 from jaxdd.fem.facets import Facets
 from jaxdd.model.model import Model
@@ -29,7 +29,7 @@ class Estimate(eqx.Module):
         error: With a goal, the exact value minus `value`. Without, the relative error of all fields.
         indicators: The part of the error that arises in each row of `mesh.cells`, along the last axis.
             Their 2-norm is the size of `error`.
-        fields: The relative errors of the "flow", the "temperature" and the "concentration".
+        fields: The relative errors of the "flow", and of each scalar by its name.
     """
 
     value: Float[Array, "*goal"] | None
@@ -89,7 +89,7 @@ def _estimate(
     tables, facets = opaque((tables, facets))
     residuals = Residuals.of(discretize(setup, with_finer_rule(tables))[0], state, facets)
     squares = residuals.squares
-    fields = dict(zip(PARTS, xp.sqrt(squares.sum(1)), strict=True))
+    fields = dict(zip(("flow", *tables.names), xp.sqrt(squares.sum(1)), strict=True))
     if adjoint is None:
         return Estimate(None, xp.sqrt(squares.sum()), xp.sqrt(squares.sum(0)), fields)
     shares = adjoint.shares(tables, residuals).reshape(*error.shape, -1) + _NO_SHARE

@@ -16,10 +16,11 @@ from jaxdd._jax.tracing import Traced, trace
 from jaxdd.fem.assembly import Integral, cell_integrals
 from jaxdd.fem.jets import At, Cells
 from jaxdd.mesh import Mesh
-from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, Point, PointValues
+from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, PointValues
 from jaxdd.model.conditions import FluxVector
 from jaxdd.model.evaluation import pointwise
 from jaxdd.model.model import Model
+from jaxdd.model.scalars import Point
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.integrals import fine_degree
 from jaxdd.results.solution import Solution
@@ -30,8 +31,8 @@ class Manufactured:
     """An exact solution of one's choice.
 
     Attributes:
-        coefficients: A model whose coefficients are numbers, functions or laws. Its other data are ignored.
-            Without a viscosity the flow is Darcy's, and has no inertia either.
+        coefficients: A model whose coefficients are numbers, functions or laws. Its other data, further
+            scalars too, are ignored. Without a viscosity the flow is Darcy's, and has no inertia either.
         velocity: A function of `x`, without divergence.
         pressure, temperature, concentration: Functions of `x`. The pressure need not have mean zero.
         time: If given, all four are functions of `(x, t)`, and this is the instant. See `at`.
@@ -79,6 +80,7 @@ class Manufactured:
             force=lambda x: force(x),
             source=lambda x: source(x),
             wells=None,
+            scalars={},
         )
 
     def fields(self) -> dict[str, Callable[[Array], Array]]:
@@ -214,8 +216,7 @@ class _StrongForm:
                 ..., 0, 0
             ]
         if isinstance(given, Law):
-            temperature, concentration = self.scalars(x)
-            return jnp.asarray(given.function(Point(x, temperature, concentration, self.velocity(x))), float)
+            return jnp.asarray(given.function(Point(x, tuple(self.scalars(x)), self.velocity(x))), float)
         return jnp.asarray(given(x) if callable(given) else given, float)
 
 

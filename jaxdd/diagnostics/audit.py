@@ -27,7 +27,7 @@ _OF_DIFFUSION = 0.1  # what passes through is at least this share of what diffus
 
 
 class Audit(Record):
-    """Of a steady state, a time step, or a run so far. Pairs are for the two scalars.
+    """Of a steady state, a time step, or a run so far. Arrays have an entry for each scalar.
 
     Attributes:
         unbalanced, stirred: What appears from nowhere, and what spurious flow moves, of what passes through.
@@ -46,21 +46,27 @@ class Audit(Record):
     rough: Share
     missed: Share
     leaked: Share
-    overshoot: Float[Array, " 2"]
+    overshoot: Float[Array, " scalar"]
     locking: Float[Array, ""]
     smoothing: Float[Array, ""]
     omissions: Omissions
 
     @staticmethod
-    def of(problem: Problem, state: State, inflow: Float[Array, "2 facet"], earlier: Earlier = ()) -> "Audit":
+    def of(
+        problem: Problem, state: State, inflow: Float[Array, "scalar facet"], earlier: Earlier = ()
+    ) -> "Audit":
         leaks, locks = not problem.tables.flow.conserves, Remedies(problem.tables).can_lock
         misstored = budgets.storage_error(problem, state, earlier)
         nodes, (low, high) = problem.basis[SCALARS].of(state), problem.bounds.T
         if isinstance(problem.coefficients.source, positivity.Guarded):
             low = xp.where(positivity.stays_positive(problem, state), xp.maximum(low, 0.0), low)
-        problem, none = _frozen(problem, state, locks), Audit.empty()
+        problem, none = _frozen(problem, state, locks), Audit.empty(len(nodes))
         least, largest = nodes.min(1), nodes.max(1)
-        spread = largest - least
+        spread, typical, volume = (
+            largest - least,
+            problem.scales().typical,
+            problem.basis.geometry.volumes.sum(),
+        )
         noise = _UNIFORM * problem.scales().sizes(state)[SCALARS][:, 0]
         varies = xp.minimum(spread, high - low) > noise
         misstored *= sum(abs(problem.basis[SCALARS].of(state - old)).max(1) for _, old in earlier) > noise
@@ -68,15 +74,21 @@ class Audit(Record):
         at, rough = Scalars.of(problem, state), resolution.roughness(problem, state)
         crossed = budgets.crossings(problem, state)
         budget = budgets.scalar_budget(problem, state, at, inflow, crossed)
-        through = varies * xp.maximum(budget.whole, _OF_DIFFUSION * ratio(rough.whole, spread))
+        # What does not move may be in equilibrium with the rest, and then has nothing but its exchange.
+        exchanged = ~problem.tables.names.carried * typical.decay * spread
+        within = ratio(rough.whole, spread) + exchanged * volume
+        through = varies * xp.maximum(budget.whole, _OF_DIFFUSION * within)
         stirred, leaked, locking = none.stirred.part, none.leaked, none.locking
         if leaks:
-            stirred = ratio(budgets.stirring(problem, state, at), spread)
+            stirred = problem.tables.names.if_carried(ratio(budgets.stirring(problem, state, at), spread))
             leaked = budgets.volume_budget(problem, state, crossed)
         if locks:
-            pushed = problem.scales().typical.lift @ (varies * spread) > 0
+            pushed = typical.lift @ (varies * spread) > 0
             moves = abs(problem.basis[VELOCITY].of(state)).max() > budgets.negligible_speed(problem, state)
             locking = (pushed | moves) * resolution.locking(problem, state)
+        # In equilibrium, a reaction's terms cancel but for the solver's error.
+        missed = resolution.missed_source(problem, state)
+        cancelled = (typical.decay * noise + typical.feeding @ noise) * volume
         limiter = problem.coefficients.limiter
         width = xp.where(xp.isfinite(high - low), high - low, spread)
         return Audit(
@@ -84,7 +96,7 @@ class Audit(Record):
             stirred=Share(varies * stirred, through),
             misstored=Share(misstored, xp.maximum(through, budget.whole) * (misstored != 0)),
             rough=Share(varies * rough.part, varies * rough.whole),
-            missed=resolution.missed_source(problem, state),
+            missed=Share(missed.part, missed.whole + cancelled),
             leaked=leaked,
             overshoot=varies * ratio(xp.maximum(xp.maximum(largest - high, low - least), 0), width),
             locking=locking,
@@ -93,12 +105,12 @@ class Audit(Record):
         )
 
     @staticmethod
-    def empty() -> "Audit":
-        pair, one = np.zeros(2), np.zeros(())
-        return Audit(*[Share(pair, pair)] * 5, Share(one, one), pair, one, one, Omissions.empty())  # type: ignore[arg-type,call-arg]
+    def empty(scalars: int) -> "Audit":
+        each, one = np.zeros(scalars), np.zeros(())
+        return Audit(*[Share(each, each)] * 5, Share(one, one), each, one, one, Omissions.empty(scalars))  # type: ignore[arg-type,call-arg]
 
     @property
-    def imbalance(self) -> Float[Array, " 2"]:
+    def imbalance(self) -> Float[Array, " scalar"]:
         return self.unbalanced.size + self.misstored.size
 
     def followed_by(self, step: "Audit", dt: Array) -> "Audit":
@@ -115,7 +127,7 @@ class Audit(Record):
         sizes = {say.outweighed(): left_out.outweighed.size, say.uneven(): left_out.uneven}
         if tables.flow.viscous:
             sizes[say.dragged()] = left_out.dragged.size
-        pairs = [
+        by_scalar = [
             (say.unnamed, left_out.unnamed.size),
             (say.unbalanced, self.unbalanced.size),
             (say.misstored, self.misstored.size),
@@ -124,18 +136,20 @@ class Audit(Record):
             (say.missed, self.missed.size),
         ]
         if not tables.flow.conserves:
-            pairs.append((say.stirred, self.stirred.size))
+            by_scalar.append((say.stirred, self.stirred.size))
             sizes[say.leaked()] = self.leaked.size
         if tables.transport.limits:
             sizes[say.smoothed()] = self.smoothing
         if say.can_lock:
             sizes[say.locked()] = self.locking
-        return sizes | {fault(index): pair[index] for fault, pair in pairs for index in range(2)}
+        return sizes | {
+            fault(row): each[row] for fault, each in by_scalar for row in range(len(tables.names))
+        }
 
 
 def _frozen(problem: Problem, state: State, locks: bool) -> Problem:
     """With values at `state` in place of the laws that the audit reads."""
-    read = {"diffusivity", "source", "heat_capacity", "porosity"}
+    read = {"diffusivity", "source", "capacity"}
     read |= set() if problem.tables.flow.conserves else {"force"}
     if locks or problem.walls.layout.openings is not None or problem.wells is not None:
         read |= {"gamma", "viscosity", "forchheimer", "inertia"}

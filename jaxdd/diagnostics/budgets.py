@@ -1,4 +1,4 @@
-"""What the walls, the sources and the storage leave unaccounted for, of heat, solute and volume."""
+"""What the walls, the sources and the storage leave unaccounted for, of each scalar and of volume."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,15 +14,15 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import cell_rule
-from jaxdd.fem.tensors import Scalar, Vector, inner, stack, trace
+from jaxdd.fem.tensors import Scalar, Vector, inner, trace
 from jaxdd.problem.problem import Problem
+from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 from jaxdd.schemes.transport import galerkin
 
 _ROUNDING = 1e-6  # of the speed that the stress would give, if nothing balanced it
 _PATH_DEGREE = 9  # of the rule that integrates a capacity over the values of its scalar
-_OWN = np.eye(2, dtype=bool)[..., None, None]
 
 Earlier = Sequence[tuple[Any, State]]  # the states that a time derivative counts from, with their weights
 
@@ -44,10 +44,10 @@ def ratio(part: Any, whole: Any) -> Array:
 
 
 class Scalars(NamedTuple):
-    """Both scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
+    """The scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
 
     phi: Vector
-    mean: Float[Array, "2 1 1"]
+    mean: Float[Array, "scalar 1 1"]
 
     @staticmethod
     def of(problem: Problem, state: State) -> "Scalars":
@@ -86,7 +86,7 @@ def _chords(problem: Problem, state: State) -> list[Crossing]:
 
 
 def scalar_budget(
-    problem: Problem, state: State, at: Any, inflow: Float[Array, "2 facet"], crossed: list[Crossing]
+    problem: Problem, state: State, at: Any, inflow: Float[Array, "scalar facet"], crossed: list[Crossing]
 ) -> Share:
     """The sum of all gains and losses, and half that of their sizes. `problem` has no laws left in it.
 
@@ -97,16 +97,16 @@ def scalar_budget(
     carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for _, wall, outflow in crossed]
     supply = galerkin.supply(at, c)
     if c.expansion is not None:
-        supply = supply + c.expansion * (at.phi - at.mean)
+        supply = supply + c.expansion * c.names.if_carried(at.phi - at.mean)
     inside = basis.integrate(supply), -basis.integrate(galerkin.storage(at, c))
-    gains = xp.concatenate([inflow, *carried, *inside], -1)
+    gains = xp.concatenate([inflow, *map(c.names.if_carried, carried), *inside], -1)
     return Share(gains.sum(-1), abs(gains).sum(-1) / 2)
 
 
-def storage_error(problem: Problem, state: State, earlier: Earlier) -> Float[Array, " 2"]:
+def storage_error(problem: Problem, state: State, earlier: Earlier) -> Float[Array, " scalar"]:
     """By how much a time step's storage term misses the change of the stored amount, ∫ capacity dφ."""
-    if not earlier or not {"heat_capacity", "porosity"} & set(problem.coefficients.laws):
-        return xp.zeros(2)
+    if not earlier or "capacity" not in problem.coefficients.laws:
+        return xp.zeros(len(problem.tables.names))
     basis = problem.basis
     before = [(weight * xp.ones((1, 1)), basis.evaluate(other, SCALARS)) for weight, other in earlier]
     integral = Integral(_storage_error, (problem.coefficients, before), basis.degree)
@@ -118,9 +118,7 @@ def _storage_error(at: At, data: tuple[Coefficients, list[tuple[Scalar, Vector]]
     nodes, weights = cell_rule(1, _PATH_DEGREE)
 
     def capacities(phi: Vector) -> Vector:
-        """Each with its own scalar changed, and the other as it is now."""
-        heat, solute = (c.at(at.replace({"phi": xp.where(own, phi, at.phi)})) for own in _OWN)
-        return xp.broadcast_to(stack([heat.heat_capacity, solute.porosity]), phi.shape)
+        return terms.own_rows(lambda there: c.at(there).capacity, at, phi)
 
     def gained(start: Vector) -> Vector:
         path = start + nodes[..., None, None] * (at.phi - start)
@@ -129,7 +127,7 @@ def _storage_error(at: At, data: tuple[Coefficients, list[tuple[Scalar, Vector]]
     return galerkin.storage(at, c.at(at)) - c.rate * sum(weight * gained(phi) for weight, phi in before)
 
 
-def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " 2"]:
+def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " scalar"]:
     """½∫(φ − mean)² div u, which over the scalar's spread is the false part of the flux from high to low.
 
     Unlike the budget itself, it does not cancel in a symmetric flow.

@@ -1,6 +1,5 @@
 """Signs that a model leaves out something that matters, so that a default decides the answer."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxdd.diagnostics.budgets import Crossing, Share, ratio
 from jaxdd.fem.basis import State
 from jaxdd.fem.chunks import map_cells, restrict
 from jaxdd.fem.tensors import inner
-from jaxdd.model.evaluation import is_law, pointwise
+from jaxdd.model.evaluation import is_law, weighed
 from jaxdd.problem import sources
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes import terms
@@ -50,15 +49,19 @@ class Omissions(NamedTuple):
         )
 
     @staticmethod
-    def empty() -> "Omissions":
-        return Omissions(Share(np.zeros(2), np.zeros(2)), _NONE, _NONE, np.zeros(()))  # type: ignore[arg-type]
+    def empty(scalars: int) -> "Omissions":
+        return Omissions(Share(*np.zeros((2, scalars))), _NONE, _NONE, np.zeros(()))  # type: ignore[arg-type]
 
 
 def _unnamed(problem: Problem, state: State, crossed: list[Crossing]) -> Share:
     """It counts by the value that it takes on, since clean water is what most would expect."""
     basis, walls, wells = problem.basis, problem.walls, problem.wells
     nodes = abs(basis[SCALARS].of(state))
-    values, part, whole = ratio(nodes, nodes.max(1, keepdims=True)), xp.zeros(2), xp.zeros(2)
+    values, part, whole = (
+        ratio(nodes, nodes.max(1, keepdims=True)),
+        xp.zeros(len(nodes)),
+        xp.zeros(len(nodes)),
+    )
     for facets, wall, outflow in crossed:
         entering = xp.maximum(-outflow.sum(0), 0.0)
         part += (~take(walls.layout.named, facets) * wall.evaluate(SCALARS, values).mean(1) * entering).sum(1)
@@ -67,7 +70,7 @@ def _unnamed(problem: Problem, state: State, crossed: list[Crossing]) -> Share:
         there = take(values, basis[SCALARS].nodes).mean(1) @ wells.cells.T / wells.cells.sum(1)
         part += (~np.array(wells.given) * there * xp.maximum(wells.rates, 0.0)).sum(1)
         whole += xp.maximum(wells.rates, 0.0).sum()
-    return Share(part, whole)
+    return Share(problem.tables.names.if_carried(part), whole)
 
 
 def _dragged(problem: Problem, state: State) -> Share:
@@ -114,11 +117,12 @@ def _outweighed(problem: Problem, state: State) -> Share:
     return Share(gap * head, (gap + _CONTRAST * xp.ptp(weights) + ratio(flow, g)) * head)
 
 
-def _weights(problem: Problem, state: State) -> Float[Array, " 4"]:
-    """α·b(φ) at the corners of the scalars' range."""
+def _weights(problem: Problem, state: State) -> Float[Array, " corner"]:
+    """α·b(φ) at the lightest and the heaviest corner of the scalars' range, and at their neighbours."""
     c, nodes = problem.coefficients, problem.basis[SCALARS].of(state)
     ends = xp.where(xp.isfinite(problem.bounds), problem.bounds, xp.stack([nodes.min(1), nodes.max(1)], 1))
-    corners = xp.stack([xp.stack(pair) for pair in itertools.product(*ends)], 1)[..., None]
+    turned = np.eye(len(ends), len(ends) + 1, dtype=bool) ^ (c.alpha[:, 0] > 0)
+    corners = xp.where(xp.hstack([turned, ~turned]), ends[:, :1], ends[:, 1:])[..., None]
     if c.buoyancy is not None:
-        corners = map_cells(pointwise, (*c.buoyancy.arguments, corners), 1, 1)
+        corners = map_cells(weighed, (*c.buoyancy.arguments, corners), 1, 1)
     return inner(c.alpha, corners - problem.weightless[:, None, None])[:, 0]

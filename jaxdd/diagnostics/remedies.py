@@ -1,8 +1,7 @@
 """What is said of each fault that the audit measures, and from which size on."""
 
-from jaxdd._runtime.faults import Fault
+from jaxdd._runtime.faults import Fault, verbatim
 from jaxdd.problem.space import Tables
-from jaxdd.schemes.scheme import SCALAR_NAMES
 
 # The limits are set so that errors over 5% warn and those under 0.5% do not: benchmarks/warning_rates.py.
 _IMBALANCE = 0.02
@@ -16,7 +15,8 @@ _UNNAMED, _DRAGGED, _OUTWEIGHED, _UNEVEN = 0.1, 0.02, 0.05, 2.0
 _LEAK = (0.04, 0.02)
 _ROUGHNESS = {"paper": (0.02, 0.006), "conservative": (0.04, 0.015)}
 
-_AMOUNTS, _CAPACITIES = ("heat", "solute"), ("heat_capacity", "porosity")
+_AMOUNTS = {"temperature": "heat", "concentration": "solute"}
+_CAPACITIES = {"temperature": "heat_capacity", "concentration": "porosity"}
 _CONSERVATIVE = 'Space(mesh, flow="conservative") (or flow="darcy", where viscous stress does not matter)'
 _REFINE = "a finer mesh, graded or adapted (jaxdd.adapt) where the solution is steep, or a higher order"
 
@@ -27,6 +27,8 @@ class Remedies:
     def __init__(self, tables: Tables):
         self._conserves, self._order = tables.flow.conserves, min(tables.order, 1)
         self._bounded = tables.transport.name == "bounded"
+        self._names = [verbatim(name) for name in tables.names]
+        self._amounts = [_AMOUNTS.get(name, name) for name in self._names]
         self.can_lock = tables.order == 0 and not tables.flow.conserves
 
     def unbalanced(self, index: int) -> Fault:
@@ -36,22 +38,23 @@ class Remedies:
             else f"This scheme's velocity is not free of divergence. Use {_CONSERVATIVE}, or a finer mesh."
         )
         return Fault(
-            f"The {_AMOUNTS[index]} does not balance: {{size:.1%}} of what passes through is "
+            f"The {self._amounts[index]} does not balance: {{size:.1%}} of what passes through is "
             f"unaccounted for. {remedy}",
             _IMBALANCE,
         )
 
     def misstored(self, index: int) -> Fault:
+        capacity = _CAPACITIES.get(self._names[index], "capacity")
         return Fault(
-            f"The {_AMOUNTS[index]} does not balance: {{size:.1%}} of what passes through is unaccounted "
-            f"for, since its {_CAPACITIES[index]} changes much within a time step. Use a smaller dt, or "
+            f"The {self._amounts[index]} does not balance: {{size:.1%}} of what passes through is "
+            f"unaccounted for, since its {capacity} changes much within a time step. Use a smaller dt, or "
             'scheme="bdf2".',
             _IMBALANCE,
         )
 
     def stirred(self, index: int) -> Fault:
         return Fault(
-            f"Spurious flow moves {{size:.1%}} of the {_AMOUNTS[index]} that passes through. "
+            f"Spurious flow moves {{size:.1%}} of the {self._amounts[index]} that passes through. "
             f"Use {_CONSERVATIVE}, or a finer mesh.",
             _STIRRING,
         )
@@ -67,7 +70,7 @@ class Remedies:
         flow = "" if self._conserves else 'flow="conservative", '
         remedy = "" if self._bounded else f'Space(mesh, {flow}transport="bounded"), or '
         return Fault(
-            f"The {SCALAR_NAMES[index]} leaves the range that its data allow, by {{size:.1%}} of that "
+            f"The {self._names[index]} leaves the range that its data allow, by {{size:.1%}} of that "
             f"range. Use {remedy}a finer mesh.",
             _OVERSHOOT,
         )
@@ -83,7 +86,7 @@ class Remedies:
     def rough(self, index: int) -> Fault:
         also = "" if self._conserves else f" {_CONSERVATIVE} often needs fewer cells."
         return Fault(
-            f"The mesh does not resolve the {SCALAR_NAMES[index]}: neighbouring cells disagree on "
+            f"The mesh does not resolve the {self._names[index]}: neighbouring cells disagree on "
             "{size:.1%} of its squared gradient, and its fluxes may be off by as much or more. "
             f"Use {_REFINE}.{also}",
             _ROUGHNESS["conservative" if self._conserves else "paper"][self._order],
@@ -91,7 +94,7 @@ class Remedies:
 
     def missed(self, index: int) -> Fault:
         return Fault(
-            f"The mesh misses the source of {_AMOUNTS[index]}: a finer quadrature changes it by "
+            f"The mesh misses the source of {self._amounts[index]}: a finer quadrature changes it by "
             "{size:.1%}. Refine the mesh there, give the source a region of its own, or use a PointSource.",
             _MISSED,
         )
@@ -104,7 +107,7 @@ class Remedies:
         )
 
     def unnamed(self, index: int) -> Fault:
-        name = SCALAR_NAMES[index]
+        name = self._names[index]
         return Fault(
             f"{{size:.0%}} of the fluid that enters has no {name}, and so brings in the {name} that is "
             f"there. Give its wall an Inlet, or its Well a {name}. On a wall, Flux(0) says that this is "

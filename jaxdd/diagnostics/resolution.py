@@ -14,6 +14,7 @@ from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import magnitude
+from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.evaluation import Site, is_law, resolve, sample
 from jaxdd.model.preparation import is_uniform
 from jaxdd.problem.problem import Problem
@@ -30,13 +31,12 @@ def roughness(problem: Problem, state: State) -> Share:
     gradient's scatter by the flux's, which are at right angles where a jump in 𝕂 is all that causes them.
     """
     basis, scalars, diffusivity = problem.basis, problem.basis[SCALARS], problem.coefficients.diffusivity
-    if not isinstance(diffusivity, tuple):
-        diffusivity = terms.own_diffusivities(diffusivity)
+    diffusivity = jax.tree.map(lambda k: k.mean(-2, keepdims=True), Diffusivity(diffusivity.own))
     gradient = basis.evaluate(state, SCALARS, "gradient", scalars.element.points)
-    flux = terms.diffusive_flux(jax.tree.map(lambda k: k.mean(-2, keepdims=True), diffusivity), gradient)
+    flux = diffusivity.flux(gradient)
     weights = xp.broadcast_to(basis.geometry.volumes / scalars.element.size, scalars.nodes.shape)
     dim = basis.geometry.dim
-    parts = [gradient, flux, (gradient * flux).sum(1, keepdims=True), xp.ones((2, 1, *weights.shape))]
+    parts = [gradient, flux, (gradient * flux).sum(1, keepdims=True), xp.ones((len(flux), 1, *weights.shape))]
     sums = scalars.total(xp.concatenate(parts, 1) * weights)
     disputed = abs(sums[:, -2] - (sums[:, :dim] * sums[:, dim:-2]).sum(1) / sums[:, -1])
     if problem.point_sources is not None:
@@ -46,7 +46,7 @@ def roughness(problem: Problem, state: State) -> Share:
 
 def missed_source(problem: Problem, state: State) -> Share:
     """By how much a finer quadrature changes the cells' sources. `problem` has no laws left in it."""
-    basis, nothing = problem.basis, Share(np.zeros(2), np.zeros(2))
+    basis, nothing = problem.basis, Share(*np.zeros((2, len(problem.tables.names))))
     if is_uniform(problem.source):
         return nothing
     degree = basis.degree + _FINER

@@ -205,8 +205,7 @@ def _whole_blocks(cells: Cells, integral: Integral, omitted: frozenset[tuple[str
         units = _units(field, field.element.size)[..., 0]
         directions = jnp.broadcast_to(units, (len(units), *field.values.shape))
         for test, columns in jax.vmap(jax.linearize(vary, field.values)[1])(directions).items():
-            solved = cells.fields[test].solved
-            columns = columns[:, solved.start : solved.stop]
+            columns = columns[:, cells.fields[test].rows]
             found[test, name] = columns.reshape(len(field.solved), -1, *columns.shape[1:]).transpose(
                 4, 2, 3, 0, 1
             )
@@ -240,7 +239,7 @@ def _derivatives(
             test = cells.operator(key)
             tested = cells.fields[test.field]
             points = slice(None if varies or integral.on_facets else 1)
-            column = column[:, tested.solved.start : tested.solved.stop, ..., points, :]
+            column = column[:, tested.rows, ..., points, :]
             pulled = jax.vmap(functools.partial(tested.element.pull, test.kind, geometry))(column) * measure
             pulled = pulled.reshape(len(field.solved), -1, *pulled.shape[1:]).transpose(1, 3, 4, 2, 0, 5)
             test_table = _table(cells, key, rule) * rule.weights[:, None]
@@ -251,7 +250,7 @@ def _derivatives(
 def _units(field: Local, rows: int) -> Any:
     """One direction for each row of each component that is solved for."""
     components = field.element.components
-    units = np.eye(components * rows).reshape(components, rows, components, rows, 1, 1)[field.solved]
+    units = np.eye(components * rows).reshape(components, rows, components, rows, 1, 1)[field.rows]
     return units.reshape(-1, *units.shape[2:])
 
 

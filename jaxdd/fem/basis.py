@@ -28,8 +28,12 @@ class Block(Record):
     element: Element = static()
     start: int = static()
     count: int = static()
-    solved: range = static()
+    solved: tuple[int, ...] = static()
     nodes: Int[Array, "basis cell"]
+
+    @property
+    def rows(self) -> Any:
+        return selector(self.solved)
 
     @property
     def stop(self) -> int:
@@ -53,6 +57,12 @@ class Block(Record):
         return self.total(local) / self.total(xp.ones(self.nodes.shape))
 
 
+def selector(components: tuple[int, ...]) -> slice | np.ndarray:
+    """An index for ascending components. A slice costs less, where one will do."""
+    first, last = components[0], components[-1]
+    return slice(first, last + 1) if last - first < len(components) else np.array(components)
+
+
 def number(mesh: Mesh, elements: Mapping[str, Element]) -> tuple[Block, ...]:
     """Number the fields. Since neighbours list their common vertices alike, no permutations are needed."""
     blocks: list[Block] = []
@@ -64,7 +74,7 @@ def number(mesh: Mesh, elements: Mapping[str, Element]) -> tuple[Block, ...]:
                 nodes[np.array(entity_nodes)] = count + each * of_cell.T[:, None] + np.arange(each)[:, None]
                 count += each * len(entities)
         start = blocks[-1].stop if blocks else 0
-        blocks.append(Block(name, element, start, count, range(element.components), nodes))  # type: ignore[arg-type]
+        blocks.append(Block(name, element, start, count, tuple(range(element.components)), nodes))  # type: ignore[arg-type]
     if blocks[-1].stop > np.iinfo(np.int32).max:
         raise OverflowError("The space has over 2³¹ unknowns. Use a coarser mesh or a lower order.")
     return tuple(blocks)
@@ -72,7 +82,7 @@ def number(mesh: Mesh, elements: Mapping[str, Element]) -> tuple[Block, ...]:
 
 def split_unknowns(blocks: tuple[Block, ...]) -> tuple[np.ndarray, np.ndarray]:
     """For each cell, its own unknowns and those on its boundary, in the order of its matrix."""
-    parts = [np.split(np.asarray(b.unknowns)[b.solved], [b.element.shared], axis=1) for b in blocks]
+    parts = [np.split(np.asarray(b.unknowns)[b.rows], [b.element.shared], axis=1) for b in blocks]
     shared, interior = (
         np.concatenate([part.reshape(-1, part.shape[-1]) for part in side]).T.copy()
         for side in zip(*parts, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.records import Record, static
-from jaxdd.fem.basis import Basis, State, tabulated
+from jaxdd.fem.basis import Basis, State, selector, tabulated
 from jaxdd.fem.elements import Element, Kind
 from jaxdd.fem.geometry import Geometry
 
@@ -28,8 +28,12 @@ class Local(Record):
     """The coefficients of one field, cell by cell."""
 
     element: Element = static()
-    solved: range = static()
+    solved: tuple[int, ...] = static()
     values: Float[Array, "component basis cell"]
+
+    @property
+    def rows(self) -> Any:
+        return selector(self.solved)
 
 
 class Cells(Record):

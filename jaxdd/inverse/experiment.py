@@ -12,16 +12,16 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.tracing import trace
 from jaxdd.inverse.forward import Forward, Outcome, Start
-from jaxdd.inverse.observations import FLUXES, Observations, as_times, describe
+from jaxdd.inverse.observations import FLUXES, QUANTITIES, Observations, as_times, describe
 from jaxdd.inverse.probes import Clock, Probes
 from jaxdd.inverse.unknowns import Parameters
 from jaxdd.model.model import Model
+from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
-from jaxdd.results.solution import Solution, require_single
-from jaxdd.results.states import from_fields, no_solution
+from jaxdd.results.solution import Solution
+from jaxdd.results.states import as_guess, as_initial, no_solution, started_scalars
 from jaxdd.solvers.options import FixedPoint, Newton
-from jaxdd.time.simulation import started_scalars
 
 Values = Mapping[str, PyTree]
 Fields = Solution | Mapping[str, Any]
@@ -78,7 +78,7 @@ class Experiment:
             if self.guess is not None:
                 raise ValueError("guess= is for steady experiments. One in time starts from initial=.")
         if isinstance(self.space, Space):
-            Probes.of(self.space, table)
+            Probes.of(self.space, table[np.isin(table.quantities, QUANTITIES)])
 
     def replace(self, **changes: Any) -> "Experiment":
         """A copy with some attributes changed."""
@@ -98,7 +98,12 @@ class Experiment:
         if not 0 < noise < np.inf:
             raise ValueError(f"noise is a positive fraction, not {noise}. For exact readings use predict.")
         exact, table = np.asarray(self.predict(values)), self.observations
-        kinds = np.array([name if name in FLUXES else name.split("_")[0] for name in table.quantities])
+        kinds = np.array(
+            [
+                name.split("_")[0] if name in QUANTITIES and name not in FLUXES else name
+                for name in table.quantities
+            ]
+        )
         deviations = np.zeros(len(table))
         for kind in np.unique(kinds):
             deviations[kinds == kind] = noise * np.sqrt(np.nanmean(exact[kinds == kind] ** 2))
@@ -156,10 +161,7 @@ def traced_forward(experiment: Experiment, parameters: Parameters) -> Forward:
 
 def first_guess(experiment: Experiment, space: Space) -> Outcome:
     guess = no_solution(space.unmoved) if experiment.guess is None else experiment.guess
-    if not isinstance(guess, Solution):
-        guess = from_fields(space, guess, "guess")
-    require_single(guess, "guess")
-    guess = guess if space.matches(guess.space) else guess.transfer(space)
+    guess = as_guess(space, guess)
     return Outcome(jnp.asarray(guess.status), jnp.asarray(guess.values.state))
 
 
@@ -169,7 +171,9 @@ def _space(experiment: Experiment, values: Values) -> Space:
         raise TypeError(
             f"The function for the space returned a {type(space).__name__}. Return space.moved(points)."
         )
-    return space
+    model = experiment.model(values)
+    model = model(jnp.zeros(())) if callable(model) else model
+    return space.carrying(ScalarNames.of(getattr(model, "scalars", None)))
 
 
 def _setup(experiment: Experiment, space: Space, start: Start | None, values: Values, time: Array) -> Setup:
@@ -186,5 +190,4 @@ def _initial(experiment: Experiment, values: Values) -> Any:
 
 
 def _start(space: Space, given: Fields) -> Start:
-    solution = given if isinstance(given, Solution) else from_fields(space, given, "initial")
-    return Start(solution, started_scalars(given))
+    return Start(as_initial(space, given), started_scalars(given))

@@ -38,7 +38,7 @@ class Start(Record):
     """An initial state, and which scalars it gives values to."""
 
     solution: Solution
-    started: tuple[bool, ...] = static()
+    started: frozenset[str] = static()
 
 
 class Forward(eqx.Module):

@@ -16,7 +16,7 @@ FLUXES = ("heat_flux", "solute_flux")
 
 def components(field: str, dim: int) -> list[str]:
     """The names of a field's entries, in the order of its flattened value."""
-    suffixes = ("".join(axes) for axes in itertools.product("xyz"[:dim], repeat=RANKS[field]))
+    suffixes = ("".join(axes) for axes in itertools.product("xyz"[:dim], repeat=RANKS.get(field, 0)))
     return [f"{field}_{suffix}" if suffix else field for suffix in suffixes]
 
 
@@ -138,7 +138,8 @@ def sensors(
     """Readings of a field at points.
 
     Args:
-        quantity: The name of a field of `Solution`, or of one entry, such as "velocity_x" or "stress_xy".
+        quantity: The name of a field of `Solution`, a further scalar's too, or of one entry, such as
+            "velocity_x" or "stress_xy".
         points: Of shape (m, dim).
         values: Shaped as the field returns them, after an axis for `times` if there are any. NaN or a mask
             marks a missing reading. Leave them out to plan an experiment.
@@ -151,12 +152,12 @@ def sensors(
     count, dim = points.shape
     if quantity in RANKS:
         names, shape = components(quantity, dim), (count, *(dim,) * RANKS[quantity])
-    elif quantity in QUANTITIES and quantity not in FLUXES:
+    elif isinstance(quantity, str) and quantity not in FLUXES:  # the model may have a scalar of that name
         names, shape = [quantity], (count,)
     else:
         raise ValueError(
-            f"A sensor cannot read {quantity!r}. Choose from {list(RANKS)}, or an entry such as "
-            "'velocity_x'. For a wall's flux use inverse.fluxes."
+            f"A sensor cannot read {quantity!r}. Choose from {list(RANKS)}, a further scalar, or an "
+            "entry such as 'velocity_x'. For a wall's flux use inverse.fluxes."
         )
     places = np.pad(points, [(0, 0), (0, 3 - dim)], constant_values=np.nan).repeat(len(names), 0)
     return _table(np.tile(names, count), places, "", shape, values, noise, times)

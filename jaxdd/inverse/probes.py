@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
-from jaxdd.inverse.observations import FLUXES, RANKS, Observations, components, describe, plain
+from jaxdd.inverse.observations import FLUXES, QUANTITIES, RANKS, Observations, components, describe, plain
 from jaxdd.mesh import Mesh
 from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
@@ -46,7 +46,12 @@ class Probes(eqx.Module):
         third = table.points[:, 2]
         if (bad := ~is_flux & (np.isnan(third) if dim == 3 else np.nan_to_num(third) != 0)).any():
             raise ValueError(f"{describe(table, bad)} needs {dim} coordinates on this mesh.")
-        for field in sorted(RANKS):
+        if (bad := ~np.isin(table.quantities, [*QUANTITIES, *space.names])).any():
+            raise ValueError(
+                f"{describe(table, bad)} is of no field of this model. Choose from "
+                f"{list(dict.fromkeys([*space.names, *RANKS]))}, or an entry such as 'velocity_x'."
+            )
+        for field in sorted({*RANKS, *space.names}):
             names = components(field, dim)
             if not (rows := np.isin(table.quantities, names)).any():
                 continue
@@ -76,9 +81,7 @@ class Probes(eqx.Module):
         return Probes(places, self.walls, self.channels), status
 
     def __call__(self, solution: Solution, *, fluxes: bool = True) -> Float[Array, " channel"]:
-        values = [
-            getattr(solution, name).in_cells(*self.places[name]).ravel() for name in sorted(self.places)
-        ]
+        values = [solution[name].in_cells(*self.places[name]).ravel() for name in sorted(self.places)]
         return jnp.concatenate(
             values + [solution.flux(name) if fluxes else jnp.zeros(2) for name in self.walls]
         )

@@ -1,6 +1,7 @@
 """A film of a simulation."""
 
 import dataclasses
+import itertools
 import numbers
 import os
 from pathlib import Path
@@ -17,7 +18,6 @@ from jaxdd._runtime.processes import by_leader
 from jaxdd.io.plots import common_bands, plot
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.scheme import SCALAR_NAMES
 from jaxdd.solvers.options import require_count
 from jaxdd.time.simulation import Trajectory
 
@@ -123,4 +123,4 @@ def _frames(trajectory: Trajectory, every: int) -> tuple[list[Solution], tuple[s
     if all(isinstance(part, Field) for part in kept):
         return frames, tuple(dict.fromkeys(f.name.replace("stream_function", "streamlines") for f in kept))  # type: ignore[union-attr]
     present = np.any([each.space.tables.scalars.of(each.values.state) for each in frames], (0, 2))
-    return frames, (*np.compress(present, SCALAR_NAMES).tolist(), "streamlines")
+    return frames, (*itertools.compress(frames[0].space.names, present), "streamlines")

@@ -30,7 +30,7 @@ _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 @by_leader
 def write(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write the six fields as point data, and each region as a mask `region:name` in the cell data.
+    """Write all fields as point data, and each region as a mask `region:name` in the cell data.
 
     Cells keep the order of `mesh.cells`. In 2D, points, vectors and tensors are padded with zeros to 3D.
     """
@@ -66,7 +66,9 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
         "types": np.full(count, _LAGRANGE_CELL[mesh.dim], np.uint8),
     }
     _add_arrays(piece, "Cells", layout)
-    fields = {name: _in_3d(sample(getattr(solution, name), cells, points)) for name in _FIELDS}
+    fields = {
+        name: _in_3d(sample(solution[name], cells, points)) for name in (*_FIELDS, *solution.space.names)
+    }
     _add_arrays(piece, "PointData", fields, Scalars="temperature", Vectors="velocity")
     masks = {
         f"region:{name}": np.bincount(members, minlength=count).astype(np.uint8)

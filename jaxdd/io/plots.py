@@ -43,7 +43,6 @@ _PANELS = {
     "stress": _Panel(r"Pseudostress $|\sigma|$", "stress", "magma"),
     "strain": _Panel("Strain rate $|e(u)|$", "strain", "magma"),
 }
-_DEFAULT = ("temperature", "concentration", "streamlines", "pressure")
 _ROUNDING = 1e-11
 _ARROWS, _LEVELS = 20, 20
 
@@ -62,7 +61,7 @@ def plot(
 
     Args:
         solution: One solution that converged.
-        fields: By default "temperature", "concentration", "streamlines" and "pressure". The others are
+        fields: By default each scalar by its name, "streamlines" and "pressure". The others are
             "velocity" (arrows), "velocity_x", "velocity_y", "velocity_z", the norms "stress" and "strain",
             and "mesh".
         ax: Matplotlib axes to draw on, one for each field. By default a new pyplot figure is made.
@@ -74,8 +73,8 @@ def plot(
         colorbar: Whether each panel gets a colour bar.
     """
     require_numbers(solution, "plot")
-    fields, mesh = fields or _DEFAULT, solution.space.mesh
-    known = [*(name for name, panel in _PANELS.items() if panel.component != mesh.dim), "mesh"]
+    fields, mesh = fields or (*solution.space.names, "streamlines", "pressure"), solution.space.mesh
+    known = [*(name for name, panel in _panels(solution).items() if panel.component != mesh.dim), "mesh"]
     if unknown := [name for name in fields if name not in known]:
         raise ValueError(f"plot cannot draw {unknown[0]!r}. It takes any of {', '.join(map(repr, known))}.")
     if not isinstance(levels, numbers.Integral) or levels < 1:
@@ -99,6 +98,13 @@ def plot(
         else:
             _draw(each, solution, section, name, limits, levels, cmap, colorbar)
     return axes[0].figure
+
+
+def _panels(solution: Solution) -> dict[str, _Panel]:
+    # Matplotlib would typeset what stands between dollar signs.
+    return {
+        name: _Panel(name.replace("$", r"\$"), name, "viridis") for name in solution.space.names
+    } | _PANELS
 
 
 def _new_axes(section: Section, spatial: list[bool]) -> list[Axes]:
@@ -125,7 +131,7 @@ def _draw(
     cmap: str | Colormap | None,
     colorbar: bool,
 ) -> None:
-    panel, points = _PANELS[name], section.points
+    panel, points = _panels(solution)[name], section.points
     values, shown = _values(solution, section, panel)
     uniform = np.ptp(shown) <= _ROUNDING * abs(shown).max()
     if uniform:
@@ -187,7 +193,7 @@ def common_bands(
     solutions: Sequence[Solution], name: str, plane: Any = None, levels: int = _LEVELS
 ) -> np.ndarray:
     """The limits of colour bands that span a panel in all these solutions, which are on one space."""
-    panel, section = _PANELS[name], Section.of(solutions[0].space, plane)
+    panel, section = _panels(solutions[0])[name], Section.of(solutions[0].space, plane)
     shown = (_values(solution, section, panel)[1] for solution in solutions)
     ends = np.array([(each.min(), each.max()) for each in shown])
     uniform = np.ptp(ends) <= _ROUNDING * abs(ends).max()

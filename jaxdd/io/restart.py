@@ -1,8 +1,9 @@
 """Restart files: a NumPy .npz archive of plain arrays, with a JSON header and no pickle.
 
-Format 2 has these members:
+Format 3 has these members:
 
-    header                   kind, format, order, flow, transport, the joined walls, and the names of the
+    header                   kind, format, order, flow, transport, the joined walls, whether the mesh is
+                             axisymmetric, and the names of the scalars, of the immobile ones, and of the
                              boundaries, regions, interfaces, cell_data and point_data
     points, cells            the mesh
     boundaries_0, ...        the array of each name, in the header's order; likewise for the other four
@@ -11,7 +12,9 @@ Format 2 has these members:
     history_state, ...       each attribute of `History`; all are absent for a steady state
     trend_slope, ...         each attribute of `Trend`; all are absent unless the run chose its steps
 
-Format 1 knew one scheme, no joins and no data on the mesh. In place of the last three lines it has:
+Format 2 knew no axisymmetry, and no scalars but temperature and concentration.
+
+Format 1 also knew only one scheme, no joins and no data on the mesh. In place of the last three lines it has:
 
     state, hydrostatic       the unknowns, and the pressure gradient left out of them
     inflow                   through each boundary facet; absent if the state was interpolated
@@ -36,6 +39,7 @@ from jaxdd._runtime.files import atomic_path
 from jaxdd._runtime.processes import by_leader
 from jaxdd.io.sampling import require_numbers
 from jaxdd.mesh import Mesh
+from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.space import Space
 from jaxdd.results import released
 from jaxdd.results.solution import Solution
@@ -43,10 +47,11 @@ from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
 from jaxdd.sweeps.loading import load_folder
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "jaxdd restart file"
 _GROUPS = ("boundaries", "regions", "interfaces", "cell_data", "point_data")
-_AS_IN_FORMAT_1 = {
+_AS_IN_FORMAT_2 = {"axisymmetric": False, "scalars": list(PAIR), "immobile": []}
+_AS_IN_FORMAT_1 = _AS_IN_FORMAT_2 | {
     "flow": "pseudostress",
     "transport": "galerkin",
     "joined": [],
@@ -66,6 +71,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     space, mesh = solution.space, solution.space.mesh
     header: dict[str, Any] = {"kind": _KIND, "format": FORMAT, "joined": mesh.joined}
     header |= {"order": space.order, "flow": space.flow, "transport": space.transport}
+    header |= {"axisymmetric": False, "scalars": space.names.names, "immobile": space.names.immobile}
     members: dict[str, Any] = {"points": mesh.points, "cells": mesh.cells}
     for group in _GROUPS:
         header[group] = list(getattr(mesh, group))
@@ -104,7 +110,9 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{FORMAT}. Upgrade jaxdd."
         )
     try:
-        return _solution(_AS_IN_FORMAT_1 | header if version == 1 else header, _Members(members))
+        return _solution(
+            {1: _AS_IN_FORMAT_1, 2: _AS_IN_FORMAT_2}.get(version, {}) | header, _Members(members)
+        )
     except KeyError as error:
         raise _damaged(path, f"{error} is missing") from error
     except (TypeError, ValueError) as error:
@@ -157,19 +165,20 @@ def _solution(header: dict[str, Any], members: _Members) -> Solution:
     }
     mesh = Mesh(members["points"], members["cells"], joined=list(map(tuple, header["joined"])), **groups)
     space = Space(mesh, header["order"], flow=header["flow"], transport=header["transport"])
-    values, history = (_format_1 if header["format"] == 1 else _format_2)(space, members)
+    space = space.carrying(ScalarNames(tuple(header["scalars"]), tuple(header["immobile"])))
+    values, history = (_format_1 if header["format"] == 1 else _records)(space, members)
     counts = {name: members.shaped(name) for name in (*_COUNTS, "time")}
     return Solution(space, **to_jax(counts | {"values": values, "history": history}))
 
 
-def _format_2(space: Space, members: _Members) -> tuple[Values, History | None]:
+def _records(space: Space, members: _Members) -> tuple[Values, History | None]:
     tables = space.tables
-    inflow = np.zeros((2, len(tables.wall_cells))) if "values_inflow" in members else None
+    inflow = np.zeros((len(tables.names), len(tables.wall_cells))) if "values_inflow" in members else None
     values = members.record("values", Values.bare(tables, np.zeros(tables.size), inflow=inflow))
     if not members.has("history"):
         return values, None
     history = members.record("history", History.at_start(tables, values.state, members.shaped("time")))
-    trend = members.record("trend", Trend.unknown(tables.size)) if members.has("trend") else None
+    trend = members.record("trend", Trend.unknown(tables)) if members.has("trend") else None
     return values, dataclasses.replace(history, trend=trend)
 
 

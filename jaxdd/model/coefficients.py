@@ -2,12 +2,11 @@
 
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 # A number, a callable of one point, one of the classes below, a dict by region, or a tuple of any of these.
 Coefficient = Any
@@ -44,20 +43,11 @@ class PointValues(eqx.Module):
     values: Any = eqx.field(converter=_as_array)
 
 
-class Point(NamedTuple):
-    """What a `Law` may depend on."""
-
-    x: Float[Array, " dim"]
-    temperature: Float[Array, ""]
-    concentration: Float[Array, ""]
-    velocity: Float[Array, " dim"]
-
-
 class Law(eqx.Module):
     """A coefficient or a source that depends on the solution.
 
     `function(at)` gives its value at one point, where `at` has `x`, `temperature`, `concentration` and
-    `velocity`. It may be a closure over traced values, or an Equinox module.
+    `velocity`, and `at[name]` is any scalar. It may be a closure over traced values, or an Equinox module.
     """
 
     function: Any = eqx.field(converter=as_pytree)
@@ -90,7 +80,7 @@ class Dispersion(eqx.Module):
 
 
 class PointSource(eqx.Module):
-    """Heat and solute released at a point, as a pair of amounts for each unit of time."""
+    """What a point releases for each unit of time: a pair (heat, solute), or a number for a `Scalar`."""
 
     point: Any = eqx.field(converter=as_pytree)
     strength: Any = eqx.field(converter=as_pytree)
@@ -112,9 +102,11 @@ class Well(eqx.Module):
         where: A point, or the name of a region.
         rate: The volume for each unit of time. It is positive for injection.
         temperature, concentration: Of the fluid injected. If left out, it is that of the fluid there.
+        scalars: The same for further scalars, by their names.
     """
 
     where: str | tuple[float, ...] = eqx.field(static=True, converter=_place)
     rate: Any = eqx.field(converter=as_pytree)
     temperature: Any = eqx.field(default=None, converter=as_pytree)
     concentration: Any = eqx.field(default=None, converter=as_pytree)
+    scalars: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)

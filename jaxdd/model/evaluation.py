@@ -3,6 +3,8 @@
 `sample` evaluates all that does not depend on the solution, once. `resolve` does the rest, inside a form.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,13 +19,11 @@ from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import barycentric
-from jaxdd.fem.tensors import Scalar, Tensor, identity, inner, outer, stack
-from jaxdd.model.coefficients import CellValues, Point, PointValues
+from jaxdd.fem.tensors import Scalar, Tensor, identity, stack
+from jaxdd.model.coefficients import CellValues, PointValues
+from jaxdd.model.scalars import PAIR
 
 _POINTS_AT_ONCE = 2**13
-# |u| is rounded off below this Péclet number of the whole domain, where dispersion cannot matter.
-_AT_REST = 1e-3
-LEAST_DIFFUSION = 1e-40  # so that pure dispersion has a value and derivatives at rest
 
 
 class OfPosition(Record):
@@ -96,36 +96,35 @@ def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
 
 
 def law(at: At, function: Traced) -> Array:
-    return pointwise(function, Point(at.x, at.phi[0], at.phi[1], at.u))
+    return pointwise(function, (at.x, tuple(at.phi), at.u))
 
 
-def law_of_scalars(at: At, function: Traced) -> Array:
-    return pointwise(function, at.phi)
+def law_of_pair(at: At, function: Traced) -> Array:
+    return pointwise(function, at.phi[: len(PAIR)])
 
 
-def scheidegger(
-    at: At, diffusion: Scalar, longitudinal: Scalar, transverse: Scalar, length: Scalar
-) -> Tensor:
-    square, diffusion = inner(at.u, at.u), diffusion + LEAST_DIFFUSION
-    speed = xp.sqrt(square + (_AT_REST * diffusion / length) ** 2)
-    spreading = transverse * square * identity(len(at.u)) + (longitudinal - transverse) * outer(at.u, at.u)
-    # Like any diffusivity that is not positive, a negative dispersivity is then refused.
-    sign = xp.where((longitudinal < 0) | (transverse < 0), -1.0, 1.0)
-    return sign * (diffusion * identity(len(at.u)) + spreading / speed)
+def buoyancy(at: At, function: Traced) -> Array:
+    return weighed(function, at.phi)
 
 
-def with_diffusion(diffusivity: Any, extra: Scalar) -> Any:
-    """The same for both scalars, and in all directions."""
-    if isinstance(diffusivity, tuple):
-        return tuple(with_diffusion(entry, extra) for entry in diffusivity)
-    return diffusivity + (extra * identity(len(diffusivity)) if diffusivity.ndim == 4 else extra)
+def weighed(function: Traced, phi: Array) -> Array:
+    """What α multiplies: the buoyancy law of the pair, and the further scalars themselves."""
+    return appended(pointwise(function, phi[: len(PAIR)]), *phi[len(PAIR) :])
+
+
+def total(*terms: Array) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def appended(rows: Array, *others: Array) -> Array:
+    return stack([*rows, *others]) if others else rows
 
 
 def stacked(*entries: Array) -> Array:
     return stack(entries)
 
 
-def apart(*entries: Array) -> tuple[Array, ...]:
+def as_tuple(*entries: Array) -> tuple[Array, ...]:
     """A pair whose entries differ in shape."""
     return entries
 

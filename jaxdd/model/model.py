@@ -1,7 +1,8 @@
 """What the user states: coefficients, boundary conditions and sources."""
 
 import dataclasses
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jaxtyping import ArrayLike
 
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described
+from jaxdd._runtime.status import Status
 from jaxdd.model.coefficients import Coefficient, as_pytree
+from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.properties import (
     STANDARD_GRAVITY,
     Anomaly,
@@ -20,10 +23,38 @@ from jaxdd.model.properties import (
     mapped,
     require_within,
 )
+from jaxdd.model.ranges import negative, not_positive, not_semidefinite
 
 
-def _optional(*, by_keyword: bool = True) -> Any:
-    return eqx.field(default=None, converter=as_pytree, kw_only=by_keyword)
+class Declared(NamedTuple):
+    """What a field of `Model` takes. See `_coefficient`."""
+
+    shapes: tuple[str, ...]
+    default: Any
+    refused: tuple[Status, Callable[[Any], Any]] | None
+
+    def shapes_in(self, dim: int) -> list[tuple[int, ...]]:
+        return [tuple(map(int, shape.replace("dim", str(dim)).split())) for shape in self.shapes]
+
+    def default_in(self, dim: int) -> Any:
+        return self.default(dim) if callable(self.default) else self.default
+
+
+def _coefficient(*shapes: str, default: Any = None, refused: Any = None, positional: bool = False) -> Any:
+    """Declare a field of `Model` that the forms can read under its name.
+
+    Args:
+        shapes: Those that its value may have at one point, such as "" or "dim dim". With none, `Table`
+            prepares it.
+        default: What the forms read if it is left out, or a function of the dimension that gives that.
+        refused: A status, and a test that finds the values which cause it.
+    """
+    metadata = {"declared": Declared(shapes, default, refused)}
+    return eqx.field(converter=as_pytree, metadata=metadata, default=None, kw_only=not positional)
+
+
+def _by_name() -> Any:
+    return eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
 
 
 class Model(eqx.Module):
@@ -36,7 +67,8 @@ class Model(eqx.Module):
     Attributes:
         gamma: Darcy's drag γ ≥ 0, or a symmetric matrix.
         viscosity: ν > 0. A callable takes the pair φ, not `x`. Darcy flow does without it.
-        alpha: The pair (α₁, α₂). Warm fluid rises when α₁ is negative.
+        alpha: The pair (α₁, α₂). Warm fluid rises when α₁ is negative. It and `diffusivity` may be left
+            out if neither temperature nor concentration is solved for.
         diffusivity: The pair (k₁, k₂), or the 2 × 2 matrix with the Dufour and Soret terms. An entry
             of the pair may be `Anisotropic` or a `Dispersion`.
         temperature: Boundary name → a value, `Flux`, `Robin` or `Inlet`. Other walls are insulated.
@@ -52,25 +84,31 @@ class Model(eqx.Module):
         buoyancy: A callable of the pair φ that returns a pair b, for the force (α·b(φ)) g.
         inertia: A factor on ∂u/∂t and (u·∇)u, or a pair with one for each. Zero gives creeping flow.
         wells: A list of `Well`.
+        scalars: Name → a further `Scalar`.
     """
 
-    gamma: Coefficient = eqx.field(converter=as_pytree)
-    viscosity: Coefficient = _optional(by_keyword=False)
-    alpha: Coefficient = _optional(by_keyword=False)
-    diffusivity: Coefficient = _optional(by_keyword=False)
-    temperature: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
-    concentration: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
-    velocity: Any = eqx.field(default_factory=dict, converter=as_pytree, kw_only=True)
-    gravity: Coefficient = _optional()
-    force: Coefficient = _optional()
-    source: Coefficient = _optional()
-    stabilization: Coefficient = _optional()
-    forchheimer: Coefficient = _optional()
-    porosity: Coefficient = _optional()
-    heat_capacity: Coefficient = _optional()
-    buoyancy: Any = _optional()
-    inertia: Coefficient = _optional()
-    wells: Any = _optional()
+    gamma: Coefficient = _coefficient(
+        "", "dim dim", refused=(Status.NEGATIVE_GAMMA, not_semidefinite), positional=True
+    )
+    viscosity: Coefficient = _coefficient("", default=0.0, positional=True)
+    alpha: Coefficient = _coefficient("2", positional=True)
+    diffusivity: Coefficient = _coefficient(
+        "2", "2 2", refused=(Status.BAD_DIFFUSIVITY, Diffusivity.not_positive), positional=True
+    )
+    temperature: Any = _by_name()
+    concentration: Any = _by_name()
+    velocity: Any = _by_name()
+    gravity: Coefficient = _coefficient("dim", default=lambda dim: -np.eye(dim)[-1])
+    force: Coefficient = _coefficient("dim", default=np.zeros)
+    source: Coefficient = _coefficient()
+    stabilization: Coefficient = _coefficient("3", refused=(Status.BAD_KAPPA, not_positive))
+    forchheimer: Coefficient = _coefficient("", refused=(Status.NEGATIVE_FORCHHEIMER, negative))
+    porosity: Coefficient = _coefficient("", default=1.0, refused=(Status.BAD_CAPACITY, not_positive))
+    heat_capacity: Coefficient = _coefficient("", refused=(Status.BAD_CAPACITY, not_positive))
+    buoyancy: Any = _coefficient()
+    inertia: Coefficient = _coefficient("", "2", default=1.0, refused=(Status.NEGATIVE_INERTIA, negative))
+    wells: Any = eqx.field(default=None, converter=as_pytree, kw_only=True)
+    scalars: Any = _by_name()
 
     @classmethod
     def from_numbers(
@@ -112,7 +150,7 @@ class Model(eqx.Module):
         porosity: Coefficient,
         density: ArrayLike,
         dynamic_viscosity: Coefficient,
-        diffusivity: Coefficient,
+        diffusivity: Coefficient = None,
         thermal_expansion: ArrayLike = 0.0,
         solutal_contraction: ArrayLike = 0.0,
         reference: tuple[ArrayLike, ArrayLike] = (0.0, 0.0),
@@ -164,3 +202,10 @@ class Model(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
+
+
+COEFFICIENTS: dict[str, Declared] = {
+    field.name: field.metadata["declared"]
+    for field in dataclasses.fields(Model)
+    if "declared" in field.metadata
+}

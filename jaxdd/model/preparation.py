@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdd._jax.cusps import flat_at_zero
-from jaxdd._jax.tracing import Traced, trace
+from jaxdd._jax.tracing import Traced, is_traced, trace
 from jaxdd._runtime.faults import AccuracyWarning
 from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
@@ -20,13 +20,14 @@ from jaxdd.model.coefficients import (
     Derived,
     Dispersion,
     Law,
-    Point,
     PointSource,
     PointValues,
     Well,
 )
 from jaxdd.model.conditions import Condition
+from jaxdd.model.diffusivity import scheidegger
 from jaxdd.model.evaluation import Extent, Formula, OfPosition
+from jaxdd.model.scalars import PAIR, Point, ScalarNames
 
 Shape = tuple[int, ...]
 
@@ -43,20 +44,33 @@ class _Prepared(NamedTuple):
     directional: bool = False
 
 
+class Scope(NamedTuple):
+    """What a coefficient may refer to. Off the cells, it depends on x alone."""
+
+    mesh: Mesh
+    names: ScalarNames = PAIR
+    in_cells: bool = True
+
+    def prepare(
+        self, name: str, value: Any, shapes: list[Shape], diffusive: bool = False
+    ) -> tuple[Any, Shape]:
+        """Check that `value` can be a coefficient of one of `shapes`, and tell which."""
+        prepared, shape, directional = _prepare(name, value, self)
+        if directional and (not diffusive or shape != shapes[0]):
+            raise TypeError(
+                "Anisotropic and Dispersion are entries of the pair diffusivity, as in diffusivity=(1.0, "
+                f"Dispersion(...)), or the diffusivity of a Scalar. They cannot stand as they do in {name}."
+            )
+        _require_shape(name, shape, shapes, self.mesh, self.in_cells)
+        return prepared, shape
+
+
 def prepare(name: str, value: Any, shapes: list[Shape], mesh: Mesh, *, in_cells: bool = True) -> Any:
-    """Check that `value` can be a coefficient of one of `shapes`. Off the cells, it depends on x alone."""
-    return prepare_with_shape(name, value, shapes, mesh, in_cells=in_cells)[0]
+    """`Scope.prepare`, for what does not depend on the solution."""
+    return Scope(mesh, in_cells=in_cells).prepare(name, value, shapes)[0]
 
 
-def prepare_with_shape(
-    name: str, value: Any, shapes: list[Shape], mesh: Mesh, *, in_cells: bool = True
-) -> tuple[Any, Shape]:
-    prepared, shape, directional = _prepare(name, value, mesh, in_cells)
-    if directional and (name != "diffusivity" or shape != (2,)):
-        raise TypeError(
-            "Anisotropic and Dispersion are entries of the pair diffusivity, as in "
-            f"diffusivity=(1.0, Dispersion(...)). They cannot stand as they do in {name}."
-        )
+def _require_shape(name: str, shape: Shape, shapes: list[Shape], mesh: Mesh, in_cells: bool) -> None:
     if shape not in shapes:
         hints = {len(mesh.points): "point in jaxdd.PointValues", len(mesh.cells): "cell in jaxdd.CellValues"}
         hint = (
@@ -66,11 +80,10 @@ def prepare_with_shape(
             f"{name} has shape {shape}, but must have shape {' or '.join(map(str, shapes))} "
             f"at each point of this {mesh.dim}D mesh.{hint}"
         )
-    return prepared, shape
 
 
-def prepare_law(name: str, law: Any, shape: Shape) -> Formula:
-    """A function of the pair φ."""
+def prepare_law(name: str, law: Any, shape: Shape, evaluate: Callable[..., Any]) -> Formula:
+    """A function of the pair φ, which `evaluate(at, function)` applies."""
     if not callable(law):
         raise TypeError(f"{name} must be a function of the pair (temperature, concentration), not {law!r}.")
     if (argument := _argument_name(law)) in _NAMES_OF_POSITION | {"at"}:
@@ -80,7 +93,7 @@ def prepare_law(name: str, law: Any, shape: Shape) -> Formula:
         raise ValueError(
             f"{name}(phi) returns shape {found}, but must return shape {shape} for one pair phi."
         )
-    return Formula(evaluation.law_of_scalars, (traced,), True)
+    return Formula(evaluate, (traced,), True)
 
 
 def depends_on_solution(prepared: Any) -> bool:
@@ -102,26 +115,34 @@ def numbers(name: str, value: Any) -> Any:
     return array.astype(np.float64)
 
 
-def _prepare(name: str, value: Any, mesh: Mesh, in_cells: bool) -> _Prepared:
+def fixed_shape(name: str, value: Any, shape: Shape) -> Any:
+    """Numbers that belong to no place in the mesh, such as a well's rate."""
+    array = numbers(name, jnp.asarray(value) if is_traced(value) else value)
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}.")
+    return array
+
+
+def _prepare(name: str, value: Any, scope: Scope) -> _Prepared:
     if isinstance(value, Condition | Well | PointSource):
         role = "a condition on a wall" if isinstance(value, Condition) else "for wells= or source= alone"
         raise TypeError(f"{name} cannot be a {type(value).__name__}, which is {role}.")
     if isinstance(value, tuple | list) and not callable(value):
-        entries = [_prepare(f"{name}[{i}]", entry, mesh, in_cells) for i, entry in enumerate(value)]
+        entries = [_prepare(f"{name}[{i}]", entry, scope) for i, entry in enumerate(value)]
         directional = any(entry.directional for entry in entries)
         formula = Formula(
-            evaluation.apart if directional else evaluation.stacked, tuple(e.value for e in entries)
+            evaluation.as_tuple if directional else evaluation.stacked, tuple(e.value for e in entries)
         )
         return _Prepared(
             formula, (len(entries), *_common_shape(name, {e.shape for e in entries})), directional
         )
     for kind, preparer in _IN_CELLS.items():
         if isinstance(value, kind):
-            if not in_cells:
+            if not scope.in_cells:
                 raise TypeError(f"{name} must be a value or a function of x, not {type(value).__name__}.")
-            return preparer(name, value, mesh)
+            return preparer(name, value, scope)
     if callable(value):
-        return _of_position(name, value, mesh, in_cells)
+        return _of_position(name, value, scope.mesh, scope.in_cells)
     array = numbers(name, value)
     return _Prepared(array, array.shape)
 
@@ -136,18 +157,18 @@ def _of_position(name: str, function: Any, mesh: Mesh, in_cells: bool) -> _Prepa
     return _Prepared(OfPosition(traced), _shape(traced))
 
 
-def _law(name: str, law: Law, mesh: Mesh) -> _Prepared:
+def _law(name: str, law: Law, scope: Scope) -> _Prepared:
     if not callable(law.function):
         raise TypeError(f"The Law for {name} takes a function of one argument, not {law.function!r}.")
-    vector, number = np.full(mesh.dim, 0.5), np.array(0.5)
-    point = Point(vector, number, number, vector)  # type: ignore[arg-type]
+    vector, number = np.full(scope.mesh.dim, 0.5), np.array(0.5)
+    point = Point(vector, (number,) * len(scope.names), vector, scope.names)  # type: ignore[arg-type]
     described = "a record with x, temperature, concentration and velocity"
     traced = _trace(name, law.function, point, described, of_solution=True)
     return _Prepared(Formula(evaluation.law, (traced,), True), _shape(traced))
 
 
-def _table(name: str, table: CellValues | PointValues, mesh: Mesh) -> _Prepared:
-    values, kind = numbers(name, table.values), type(table)
+def _table(name: str, table: CellValues | PointValues, scope: Scope) -> _Prepared:
+    values, kind, mesh = numbers(name, table.values), type(table), scope.mesh
     item, count = ("cell", len(mesh.cells)) if kind is CellValues else ("point", len(mesh.points))
     if values.shape[:1] != (count,):
         raise ValueError(
@@ -157,10 +178,10 @@ def _table(name: str, table: CellValues | PointValues, mesh: Mesh) -> _Prepared:
     return _Prepared(kind(values), values.shape[1:])
 
 
-def _by_region(name: str, regions: Mapping[str, Any], mesh: Mesh) -> _Prepared:
-    choices = [_prepare(f"{name}[{key!r}]", entry, mesh, True) for key, entry in regions.items()]
+def _by_region(name: str, regions: Mapping[str, Any], scope: Scope) -> _Prepared:
+    choices = [_prepare(f"{name}[{key!r}]", entry, scope) for key, entry in regions.items()]
     labels, shapes = (
-        CellValues(_region_labels(name, list(regions), mesh)),
+        CellValues(_region_labels(name, list(regions), scope.mesh)),
         {choice.shape for choice in choices},
     )
     if len(widest := max(shapes, key=len)) == 2:  # a matrix here, a number or diagonal there
@@ -169,26 +190,27 @@ def _by_region(name: str, regions: Mapping[str, Any], mesh: Mesh) -> _Prepared:
     return _Prepared(formula, _common_shape(name, shapes), any(choice.directional for choice in choices))
 
 
-def _derived(name: str, entry: Derived, mesh: Mesh) -> _Prepared:
-    parts = [_prepare(name, argument, mesh, True) for argument in entry.arguments]
+def _derived(name: str, entry: Derived, scope: Scope) -> _Prepared:
+    parts = [_prepare(name, argument, scope) for argument in entry.arguments]
     like = jax.eval_shape(
         entry.function, *(jax.ShapeDtypeStruct((*part.shape, 1, 1), float) for part in parts)
     )
     return _Prepared(Formula(entry.function, tuple(part.value for part in parts)), like.shape[:-2])
 
 
-def _anisotropic(name: str, entry: Anisotropic, mesh: Mesh) -> _Prepared:
-    matrix = prepare(f"{name}.matrix", entry.matrix, [(mesh.dim, mesh.dim), (mesh.dim,)], mesh)
+def _anisotropic(name: str, entry: Anisotropic, scope: Scope) -> _Prepared:
+    dim = scope.mesh.dim
+    matrix, _ = scope.prepare(f"{name}.matrix", entry.matrix, [(dim, dim), (dim,)])
     return _Prepared(Formula(evaluation.as_matrix, (matrix,)), (), True)
 
 
-def _dispersion(name: str, entry: Dispersion, mesh: Mesh) -> _Prepared:
+def _dispersion(name: str, entry: Dispersion, scope: Scope) -> _Prepared:
     keys = "diffusion", "longitudinal", "transverse"
-    parts = [prepare(f"{name}.{key}", getattr(entry, key), [()], mesh) for key in keys]
-    return _Prepared(Formula(evaluation.scheidegger, (*parts, Extent()), True), (), True)
+    parts = [scope.prepare(f"{name}.{key}", getattr(entry, key), [()])[0] for key in keys]
+    return _Prepared(Formula(scheidegger, (*parts, Extent()), True), (), True)
 
 
-_IN_CELLS: dict[Any, Callable[[str, Any, Mesh], _Prepared]] = {
+_IN_CELLS: dict[Any, Callable[[str, Any, Scope], _Prepared]] = {
     Law: _law,
     CellValues | PointValues: _table,
     Mapping: _by_region,

@@ -1,6 +1,7 @@
 """What bounded transport needs of a problem's data: sharp bounds, a range, and wall values within them."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,29 @@ from jaxdd.fem.bernstein import controls, controls_on_side, to_bernstein
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import on_facets
 from jaxdd.model.evaluation import Site, is_law, sample
+from jaxdd.problem.levels import OUTWARD, UNBOUNDED, hull
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.schemes.scheme import SCALARS
-from jaxdd.schemes.terms import Coefficients
+from jaxdd.schemes.terms import Coefficients, own_rows
 from jaxdd.schemes.transport.bounded import DEAD_BAND, Limiter, largest_excess
 
 _INSET = 1e-9  # wall data are read this near to a facet's vertices, where they may jump or be singular
 _ROUNDING = 1e-7  # a range is at least this share of its bounds, so that rounding error is no excess
-_OUTWARD = np.array([-1.0, 1.0])
-# Values of the velocity and the other scalar. NaN reveals any arithmetic on them, the others a comparison.
+# Values of the velocity and the other scalars. NaN reveals any arithmetic on them, the others a comparison.
 _PROBES = np.nan, 0.0, -1e30, 1e30
 
 
-def with_limiter(problem: Problem, setup: Setup, unsupplied: Float[Array, "2 2"], steady: bool) -> Problem:
+def with_limiter(
+    problem: Problem, setup: Setup, unsupplied: Float[Array, "scalar 2"], steady: bool
+) -> Problem:
     """`problem` with its `Limiter`. `unsupplied` holds the bounds that it would have without its `source`."""
     c, basis, on_walls = problem.coefficients, problem.basis, _wall_ranges(problem, setup)
-    bounds, data = (_hull(ranges, on_walls) for ranges in (problem.bounds, unsupplied))
+    bounds, data = (hull(ranges, on_walls) for ranges in (problem.bounds, unsupplied))
     span = xp.maximum(_width(data), _width(on_walls))
     source = c.source
     if is_law(source):
-        bounds = _under_law(problem, setup, data, span, steady)
+        bounds = xp.where(setup.reacting[:, None], _under_law(problem, setup, data, span, steady), bounds)
         source = problem.survey(_source, problem.at_rest())
     volume, closed = basis.geometry.volumes.sum(), xp.isfinite(bounds).all(1)
     supply = xp.where(closed, 0.0, basis.integrate(abs(source)).sum(-1) + _inflows(problem)) / volume
@@ -71,16 +74,12 @@ def _finite(values: Array) -> Array:
     return xp.where(xp.isfinite(values), values, 0.0)
 
 
-def _hull(a: Array, b: Array) -> Float[Array, "2 2"]:
-    return _OUTWARD * xp.maximum(_OUTWARD * a, _OUTWARD * b)
-
-
-def _width(ranges: Float[Array, "2 2"]) -> Float[Array, " 2"]:
+def _width(ranges: Float[Array, "scalar 2"]) -> Float[Array, " scalar"]:
     """Zero for a range that is open or empty."""
-    return xp.where(xp.isfinite(ranges).all(1), _finite(ranges) @ _OUTWARD, 0.0)
+    return xp.where(xp.isfinite(ranges).all(1), _finite(ranges) @ OUTWARD, 0.0)
 
 
-def _wall_ranges(problem: Problem, setup: Setup) -> Float[Array, "2 2"]:
+def _wall_ranges(problem: Problem, setup: Setup) -> Float[Array, "scalar 2"]:
     """Of the values that the walls impose, out to the vertices, which the points of quadrature miss."""
     boundary, dim = problem.walls.boundary, problem.tables.dim
     corners = on_facets(_INSET / dim + (1 - _INSET) * np.eye(dim, dim - 1, -1))
@@ -101,7 +100,7 @@ def _wall_ranges(problem: Problem, setup: Setup) -> Float[Array, "2 2"]:
     return xp.stack(ranges)
 
 
-def _inflows(problem: Problem) -> Float[Array, " 2"]:
+def _inflows(problem: Problem) -> Float[Array, " scalar"]:
     """All that the walls are told to pass in or out."""
 
     def total(patches: Any) -> Array:
@@ -112,50 +111,48 @@ def _inflows(problem: Problem) -> Float[Array, " 2"]:
     return xp.stack([total(patches) for patches in problem.walls.scalars])
 
 
-def _under_law(problem: Problem, setup: Setup, data: Array, span: Array, steady: bool) -> Float[Array, "2 2"]:
+def _under_law(
+    problem: Problem, setup: Setup, data: Array, span: Array, steady: bool
+) -> Float[Array, "scalar 2"]:
     """The bounds that a source which depends on the solution is seen to respect.
 
-    A level is a bound if the source there never points outwards, whatever the velocity and the other scalar.
+    A level is a bound if the source there never points outwards, whatever the velocity and the other scalars.
     A steady state also needs that beyond the level. Zero is tried, and the ends of the data's range.
     """
-    bounds, fixed = _OUTWARD * np.inf * xp.ones((2, 1)), constant(problem)
-    if setup.cross_diffusion:
-        return bounds
+    bounds, fixed = UNBOUNDED * xp.ones(data.shape), constant(problem)
     cells = fixed.cells(fixed.at_rest())
-    beyond = _OUTWARD * constant(span)[:, None] * steady
-    for levels in (_hull(data, xp.zeros((2, 2))), data):
+    beyond = OUTWARD * constant(span)[:, None] * steady
+    for levels in (hull(data, 0.0), data):
         tried = constant(_finite(levels))
         tried = xp.stack([tried, tried + beyond], -1)[..., None, None]
-        probed = Integral(_PROBING[setup.solved], (fixed.coefficients, tried), problem.basis.degree)
-        holds = assembly.at_points(cells, probed).all((2, 3)) & xp.isfinite(levels)
+        probed = Integral(_probing(setup.solved), (fixed.coefficients, tried), problem.basis.degree)
+        holds = assembly.at_points(cells, probed).all((2, 3)) & xp.isfinite(levels) & ~setup.crossed[:, None]
         bounds = xp.where(holds, levels, bounds)
     return bounds
 
 
+@functools.cache
 def _probing(solved: tuple[int, ...]) -> Any:
-    def inward(at: At, data: tuple[Coefficients, Float[Array, "2 2 level 1 1"]]) -> Array:
+    def inward(at: At, data: tuple[Coefficients, Float[Array, "scalar 2 level 1 1"]]) -> Array:
         c, levels = data
+        present = np.isin(np.arange(len(levels)), solved)[:, None, None]
 
-        def source(index: int, level: Array, probe: Array) -> Array:
-            own, other = level + xp.zeros(at.phi.shape[1:]), probe if 1 - index in solved else 0.0
-            phi = xp.where(np.arange(2)[:, None, None] == index, own, other)
-            there = at.replace({"phi": phi, "u": xp.full(at.u.shape, probe)})
-            return xp.broadcast_to(c.at(there).source, phi.shape)[index]
+        def sources(level: Float[Array, "scalar 1 1"], probe: Array) -> Array:
+            others = {
+                "phi": xp.where(present, probe, xp.zeros(at.phi.shape)),
+                "u": xp.full(at.u.shape, probe),
+            }
+            return own_rows(lambda there: c.at(there).source, at.replace(others), level)
 
-        def holds(index: int) -> Array:
-            each = xp.vectorize(lambda a, b: source(index, a, b), signature="(),()->(q,c)")
-            values = each(levels[index, :, :, 0], np.array(_PROBES))
-            return (_OUTWARD[:, None, None, None, None] * values <= 0).all((1, 2, 3))[:, None]
-
-        return xp.stack([holds(0), holds(1)])
+        each = xp.vectorize(sources, signature="(m,i,j),()->(m,q,c)")
+        values = each(xp.moveaxis(levels, 0, 2)[:, :, None], np.array(_PROBES))
+        holds = (OUTWARD.reshape(2, 1, 1, 1, 1, 1) * values <= 0).all((1, 2, 4))
+        return holds.swapaxes(0, 1)[:, :, None]
 
     return inward
 
 
-_PROBING: dict[tuple[int, ...], Any] = {solved: _probing(solved) for solved in ((), (0,), (1,), (0, 1))}
-
-
-def _admissible(problem: Problem, span: Float[Array, " 2"]) -> State:
+def _admissible(problem: Problem, span: Float[Array, " scalar"]) -> State:
     """The prescribed unknowns. Where wall values jump, their polynomials would overshoot between the nodes.
 
     On such facets the Bernstein coefficients are brought within the bounds, which keeps neighbours joined.

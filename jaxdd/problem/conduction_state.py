@@ -14,8 +14,9 @@ from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At
 from jaxdd.fem.tensors import Vector, dot, inner
+from jaxdd.model import evaluation
 from jaxdd.model.evaluation import Formula
-from jaxdd.problem.disturbances import derivatives, lengths
+from jaxdd.problem.disturbances import lengths
 from jaxdd.problem.hydrostatics import Tree
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes import terms
@@ -48,10 +49,10 @@ def _total_force(at: At, data: Coefficients) -> Vector:
 class Forces(NamedTuple):
     """On a fluid at rest: the weight of each scalar, the given force, and all together.
 
-    `lifts` is the buoyancy for each unit of either scalar.
+    `lifts` is the buoyancy for each unit of each scalar.
     """
 
-    weights: Float[Array, "2 dim point cell"]
+    weights: Float[Array, "scalar dim point cell"]
     given: Vector
     total: Vector
     lifts: Vector
@@ -73,7 +74,7 @@ def _forces(at: At, data: Coefficients) -> Forces:
 
     c = data.at(at)
     total = terms.forces(at, c)
-    lifts = lengths(derivatives(lambda at, c: operator.add(*weights(at, c)), at, data, "phi"))
+    lifts = lengths(terms.derivatives(lambda at, c: evaluation.total(*weights(at, c)), at, data, "phi"))
     return Forces(weights(at, c), jnp.broadcast_to(c.force, total.shape), total, lifts)
 
 
@@ -102,10 +103,12 @@ def has_curl(problem: Problem, forces: Forces, diffuse: Callable[[Array], Array]
     local = xp.einsum("firbc,rjc->fijbc", moments, (basis.geometry.inverse * basis.geometry.volumes)[:, :, 0])
     gradients = inside * scalars.total(local)
     sizes = xp.sqrt((gradients**2).sum((1, 2))) + _ROUNDING * inside * scalars.total(abs(local).sum((1, 2)))
-    curls = (gradients - gradients.swapaxes(1, 2))[2:, *np.triu_indices(basis.geometry.dim, 1)]
-    loads = xp.concatenate([xp.stack([sizes[0] + sizes[1], sizes[3]])[:, None], curls], 1)
+    curls = (gradients - gradients.swapaxes(1, 2))[-2:, *np.triu_indices(basis.geometry.dim, 1)]
+    loads = xp.concatenate([xp.stack([sizes[:-2].sum(0), sizes[-1]])[:, None], curls], 1)
 
-    first = basis.join({SCALARS: np.arange(2)[:, None] == scalars.solved.start}, False)
+    carried = problem.tables.names.carried
+    row = max(scalars.solved, key=lambda index: carried[index])
+    first = basis.join({SCALARS: np.arange(len(carried))[:, None] == row}, False)
     rhs = xp.stack([basis.join({SCALARS: load}) for load in loads.reshape(-1, scalars.count)])
     squares = ((first * diffuse(rhs * (first & ~problem.fixed))) ** 2).sum(-1).reshape(2, -1)
     return (squares[:, 1:].sum(1) > _TILT**2 * squares[:, 0]).any()

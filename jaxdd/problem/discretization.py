@@ -1,31 +1,34 @@
 """From a checked model to its discrete problem: its values on the mesh, and the faults in them."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import constant, take, xp
 from jaxdd._runtime.status import Faults, Status, first_fault
-from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.tensors import Scalar, Vector, inner
-from jaxdd.model.evaluation import Formula, Site, is_law, pointwise, sample, with_diffusion
+from jaxdd.model import evaluation
+from jaxdd.model.diffusivity import Diffusivity
+from jaxdd.model.evaluation import Formula, Site, is_law, sample
 from jaxdd.model.preparation import is_uniform
+from jaxdd.model.table import DECLARED
 from jaxdd.problem import hydrostatics, positivity
 from jaxdd.problem.bounds import with_limiter
+from jaxdd.problem.levels import Levels, Past
 from jaxdd.problem.loads import sample_force
-from jaxdd.problem.problem import Problem
-from jaxdd.problem.ranges import range_faults
+from jaxdd.problem.problem import Problem, range_faults
 from jaxdd.problem.rigid import rigid_faults
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.sources import Pumping, conductivity
 from jaxdd.problem.space import Tables
-from jaxdd.problem.walls import Walls, unbounded_by
+from jaxdd.problem.walls import Walls
 from jaxdd.schemes.scheme import SCALARS
-from jaxdd.schemes.terms import GIVEN, Coefficients
+from jaxdd.schemes.terms import Coefficients
 
 # Net flux, relative to the flux in and out or else to the speed of the walls, that is put down to quadrature.
 _LEAK, _ROUNDING = 1e-4, 1e-9
@@ -33,26 +36,12 @@ _LEAK, _ROUNDING = 1e-4, 1e-9
 _OUTWEIGHS = 3.0
 
 
-class Past(NamedTuple):
-    """What a time step knows of each scalar from before: its mean, the range allowed so far, and its sign."""
-
-    mean: Float[Array, " 2"]
-    bounds: Float[Array, "2 2"]
-    nonnegative: Bool[Array, " 2"]
-
-    @staticmethod
-    def of(tables: Tables, state: State, bounds: Array) -> "Past":
-        basis = tables.basis()
-        mean = basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum()
-        return Past(mean, bounds, positivity.nonnegative(basis[SCALARS].of(state)))
-
-
 def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
     """The discrete problem, and the first fault in its values. A steady problem has no `past`."""
-    tables = tables.solving(setup.rows)
+    tables, count = tables.solving(setup.rows), len(setup.names)
     basis, one = tables.basis(), xp.ones((1, 1))
     site = Site.in_cells(basis.geometry, tables.vertices, basis.rule.points)
-    values = _defaults(tables.dim) | {
+    values = _defaults(tables.dim, count) | {
         name: sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
         for name, value in setup.coefficients.items()
     }
@@ -60,23 +49,22 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
     walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])
     pumping = None if setup.wells is None else setup.wells.pumping(basis)
 
-    (reference, lowest), bounds, unanchored = _levels(setup, tables, walls, pumping, values["source"], past)
+    levels, source = Levels.of(setup, tables, walls, pumping, past), values["source"]
     expansion, leaks = _expansion(tables, basis, walls, pumping)
-    weightless = _weightless(setup, values["source"], past)
+    weightless = _weightless(setup, source, past)
     level, hydrostatic, force = _hydrostatics(
-        setup, tables, basis, values, reference if setup.tree is None else lowest, weightless
+        setup, tables, basis, values, levels.typical if setup.tree is None else levels.lowest, weightless
     )
-    inertia = Formula.of(_as_pair, values["inertia"])
+    values["inertia"] = Formula.of(_as_pair, values["inertia"])
     if setup.point_sources is not None:
-        values["source"] = Formula.of(operator.add, values["source"], setup.point_sources.density(basis))
-    nonnegative = xp.zeros(2, bool)
-    if is_law(values["source"]):
-        values["source"] = positivity.Guarded.idle(values["source"])
-        nonnegative = _levels(setup, tables, walls, pumping, np.zeros(2), None)[1][:, 0] >= 0
+        values["source"] = source + setup.point_sources.density(basis)
+    if (reaction := values.pop("reaction", None)) is not None:
+        values["source"] = positivity.Guarded.idle(Formula(operator.add, (values["source"], reaction)), count)
     if is_law(values["diffusivity"]):
-        values["diffusivity"] = Formula(with_diffusion, (values["diffusivity"], 0 * one))
+        values["diffusivity"] = Formula(Diffusivity.plus, (values["diffusivity"], 0 * one))
     c = Coefficients(
-        **values | {"inertia": inertia},
+        given=values,
+        names=setup.names,
         uniform_inertia=is_uniform(setup.coefficients.get("inertia")),
         level=level,
         unbalanced=force,
@@ -85,94 +73,58 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
         inverse_dt=0 * one,
         rate=0 * one,
         earlier_u=xp.zeros(site.points.shape),
-        earlier_phi=xp.zeros((2, *site.points.shape[1:])),
+        earlier_phi=xp.zeros((count, *site.points.shape[1:])),
         expansion=expansion,
         injection=None if pumping is None else pumping.injection,
         injected=None if pumping is None else pumping.injected,
-        bounds=bounds[..., None, None],
+        bounds=levels.under(source, setup)[..., None, None],
         priming=0 * one,
     )
     faults = [
         (Status.TANGLED, ~(basis.geometry.determinant * tables.orientation > 0)),
         (Status.TORN_SEAM, tables.torn()),
-        *range_faults(tables.flow, c, [name for name in GIVEN if name not in c.laws]),
-        *(fault for part in (walls, setup.wells, setup.point_sources) if part for fault in part.faults()),
+        *range_faults(tables.flow, c, [name for name in DECLARED if name not in c.laws]),
+        *walls.faults(setup.names),
+        *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),
         (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
-        *unanchored,
+        *levels.faults,
         *leaks,
         *rigid_faults(tables, basis, walls, c, steady=past is None),
     ]
-    supplied = "source" in setup.coefficients or setup.point_sources is not None
-    unsolved = tuple(index for index in range(2) if index not in setup.solved and supplied)
+    spread = tuple(setup.coefficients[name] for name in ("source", "reaction") if name in setup.coefficients)
     problem = Problem.of(
         tables,
         basis,
         c,
         walls.less_pressure(hydrostatic),
+        diffusing=setup.diffusing,
         hydrostatic=hydrostatic,
-        reference=reference,
+        reference=levels.typical,
         weightless=weightless,
-        nonnegative=nonnegative if past is None else nonnegative & past.nonnegative,
-        unsolved=unsolved,
-        source=setup.coefficients.get("source"),
+        nonnegative=levels.nonnegative,
+        unsolved=tuple(i for i, row in enumerate(setup.scalars) if row.supplied and i not in setup.solved),
+        source=Formula(evaluation.total, spread) if spread else None,
         point_sources=setup.point_sources,
         wells=setup.wells,
     )
     if pumping is not None and not all(is_uniform(setup.coefficients.get(n)) for n in ("gamma", "viscosity")):
         problem = _by_conductivity(problem, pumping)
     if tables.transport.limits:
-        unsupplied = _levels(setup, tables, walls, pumping, np.zeros(2), past)[1]
-        problem = with_limiter(problem, setup, unsupplied, steady=past is None)
+        problem = with_limiter(problem, setup, levels.allowed, steady=past is None)
     return problem, first_fault(faults)
 
 
-def _defaults(dim: int) -> dict[str, Any]:
-    numbers = {"gravity": -np.eye(dim)[-1], "force": np.zeros(dim), "source": np.zeros(2), "viscosity": 0.0}
-    numbers |= {"porosity": 1.0, "heat_capacity": 1.0, "inertia": 1.0}
-    return dict.fromkeys(GIVEN) | {
-        name: xp.asarray(value)[..., None, None] for name, value in numbers.items()
+def _defaults(dim: int, scalars: int) -> dict[str, Any]:
+    values = {name: declared.default_in(dim) for name, declared in DECLARED.items()} | {
+        "source": np.zeros(scalars)
+    }
+    return {
+        name: None if value is None else xp.asarray(value)[..., None, None] for name, value in values.items()
     }
 
 
 def _as_pair(inertia: Array) -> Vector:
     return xp.broadcast_to(inertia, (2, *inertia.shape[-2:]))
-
-
-def _levels(
-    setup: Setup, tables: Tables, walls: Walls, pumping: Pumping | None, source: Any, past: Past | None
-) -> tuple[Float[Array, "2 2"], Float[Array, "2 2"], Faults]:
-    """For each scalar, its mean and its least datum, and the range allowed. A steady one needs an anchor."""
-    references, ranges, faults = [], [], Faults()
-    for index in range(2):
-        imposed, typical = walls.imposed(index), 0.0 if past is None else past.mean[index]
-        limits, anchors = [imposed.bounds], tables.by_part(imposed.anchored, tables.wall_cells)
-        if past is not None:
-            limits.append(past.bounds[index])
-        if pumping is not None:
-            limits.append(pumping.bounds[index])
-            anchors, volume = (
-                anchors + tables.by_part(pumping.injection[index, 0]),
-                pumping.injection[index].sum(),
-            )
-            typical = _ratio(pumping.injected[index].sum(), volume, typical) if past is None else typical
-        if setup.point_sources is not None:
-            limits.append(xp.stack(unbounded_by(setup.point_sources.strengths[:, index])))
-        free = is_law(source) or setup.cross_diffusion
-        limits.append(xp.asarray([-np.inf, np.inf]) if free else xp.stack(unbounded_by(source[index])))
-        table = xp.stack(limits)
-        ranges.append(
-            xp.stack([table[:, 0].min(), table[:, 1].max()]) if index in setup.solved else xp.zeros(2)
-        )
-        # Under varying gravity the buoyancy counts from the lowest value, as that of data from zero up does.
-        on_walls = _ratio(imposed.total, imposed.area, typical)
-        references.append(xp.stack([on_walls, xp.where(imposed.area > 0, imposed.lowest, typical)]))
-        if past is None and index in setup.solved and not setup.reacts:
-            faults.append((Status.NO_LEVEL, anchors == 0))
-    return xp.stack(references, 1), xp.stack(ranges), faults
-
-
-def _ratio(total: Array, measure: Array, otherwise: Any) -> Array:
-    return xp.where(measure > 0, total / xp.where(measure > 0, measure, 1.0), otherwise)
 
 
 def _expansion(
@@ -197,12 +149,12 @@ def _by_conductivity(problem: Problem, even: Pumping) -> Problem:
     return problem.replace(expansion=expansion, injection=pumping.injection, injected=pumping.injected)
 
 
-def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 2"]:
+def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " scalar"]:
     """The model's reference values. A scalar that is absent, and so is zero, has no weight either."""
-    absent = np.array([not setup.has_values(index) for index in range(2)])
+    absent = np.array([not setup.has_values(index) for index in range(len(setup.names))])
     if past is not None:
-        absent = absent & (past.mean == 0) & (is_law(source) or (source == 0).all((1, 2)))
-    return xp.where(absent & (not setup.cross_diffusion), 0.0, setup.reference)
+        absent = absent & (past.mean == 0) & (source == 0).all((1, 2))
+    return xp.where(absent & ~setup.crossed, 0.0, setup.reference)
 
 
 def _hydrostatics(
@@ -214,7 +166,7 @@ def _hydrostatics(
     if not is_uniform(setup.coefficients["alpha"]) or is_law(gravity) or is_law(force):
         return zero, xp.zeros(basis[SCALARS].count), None
     if values["buoyancy"] is not None:
-        level = map_cells(pointwise, (*values["buoyancy"].arguments, level), 1, 1)
+        level = map_cells(evaluation.weighed, (*values["buoyancy"].arguments, level), 1, 1)
     if setup.tree is None:
         potential, rest = hydrostatics.split_uniform(tables, basis, gravity)
     else:

@@ -3,10 +3,8 @@
 Each scalar is measured on its own, or by the force that it exerts, so nothing depends on units or offsets.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -31,7 +29,7 @@ from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY
-from jaxdd.schemes.terms import Coefficients
+from jaxdd.schemes.terms import Coefficients, derivatives
 
 UNRESOLVED = 1.5  # a mode that is rougher than this has fewer than about four nodes to a wavelength
 _SLOWEST_WAVE, _LONGEST_WAVE = 30.0, np.pi**2  # squared wavenumbers times L²: typical, and about the least
@@ -72,9 +70,9 @@ class _Local(NamedTuple):
         mass: The factor on ∂u/∂t.
         drag, diffusivities: About their least values over the directions.
         stretching: The size of the convective term for each unit of a disturbance's velocity.
-        lifts: The force for each unit of either scalar, and `slopes` the reverse.
-        thinning: The change of the viscosity for each unit of either scalar.
-        drifts: The speed at which either scalar spreads because its diffusivity depends on it.
+        lifts: The force for each unit of each scalar, and `slopes` the reverse.
+        thinning: The change of the viscosity for each unit of each scalar.
+        drifts: The speed at which each scalar spreads because its diffusivity depends on it.
     """
 
     mass: Scalar
@@ -92,20 +90,6 @@ class _Local(NamedTuple):
     reactions: Float[Array, "cause effect #point #cell"]
 
 
-def derivatives(term: Callable[[At, Any], Array], at: At, data: Coefficients, key: str) -> Array:
-    """Of `term(at, coefficients)` by each component of the field `key`, along the first axis."""
-    field = getattr(at, key)
-
-    def value(changed: Array) -> Array:
-        moved = at.replace({key: changed})
-        return term(moved, data.at(moved))
-
-    def along(unit: Array) -> Array:
-        return jax.jvp(value, (field,), (jnp.broadcast_to(unit, field.shape),))[1]
-
-    return jax.vmap(along)(np.eye(len(field))[..., None, None])  # type: ignore[arg-type]
-
-
 def lengths(rows: Tensor) -> Vector:
     """Of each row. The sum is unrolled, since XLA can get reductions of broadcast constants wrong."""
     return magnitude(transpose(rows))
@@ -121,13 +105,11 @@ def _least(coefficient: Array) -> Scalar:
 
 def _local(at: At, data: Coefficients) -> _Local:
     c = data.at(at)
-    capacities, k = terms.capacities(c), c.diffusivity
+    capacities, k, each = c.capacity, c.diffusivity, np.arange(len(data.names))
     pushes = derivatives(lambda at, c: terms.drag(at, c) - terms.forces(at, c), at, data, "phi")
-    fluxes = derivatives(lambda at, c: terms.diffusive_flux(c.diffusivity, at.grad_phi), at, data, "phi")
+    fluxes = derivatives(lambda at, c: c.diffusivity.flux(at.grad_phi), at, data, "phi")
     stirred = magnitude(derivatives(lambda _, c: c.source, at, data, "u"))
-    diffusivities = (
-        stack([_least(each) for each in k]) if isinstance(k, tuple) else terms.own_diffusivities(k)
-    )
+    diffusivities = stack([_least(own) for own in k.own])
     return _Local(
         mass=c.inertia[0] / c.porosity,
         drag=_least(c.gamma),
@@ -138,9 +120,9 @@ def _local(at: At, data: Coefficients) -> _Local:
         capacities=capacities,
         diffusivities=diffusivities / capacities,
         lifts=lengths(pushes),
-        slopes=(lengths(at.grad_phi) + stirred) / capacities,
+        slopes=(data.names.if_carried(lengths(at.grad_phi)) + stirred) / capacities,
         thinning=abs(derivatives(lambda _, c: c.viscosity, at, data, "phi")),
-        drifts=lengths(stack([fluxes[0, 0], fluxes[1, 1]])) / capacities,
+        drifts=lengths(fluxes[each, each]) / capacities,
         reactions=derivatives(lambda _, c: c.source, at, data, "phi") / capacities,
     )
 
@@ -154,6 +136,17 @@ def _overturning(square: Array, mass: Array, drag: Array) -> Array:
     return _over(2 * square, drag + xp.sqrt(drag**2 + 4 * mass * square))
 
 
+def _reaction_rate(slopes: Float[Array, "cause effect #point #cell"]) -> Any:
+    """About the fastest growth by reactions: of a scalar by itself, and round each loop of several."""
+    own = np.eye(len(slopes))
+    power = others = abs(slopes).max((2, 3)) * (1 - own)
+    rate = xp.maximum(slopes * own[..., None, None], 0).max((0, 1))
+    for length in range(2, len(own) + 1):
+        power = power @ others
+        rate = rate + (xp.trace(power) / length) ** (1 / length)
+    return rate
+
+
 def measures(problem: Problem, state: State) -> tuple[Rates, State]:
     """The state's rates, and weights that make a 2-norm resemble a disturbance's energy.
 
@@ -161,7 +154,8 @@ def measures(problem: Problem, state: State) -> tuple[Rates, State]:
     """
     basis, c = problem.basis, problem.coefficients
     at, length = assembly.at_points(problem.cells(state), Integral(_local, c, basis.degree)), c.length[0, 0]
-    solved = np.isin(np.arange(2), basis[SCALARS].solved)[:, None, None]
+    solved = np.isin(np.arange(len(c.names)), basis[SCALARS].solved)[:, None, None]
+    moved = c.names.if_carried(solved)
     lifts, friction = solved * at.lifts, at.viscosity / length**2
     drag = at.drag + _LONGEST_WAVE * friction
 
@@ -169,11 +163,12 @@ def measures(problem: Problem, state: State) -> tuple[Rates, State]:
         return basis.integrate(values).sum() / basis.geometry.volumes.sum()
 
     of_momentum = _over(at.viscosity, at.mass * (at.viscosity > 0), np.inf)
-    diffusivity = xp.minimum(of_momentum.min(), xp.where(solved, at.diffusivities, np.inf).min())
-    carried = xp.maximum(_over(at.convection, at.mass), (solved / at.capacities).max(0))
+    diffusivity = xp.minimum(
+        of_momentum.min(), xp.where(moved if moved.any() else solved, at.diffusivities, np.inf).min()
+    )
+    carried = xp.maximum(_over(at.convection, at.mass), (moved / at.capacities).max(0))
     speed = (at.speed * carried + at.drifts.max(0)).max()
-    (own, out), (back, other) = at.reactions * solved * solved[:, None]
-    reacting = xp.maximum(xp.maximum(own, other), 0) + xp.sqrt(abs(out * back))
+    reacting = _reaction_rate(at.reactions * solved * solved[:, None])
     slow = _SLOWEST_WAVE * diffusivity / length**2
     frequency = mean(_overturning((lifts * at.slopes).sum(0), at.mass, drag) + reacting)
     fast = slow + frequency + _CROSSINGS * speed / length
@@ -202,11 +197,11 @@ def _root_volumes(basis: Basis, name: str, factor: Any = 1.0) -> Float[Array, " 
     )
 
 
-def spreads(problem: Problem, state: State) -> Float[Array, " 2"]:
+def spreads(problem: Problem, state: State) -> Float[Array, " scalar"]:
     return xp.ptp(problem.basis[SCALARS].of(state), axis=1)
 
 
-def distances(problem: Problem, state: State, least: Float[Array, " 2"]) -> State:
+def distances(problem: Problem, state: State, least: Float[Array, " scalar"]) -> State:
     """Weights whose 2-norm adds the relative changes of the velocity and the scalars, as root mean squares.
 
     `least` is added to each scalar's spread. A uniform one has no measure but its value, or else its unit.

@@ -19,8 +19,8 @@ from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.transport import galerkin
 
-Moments = Float[Array, "2 basis facet"]
-"""The inflow of both scalars through facets, against the basis functions of the cell behind each."""
+Moments = Float[Array, "scalar basis facet"]
+"""The inflow of each scalar through facets, against the basis functions of the cell behind each."""
 
 
 def flux_rule(tables: Tables) -> Rule:
@@ -33,7 +33,7 @@ def facet_count(tables: Tables) -> int:
     return len(tables.wall_cells) + (0 if tables.interfaces is None else tables.interfaces.cells.shape[1])
 
 
-def local_inflow(problem: Problem, state: State, walls: Moments) -> Float[Array, "2 point facet"]:
+def local_inflow(problem: Problem, state: State, walls: Moments) -> Float[Array, "scalar point facet"]:
     """For each unit of area: through the walls, and then through the interfaces into their first cells."""
     parts, interfaces = [_per_area(problem.walls.boundary, walls)], problem.tables.interfaces
     if interfaces is not None:
@@ -54,7 +54,7 @@ def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Mome
     return interfaces.inflow(estimates.reshape(*estimates.shape[:2], 2, -1), diffusivities, residuals, walls)
 
 
-def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "2 point facet"]:
+def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "scalar point facet"]:
     table = take(_projection(facets.basis[SCALARS].element), facets.sides)
     return xp.einsum("qbf,mbf->mqf", table, moments) / facets.areas
 

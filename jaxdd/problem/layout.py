@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdd._jax.arrays import program, scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.boundary import Neighbours, node_shares
-from jaxdd.model.conditions import Condition, FlowCondition, Moving, Open, ScalarCondition, Value
-from jaxdd.model.model import Model
+from jaxdd.model.conditions import Condition, FlowCondition, Inlet, Moving, Open, ScalarCondition, Value
 from jaxdd.model.preparation import prepare
+from jaxdd.model.table import Table
 from jaxdd.problem.openings import Openings
 from jaxdd.problem.space import Space, Tables
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
+from jaxdd.schemes.scheme import SCALARS
 
 _DIGITS = 6  # of a bend, so that rounding error does not decide among equals
 
@@ -36,13 +36,21 @@ class Conditions(Record):
         return *self.scalars, self.flow
 
     @staticmethod
-    def of(space: Space, model: Model) -> "Conditions":
-        scalars = tuple(_prepared(space, model, field, ScalarCondition, Value) for field in SCALAR_NAMES)
-        return Conditions(scalars, _prepared(space, model, "velocity", FlowCondition, Moving))
+    def of(space: Space, table: Table, velocity: Any) -> "Conditions":
+        scalars = tuple(
+            _prepared(space, row.label, walls, ScalarCondition, Value)
+            for row, walls in zip(table.rows, table.walls, strict=True)
+        )
+        for name in table.names.immobile:
+            if any(isinstance(given, Inlet) for given in scalars[table.names.row(name)].values()):
+                raise ValueError(
+                    f"{name!r} is not carried, so no Inlet can bring it in. Give a value or a Flux."
+                )
+        return Conditions(scalars, _prepared(space, "velocity", velocity, FlowCondition, Moving))
 
 
-def _prepared(space: Space, model: Model, field: str, family: Any, bare: Any) -> dict[str, Any]:
-    mesh, given = space.unmoved.mesh, {} if getattr(model, field) is None else getattr(model, field)
+def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any) -> dict[str, Any]:
+    mesh, given = space.unmoved.mesh, {} if given is None else given
     if not isinstance(given, Mapping):
         raise TypeError(
             f"{field} must be a dict from boundary names to conditions, not {type(given).__name__}. "
@@ -81,8 +89,8 @@ class Layout(Record):
     held: Bool[Array, " unknown"]
     pinned: Bool[Array, " unknown"]
     floating: Bool[Array, " part"]
-    named: Bool[Array, "2 facet"]
-    prescribed: Bool[Array, "2 facet"]
+    named: Bool[Array, "scalar facet"]
+    prescribed: Bool[Array, "scalar facet"]
     shares: dict[str, Float[Array, "#m basis facet"]]
     neighbours: Neighbours | None
     openings: Openings | None
@@ -115,7 +123,7 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
     tables, groups = space.tables, conditions.groups
     basis, walls, flow = tables.basis(), tables.boundary(), tables.flow
     facets = {name: space.mesh.boundary_facets(name) for named in groups for name in named}
-    for field, named in zip((*SCALAR_NAMES, "velocity"), groups, strict=True):
+    for field, named in zip((*tables.names, "velocity"), groups, strict=True):
         for a, b in itertools.combinations(named, 2):
             if np.isin(facets[a], facets[b]).any():
                 raise ValueError(
@@ -140,7 +148,7 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
     for field, share in shares.items():
         unknowns = np.asarray(walls.basis[field].unknowns)
         held[unknowns[np.broadcast_to(share > 0, unknowns.shape)]] = True
-    basis[SCALARS].of(held)[[index for index in range(2) if index not in solved]] = True  # type: ignore[arg-type]
+    basis[SCALARS].of(held)[[index for index in range(len(tables.names)) if index not in solved]] = True  # type: ignore[arg-type]
 
     opened = _covered(
         len(walls.cells), facets, (n for n, given in conditions.flow.items() if not given.sets_normal)

@@ -1,13 +1,108 @@
-"""The values that a model's data give to the scalars."""
+"""What a model's data tell of each scalar before it is solved for: a typical value, and a range."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxdd._jax.arrays import xp
+from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.basis import State
+from jaxdd.fem.tensors import Vector
 from jaxdd.mesh import Mesh
 from jaxdd.model.evaluation import Site, sample
 from jaxdd.problem.setup import Setup
-from jaxdd.schemes.scheme import SCALAR_NAMES
+from jaxdd.problem.sources import Pumping
+from jaxdd.problem.space import Tables
+from jaxdd.problem.walls import Walls, unbounded_by
+from jaxdd.schemes.scheme import SCALARS
+
+OUTWARD = np.array([-1.0, 1.0])  # from the two ends of a range
+UNBOUNDED = OUTWARD * np.inf
+_WIGGLE = 0.1  # of a scalar's largest value: what a coarse mesh may leave below zero
+
+
+class Past(NamedTuple):
+    """Each scalar before a time step: its mean, its allowed range, its sign, and whether there is any."""
+
+    mean: Float[Array, " scalar"]
+    bounds: Float[Array, "scalar 2"]
+    nonnegative: Bool[Array, " scalar"]
+    present: Bool[Array, " scalar"]
+
+    @staticmethod
+    def of(tables: Tables, state: State, bounds: Array) -> "Past":
+        basis = tables.basis()
+        mean = basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum()
+        nodes = basis[SCALARS].of(state)
+        return Past(mean, bounds, nonnegative(nodes), (abs(nodes) > 0).any(1))
+
+
+class Levels(NamedTuple):
+    """From the walls, the wells, the point sources and the past.
+
+    Attributes:
+        typical, lowest: The mean and the least of each scalar's data. Under varying gravity the buoyancy
+            counts from the latter, as that of data from zero up does.
+        allowed: The range of the maximum principle, if there were no other sources.
+        nonnegative: Whether none of the data is negative.
+        faults: A steady scalar needs an anchor.
+    """
+
+    typical: Float[Array, " scalar"]
+    lowest: Float[Array, " scalar"]
+    allowed: Float[Array, "scalar 2"]
+    nonnegative: Bool[Array, " scalar"]
+    faults: Faults
+
+    @staticmethod
+    def of(
+        setup: Setup, tables: Tables, walls: Walls, pumping: Pumping | None, past: Past | None
+    ) -> "Levels":
+        count = len(setup.names)
+        imposed = jax.tree.map(lambda *rows: xp.stack(rows), *map(walls.imposed, range(count)))
+        typical = xp.zeros(count) if past is None else past.mean
+        ranges = hull(imposed.bounds, xp.where(setup.crossed[:, None], UNBOUNDED, -UNBOUNDED))
+        anchors = tables.by_part(imposed.anchored, tables.wall_cells)
+        if pumping is not None:
+            ranges, anchors = hull(ranges, pumping.bounds), anchors + tables.by_part(pumping.injection[:, 0])
+            if past is None:
+                typical = _ratio(pumping.injected.sum((1, 2)), pumping.injection.sum((1, 2)), typical)
+        if setup.point_sources is not None:
+            ranges = hull(ranges, unbounded_by(setup.point_sources.strengths.T))
+        solved, positive = np.isin(np.arange(count), setup.solved)[:, None], ranges[:, 0] >= 0
+        if past is None:
+            faults = [(Status.NO_LEVEL, (anchors == 0) & solved & ~setup.reacting[:, None])]
+        else:
+            faults = [(Status.UNSOLVED_START, past.present[:, None] & ~solved)]
+            ranges, positive = hull(ranges, past.bounds), positive & past.nonnegative
+        return Levels(
+            typical=_ratio(imposed.total, imposed.area, typical),
+            lowest=xp.where(imposed.area > 0, imposed.lowest, typical),
+            allowed=xp.where(solved, ranges, 0.0),
+            nonnegative=positive,
+            faults=faults,
+        )
+
+    def under(self, source: Vector, setup: Setup) -> Float[Array, "scalar 2"]:
+        """The range allowed with a source that is spread out. A reaction leaves none."""
+        supplied = xp.where(setup.reacting[:, None], UNBOUNDED, unbounded_by(source.reshape(len(source), -1)))
+        solved = np.isin(np.arange(len(source)), setup.solved)[:, None]
+        return xp.where(solved, hull(self.allowed, supplied), 0.0)
+
+
+def nonnegative(scalars: Float[Array, "scalar node"]) -> Bool[Array, " scalar"]:
+    return scalars.min(1) >= -_WIGGLE * scalars.max(1)
+
+
+def hull(a: Any, b: Any) -> Float[Array, "scalar 2"]:
+    return OUTWARD * xp.maximum(OUTWARD * a, OUTWARD * b)
+
+
+def _ratio(total: Array, measure: Array, otherwise: Any) -> Array:
+    return xp.where(measure > 0, total / xp.where(measure > 0, measure, 1.0), otherwise)
 
 
 def given_levels(setup: Setup, mesh: Mesh) -> dict[str, Float[Array, " place"]]:
@@ -23,4 +118,4 @@ def given_levels(setup: Setup, mesh: Mesh) -> dict[str, Float[Array, " place"]]:
             levels.append(setup.wells.values[index, np.flatnonzero(setup.wells.given[index])])
         return jnp.concatenate(levels)
 
-    return {name: of_scalar(index) for index, name in enumerate(SCALAR_NAMES)}
+    return {name: of_scalar(index) for index, name in enumerate(setup.names)}

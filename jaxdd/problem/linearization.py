@@ -48,7 +48,7 @@ def _columns_of(
 ) -> CellOperator:
     """The Jacobian's columns for some fields, with zeros in the rows of the fixed unknowns."""
     parts = [
-        (block.name, block.unknowns[block.solved.start : block.solved.stop, nodes])
+        (block.name, block.unknowns[block.rows, nodes])
         for shared in (False, True)
         for block in problem.basis.blocks
         for nodes in [slice(block.element.shared) if shared else slice(block.element.shared, None)]

@@ -5,9 +5,7 @@ While it searches, the law is therefore continued below zero by one that only re
 """
 
 import dataclasses
-from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdd._jax.arrays import xp
@@ -19,18 +17,17 @@ from jaxdd.fem.tensors import Vector
 from jaxdd.model.evaluation import Formula
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS
+from jaxdd.schemes.terms import own_rows
 
-_WIGGLE = 0.1  # of a scalar's largest value: what a coarse mesh may leave below zero
-_NEAR_ZERO = 1e-6  # of the same: the step for a source's slope at zero
-_OWN = np.eye(2, dtype=bool)[..., None, None]
+_NEAR_ZERO = 1e-6  # of a scalar's largest value: the step for a source's slope at zero
 
 
 class Guarded(Formula):
     """Its arguments are a source, the scalars to guard, and the rate at which those return to zero."""
 
     @staticmethod
-    def idle(source: Formula) -> "Guarded":
-        return Guarded(_continued, (source, xp.zeros((2, 1, 1), bool), xp.zeros((2, 1, 1))))
+    def idle(source: Formula, count: int) -> "Guarded":
+        return Guarded(_continued, (source, xp.zeros((count, 1, 1), bool), xp.zeros((count, 1, 1))))
 
     def at(self, at: At) -> Vector:
         return self.function(at, *self.arguments)
@@ -41,16 +38,12 @@ def _continued(at: At, source: Formula, guarded: Array, rate: Vector) -> Vector:
     return source.at(at.replace({"phi": at.phi - below, "u": at.u})) - rate * below
 
 
-def nonnegative(scalars: Float[Array, "2 node"]) -> Bool[Array, " 2"]:
-    return scalars.min(1) >= -_WIGGLE * scalars.max(1)
-
-
-def stays_positive(problem: Problem, state: State) -> Bool[Array, " 2"]:
+def stays_positive(problem: Problem, state: State) -> Bool[Array, " scalar"]:
     """Whether each scalar has no negative data, and no sink at zero while the other fields are in `state`."""
     return _at_zero(problem, state)[0]
 
 
-def guarded(problem: Problem, start: State, allowed: Array) -> tuple[Problem, Bool[Array, " 2"]]:
+def guarded(problem: Problem, start: State, allowed: Array) -> tuple[Problem, Bool[Array, " scalar"]]:
     """For a search from `start`, and which of the `allowed` scalars it guards."""
     holds, rate = _at_zero(problem, start)
     source, flags = problem.coefficients.source, holds & allowed
@@ -58,7 +51,7 @@ def guarded(problem: Problem, start: State, allowed: Array) -> tuple[Problem, Bo
     return problem.replace(source=dataclasses.replace(source, arguments=arguments)), flags
 
 
-def _at_zero(problem: Problem, state: State) -> tuple[Bool[Array, " 2"], Float[Array, " 2"]]:
+def _at_zero(problem: Problem, state: State) -> tuple[Bool[Array, " scalar"], Float[Array, " scalar"]]:
     largest = xp.maximum(abs(problem.basis[SCALARS].of(state)).max(1), abs(problem.reference))
     step = _NEAR_ZERO * xp.where(largest > 0, largest, 1.0)
     data = problem.coefficients.source.arguments[0], step[:, None, None]
@@ -70,9 +63,4 @@ def _at_zero(problem: Problem, state: State) -> tuple[Bool[Array, " 2"], Float[A
 def _near_zero(at: At, data: tuple[Formula, Vector]) -> tuple[Vector, Vector]:
     """Each scalar's source where that scalar is zero, and a step above."""
     source, step = data
-
-    def where_it_is(level: Any) -> Vector:
-        there = (source.at(at.replace({"phi": xp.where(own, level, at.phi)})) for own in _OWN)
-        return xp.stack([xp.broadcast_to(each, at.phi.shape)[index] for index, each in enumerate(there)])
-
-    return where_it_is(0.0), where_it_is(step)
+    return own_rows(source.at, at, 0.0), own_rows(source.at, at, step)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -17,14 +18,15 @@ from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
 from jaxdd.linear.partition import Partition
-from jaxdd.model.evaluation import LEAST_DIFFUSION, is_law
-from jaxdd.problem.ranges import range_faults
+from jaxdd.model.diffusivity import LEAST_DIFFUSION
+from jaxdd.model.evaluation import is_law
+from jaxdd.model.table import DECLARED
 from jaxdd.problem.scales import Scales, Typical
 from jaxdd.problem.sources import PointSources, Wells
 from jaxdd.problem.space import Tables
 from jaxdd.problem.walls import Patch, Walls
 from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY, Flow
-from jaxdd.schemes.terms import GIVEN, Coefficients, own_diffusivities
+from jaxdd.schemes.terms import Coefficients
 from jaxdd.schemes.transport import galerkin
 
 _WHOLE = Partition()
@@ -50,9 +52,9 @@ class Problem(Record):
     walls: Walls
     prescribed: State
     hydrostatic: Float[Array, " node"]
-    reference: Float[Array, " 2"]
-    weightless: Float[Array, " 2"]
-    nonnegative: Bool[Array, " 2"]
+    reference: Float[Array, " scalar"]
+    weightless: Float[Array, " scalar"]
+    nonnegative: Bool[Array, " scalar"]
     unsolved: tuple[int, ...] = static()
     source: Any
     point_sources: PointSources | None
@@ -60,14 +62,20 @@ class Problem(Record):
     typical: Typical | None = None
 
     @staticmethod
-    def of(tables: Tables, basis: Basis, c: Coefficients, walls: Walls, **others: Any) -> "Problem":
+    def of(
+        tables: Tables, basis: Basis, c: Coefficients, walls: Walls, diffusing: tuple[int, ...], **others: Any
+    ) -> "Problem":
         problem = Problem(tables, basis, c, walls, walls.values(tables.flow), **others)
         fixed = constant(problem)
-        typical = fixed.survey(Typical.at, fixed.at_rest()).overall(basis[SCALARS].solved)
-        if "diffusivity" in c.laws:  # dispersion may be all that there is, and it needs a flow
+        typical = fixed.survey(Typical.at, fixed.at_rest()).overall(diffusing or (0,))
+        if not diffusing:  # nothing tells how fast a flow must be to matter, so it is measured against itself
+            speed = dataclasses.replace(fixed, typical=typical).driving_speed()
+            reach = xp.where((speed > 0) & (speed < np.inf), speed * c.length[0, 0], typical.diffusivity)
+            typical = typical._replace(diffusivity=constant(reach), dispersion=xp.zeros(()))
+        elif "diffusivity" in c.laws:  # dispersion may be all that there is, and it needs a flow
             speed = _OF_DRIVE * dataclasses.replace(fixed, typical=typical).driving_speed()
             flowing = fixed.at_rest() + fixed.basis.join({VELOCITY: speed * np.eye(tables.dim, 1)})
-            stirred = fixed.survey(Typical.at, flowing).overall(basis[SCALARS].solved).diffusivity
+            stirred = fixed.survey(Typical.at, flowing).overall(diffusing).diffusivity
             dispersion = xp.where(stirred > typical.diffusivity, stirred - typical.diffusivity, 0.0)
             typical = typical._replace(diffusivity=typical.diffusivity + dispersion, dispersion=dispersion)
         return dataclasses.replace(problem, typical=typical)
@@ -76,7 +84,8 @@ class Problem(Record):
         """About the speed that the data can give the fluid."""
         c, scales, walls = self.coefficients, self.scales(), self.walls
         ranges = [
-            xp.nan_to_num(xp.diff(walls.imposed(i).bounds)[0], posinf=0.0, neginf=0.0) for i in range(2)
+            xp.nan_to_num(xp.diff(walls.imposed(i).bounds)[0], posinf=0.0, neginf=0.0)
+            for i in range(len(c.names))
         ]
         pull = scales.typical.lift @ xp.stack(ranges) + (0.0 if is_law(c.force) else abs(c.force).max())
         pressures = [patch.condition.pressure.ravel() for patch in walls.opened]
@@ -98,8 +107,9 @@ class Problem(Record):
         return self.basis.join({SCALARS: False}, True)
 
     def unsettled(self, residual: State) -> Bool[Array, " unknown"]:
-        """All but the unknowns of a scalar whose equations hold exactly."""
-        return self.basis.join({SCALARS: (self.basis[SCALARS].of(residual) != 0).any(1, keepdims=True)}, True)
+        """All but the unknowns of a scalar whose equations hold exactly, as those of all that feed it do."""
+        open_ = (self.basis[SCALARS].of(residual) != 0).any(1)
+        return self.basis.join({SCALARS: (self.scales().typical.fed_by & open_).any(1, keepdims=True)}, True)
 
     def scale_flow(self, vector: State, factor: ArrayLike) -> State:
         return xp.where(self.of_flow, factor * vector, vector)
@@ -117,7 +127,7 @@ class Problem(Record):
         )
 
     @property
-    def bounds(self) -> Float[Array, "2 2"]:
+    def bounds(self) -> Float[Array, "scalar 2"]:
         """The least and the largest value that the data allow each scalar."""
         return self.coefficients.bounds[..., 0, 0]
 
@@ -129,7 +139,7 @@ class Problem(Record):
     # Related problems
 
     def replace(self, **coefficients: Any) -> "Problem":
-        return dataclasses.replace(self, coefficients=dataclasses.replace(self.coefficients, **coefficients))
+        return dataclasses.replace(self, coefficients=self.coefficients.replace(**coefficients))
 
     def driven(self, fraction: ArrayLike) -> "Problem":
         """With a fraction of all that moves the fluid: buoyancy, force, walls and wells."""
@@ -191,7 +201,7 @@ class Problem(Record):
             total = total + self.basis.join(self._totals(state, patch.wall.basis, [integral]))
         return total
 
-    def scalar_reaction(self, state: State) -> Float[Array, "2 node"]:
+    def scalar_reaction(self, state: State) -> Float[Array, "scalar node"]:
         """The scalars' part of it. Cut from the whole, its reverse mode would run through the flow's form."""
         total = self._totals(state, self.basis, self.transport_integrals())[SCALARS]
         for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets()):
@@ -238,11 +248,11 @@ class Problem(Record):
             return function(None, self.coefficients)
         return assembly.at_points(self.cells(state), Integral(function, self.coefficients, self.basis.degree))
 
-    def inflow(self, state: State) -> Float[Array, "2 facet"]:
-        """The diffusive inflow of both scalars through each boundary facet."""
+    def inflow(self, state: State) -> Float[Array, "scalar facet"]:
+        """The diffusive inflow of each scalar through each boundary facet."""
         return self.inflow_moments(state).sum(1)
 
-    def inflow_moments(self, state: State) -> Float[Array, "2 basis facet"]:
+    def inflow_moments(self, state: State) -> Float[Array, "scalar basis facet"]:
         """That inflow against each basis function.
 
         Under prescribed values it sums to the residual of their equations, which converges faster than the
@@ -251,7 +261,7 @@ class Problem(Record):
         walls, c = self.walls, self.coefficients.on_facets()
         boundary, scalars = walls.boundary, walls.boundary.basis[SCALARS]
         if not len(boundary.cells):  # periodic in every direction
-            return xp.zeros((2, *scalars.nodes.shape))
+            return xp.zeros(scalars.unknowns.shape)
         gradient = Integral(
             galerkin.gradient_inflow_form, restrict(c, boundary.cells), boundary.degree, True, boundary.sides
         )
@@ -269,11 +279,11 @@ class Problem(Record):
             inflow = inflow - walls.spread(patch, local)
         return inflow
 
-    def diffusivities(self, state: State) -> Float[Array, "2 cell"]:
+    def diffusivities(self, state: State) -> Float[Array, "scalar cell"]:
         """One number for each scalar in each cell."""
         by_law = "diffusivity" in self.coefficients.laws
         own = self.survey(_diffusivities, state) if by_law else _diffusivities(None, self.coefficients)
-        return xp.broadcast_to(own.mean(-2), (2, self.basis.cells))
+        return xp.broadcast_to(own.mean(-2), (len(own), self.basis.cells))
 
     def diagnose(self, state: State, code: Int[Array, ""]) -> Int[Array, ""]:
         """The status of an iteration that ended at `state`, once the laws have been seen there."""
@@ -304,7 +314,17 @@ class Problem(Record):
 
 
 def _diffusivities(at: Any, c: Coefficients) -> Array:
-    return own_diffusivities(c.at(at).diffusivity)
+    return c.at(at).diffusivity.means
+
+
+def range_faults(flow: Flow, c: Any, names: list[str]) -> Faults:
+    """For the coefficients of these names."""
+    values = {name: value for name in names if (value := getattr(c, name)) is not None}
+    faults = [(Status.not_finite(n), ~xp.isfinite(a)) for n in values for a in jax.tree.leaves(values[n])]
+    for name, value in values.items():
+        if refused := DECLARED[name].refused:
+            faults.append((refused[0], refused[1](value)))
+    return faults + (flow.faults(c) if {"gamma", "viscosity"} <= set(values) else [])
 
 
 @functools.cache
@@ -315,12 +335,11 @@ def _diagnosis(flow: Flow) -> Callable[[At | None, Coefficients], tuple[Array, A
             faults.append((Status.BAD_LAW, ~(c.viscosity > 0)))
         if data.laws:
             faults += range_faults(
-                flow, c, [name for name in GIVEN if name in (*data.laws, "gamma", "viscosity")]
+                flow, c, [name for name in DECLARED if name in (*data.laws, "gamma", "viscosity")]
             )
         if "diffusivity" in data.laws:
-            faults.append(
-                (Status.SINGULAR, (own_diffusivities(c.diffusivity) < 2 * LEAST_DIFFUSION) & (c.rate == 0))
-            )
+            still = data.names.if_carried(c.diffusivity.means < 2 * LEAST_DIFFUSION)
+            faults.append((Status.SINGULAR, still & (c.rate == 0)))
         return first_fault(faults)[None, None], first_fault(flow.difficulties(c))[None, None]
 
     return diagnosis

@@ -1,17 +1,13 @@
 """How large each field and each rate is, so that no decision of a solver depends on units or offsets."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import opaque, xp
 from jaxdd._jax.records import Record, static
-from jaxdd.fem.basis import Basis, State
-from jaxdd.fem.jets import At
+from jaxdd.fem.basis import Basis, State, selector
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
@@ -27,10 +23,14 @@ _SMALLEST = 1e-100
 
 
 class Typical(NamedTuple):
-    """The coefficients in a fluid at rest. `lift` is the acceleration for each unit of either scalar.
+    """The coefficients in a fluid at rest.
 
-    `crossing` is a scalar's cross-diffusion over its own, and `feeding` its source's slope by the other.
-    The diffusivity includes the `dispersion` that a slow flow would add.
+    Attributes:
+        diffusivity: It includes the `dispersion` that a slow flow would add.
+        lift: The acceleration for each unit of each scalar.
+        crossing: By (effect, cause), a scalar's cross-diffusion over its own.
+        feeding: Likewise the slope of its source by another scalar, and `decay` that by itself.
+        fed_by: Whether the cause is the effect itself, or feeds it in any number of steps.
     """
 
     viscosity: Array
@@ -41,50 +41,56 @@ class Typical(NamedTuple):
     capacities: Array
     crossing: Array
     feeding: Array
+    decay: Array = None  # type: ignore[assignment]
+    fed_by: Array = None  # type: ignore[assignment]
     dispersion: Any = None
 
     @staticmethod
-    def at(at: At | None, data: Coefficients) -> "Typical":
+    def at(at: Any, data: Coefficients) -> "Typical":
         """At points. `at` is needed only for laws."""
-        c = data.at(at)  # type: ignore[arg-type]
-
-        def slopes(term: Callable[[At, Coefficients], Array]) -> Array:
-            """By each scalar."""
-
-            def value(phi: Array) -> Array:
-                moved = at.replace({"phi": phi})  # type: ignore[union-attr]
-                return term(moved, data.at(moved))
-
-            def change(unit: Any) -> Array:
-                return jax.jvp(value, (at.phi,), (jnp.broadcast_to(unit, at.phi.shape),))[1]  # type: ignore[union-attr]
-
-            return jax.vmap(change)(np.eye(2)[..., None, None])
-
-        k, none, own, other = c.diffusivity, xp.zeros((2, 1, 1)), np.arange(2), np.array([1, 0])
-        crosses = not isinstance(k, tuple) and k.ndim == 4
+        c, count = data.at(at), len(data.names)
+        k = c.diffusivity
+        crossing = feeding = xp.zeros((count, count, 1, 1))
+        if k.cross is not None:
+            crossing = (
+                abs(k.cross / k.means[:2]).max(1, keepdims=True)[:, None] * np.eye(2)[::-1, :, None, None]
+            )
+            crossing = xp.pad(crossing, [(0, count - 2)] * 2 + [(0, 0)] * 2)
+        if "source" in data.laws:
+            slopes = terms.derivatives(lambda _, c: c.source, at, data, "phi")
+            feeding = abs(slopes).swapaxes(0, 1).max(2, keepdims=True)
         by_law = {"alpha", "buoyancy", "gravity", "force"} & set(data.laws)
-        lifts = slopes(terms.forces) if by_law else c.alpha[:, None] * c.gravity
+        lifts = terms.derivatives(terms.forces, at, data, "phi") if by_law else c.alpha[:, None] * c.gravity
         return Typical(
             viscosity=abs(c.viscosity),
-            diffusivity=terms.own_diffusivities(c.diffusivity),
+            diffusivity=k.means,
             drag=terms.scalar_drag(c.gamma),
             inertia=c.inertia,
             lift=abs(opaque(lifts)).max(1),
-            capacities=terms.capacities(c),
-            crossing=abs(k[own, other] / k[own, own]) if crosses else none,
-            feeding=abs(slopes(lambda _, c: c.source)[other, own]) if "source" in data.laws else none,
+            capacities=c.capacity,
+            crossing=crossing,
+            feeding=feeding,
         )
 
-    def overall(self, solved: range) -> "Typical":
+    def overall(self, diffusing: tuple[int, ...]) -> "Typical":
+        slopes, own = (
+            xp.nan_to_num(self.feeding, posinf=0.0).max((2, 3)),
+            np.eye(len(self.feeding), dtype=bool),
+        )
+        fed_by = own | (slopes > 0)
+        for _ in range((len(own) - 2).bit_length()):
+            fed_by = fed_by @ fed_by
         return Typical(
             viscosity=self.viscosity.mean(),
-            diffusivity=self.diffusivity[solved.start : solved.stop].min(),
+            diffusivity=self.diffusivity[selector(diffusing)].min(),
             drag=self.drag.min(),
             inertia=self.inertia.max((1, 2)),
             lift=self.lift.max((1, 2)),
             capacities=self.capacities.mean((1, 2)),
-            crossing=self.crossing.max((1, 2)),
-            feeding=xp.nan_to_num(self.feeding, posinf=0.0).max((1, 2)),
+            crossing=self.crossing.max((2, 3)),
+            feeding=xp.where(own, 0.0, slopes),
+            decay=xp.diagonal(slopes),
+            fed_by=fed_by,
         )
 
 
@@ -103,7 +109,7 @@ class Scales(Record):
     typical: Typical
     length: Float[Array, ""]
     rate: Float[Array, ""]
-    reference: Float[Array, " 2"]
+    reference: Float[Array, " scalar"]
     noise: float = static()
 
     @property
@@ -152,14 +158,14 @@ class Scales(Record):
         stiffness = self.typical.drag * self.length**2 / xp.maximum(self.typical.viscosity, _SMALLEST)
         driving = xp.minimum(_OF_FORCES + self.noise * stiffness, 1.0) * (stress + weight) / self.resistance
         velocity = (self.peclet(state) + _OF_SPEED) * self.speed + driving
-        # A flow can run without a drop in pressure, and the two buoyancies may cancel.
+        # A flow can run without a drop in pressure, and the buoyancies may cancel.
         stress += (
             _OF_WEIGHT * (weight + self.resistance * velocity)
             + self.typical.viscosity / self.length * velocity
         )
-        # A scalar that is driven by the other gets its rounding error too.
+        # A scalar that is driven by another gets its rounding error too.
         driven = self.typical.crossing + self.typical.feeding / (velocity / self.length + self.slowest)
-        values, data = largest + driven * largest[::-1], xp.maximum(before, abs(self.reference))
+        values, data = largest + driven @ largest, xp.maximum(before, abs(self.reference))
         scalars = spread + _OF_VALUE * values + _OF_START * data + _SMALLEST
         return {name: stress * unit for name, unit in self.units.items()} | {
             VELOCITY: velocity,

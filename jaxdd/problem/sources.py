@@ -1,6 +1,7 @@
 """Wells and point sources, spread over the cells that hold them."""
 
 import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,18 +16,12 @@ from jaxdd.fem.basis import Basis
 from jaxdd.fem.jets import At
 from jaxdd.fem.probes import OUTSIDE, touching, within
 from jaxdd.fem.tensors import Scalar, Vector, determinant, identity
-from jaxdd.model.coefficients import PointSource, Well
-from jaxdd.model.preparation import numbers
+from jaxdd.model.coefficients import Well
+from jaxdd.model.preparation import fixed_shape
+from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.space import Space, Tables
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
+from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
-
-
-def _array(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    array = numbers(name, jnp.asarray(value) if is_traced(value) else value)
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}, but must have shape {shape}.")
-    return array
 
 
 class Pumping(NamedTuple):
@@ -35,7 +30,7 @@ class Pumping(NamedTuple):
     expansion: Scalar
     injection: Vector
     injected: Vector
-    bounds: Float[Array, "2 2"]
+    bounds: Float[Array, "scalar 2"]
 
 
 class Wells(Record):
@@ -43,7 +38,7 @@ class Wells(Record):
 
     cells: Bool[Array, "well cell"]
     rates: Float[Array, " well"]
-    values: Float[Array, "2 well"]
+    values: Float[Array, "scalar well"]
     given: tuple[tuple[bool, ...], ...] = static()
     at_points: tuple[bool, ...] = static()
 
@@ -59,21 +54,17 @@ class Wells(Record):
                 f'flow="{space.flow}" cannot deliver the rate of a well. Use Space(mesh, flow="darcy") or '
                 'flow="conservative".'
             )
-        given = tuple(tuple(getattr(well, name) is not None for well in wells) for name in SCALAR_NAMES)
-
-        def column(name: str) -> Any:
-            entries = [
-                _array(f"The {name} of a Well", 0.0 if (x := getattr(w, name)) is None else x, ())
-                for w in wells
-            ]
-            return xp.stack(entries)
-
+        injected = [_injected(well, space.names) for well in wells]
+        given = tuple(tuple(name in each for each in injected) for name in space.names)
+        values = [
+            xp.stack([fixed_shape(f"The {name} of a Well", each.get(name, 0.0), ()) for each in injected])
+            for name in space.names
+        ]
         cells = xp.stack([_cells(space, well.where) for well in wells])
-        values, at_points = (
-            xp.stack([column(n) for n in SCALAR_NAMES]),
-            (not isinstance(w.where, str) for w in wells),
+        rates = xp.stack([fixed_shape("The rate of a Well", well.rate, ()) for well in wells])
+        return Wells(
+            cells, rates, xp.stack(values), given, tuple(not isinstance(w.where, str) for w in wells)
         )
-        return Wells(cells, column("rate"), values, given, tuple(at_points))
 
     def pumping(self, basis: Basis, conductivities: Any = 1.0) -> Pumping:
         """The cells that meet at a point share its rate by their volumes and their `conductivities`."""
@@ -100,6 +91,19 @@ class Wells(Record):
             (Status.WELL_OUTSIDE, ~self.cells.any(1)),
             (Status.WELLS_NOT_FINITE, ~(xp.isfinite(self.rates) & xp.isfinite(self.values))),
         ]
+
+
+def _injected(well: Well, names: ScalarNames) -> dict[str, Any]:
+    if not isinstance(well.scalars, Mapping):
+        raise TypeError(f"The scalars of a Well must be a dict from names to values, not {well.scalars!r}.")
+    values = {name: getattr(well, name) for name in PAIR if getattr(well, name) is not None}
+    for name, value in well.scalars.items():
+        if not names.carried[names.row(name)]:
+            raise ValueError(f"{name!r} is not carried, so no Well can inject it. Give it a source instead.")
+        if name in values:
+            raise ValueError(f"A Well is given its {name} twice. Leave it out of the well's scalars.")
+        values |= {} if value is None else {name: value}
+    return values
 
 
 def conductivity(at: At | None, data: Coefficients) -> Scalar:
@@ -135,14 +139,11 @@ def _around(tables: Tables, bulges: Array, point: Float[Array, " dim"]) -> Bool[
 class PointSources(Record):
     cells: Int[Array, " source"]
     points: Float[Array, "source dim"]
-    strengths: Float[Array, "source 2"]
+    strengths: Float[Array, "source scalar"]
 
     @staticmethod
-    def of(space: Space, sources: list[PointSource]) -> "PointSources":
-        points = [
-            _array("The point of a PointSource", source.point, (space.tables.dim,)) for source in sources
-        ]
-        strengths = [_array("The strength of a PointSource", source.strength, (2,)) for source in sources]
+    def of(space: Space, sources: list[tuple[Array, Array]]) -> "PointSources":
+        points, strengths = zip(*sources, strict=True)
         located: Any = (jnp if is_traced(points) else np).stack(points)
         return PointSources(space.locate(located), located, xp.stack(strengths))
 

@@ -27,6 +27,7 @@ from jaxdd.fem.tensors import inner
 from jaxdd.linear.choice import least_memory
 from jaxdd.mesh import Mesh
 from jaxdd.mesh.seams import seam_tolerance
+from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.schemes.hdg import Conservative, Darcy
 from jaxdd.schemes.pseudostress import Pseudostress
 from jaxdd.schemes.scheme import SCALARS, Flow, Transport
@@ -45,6 +46,7 @@ class Tables(Record):
     """A `Space` as a pytree of arrays. A program depends on the mesh through their sizes alone.
 
     Attributes:
+        names: The scalars that a state holds.
         orientation: The sign of each cell's determinant, before any move.
         seams: For each pair of joined walls, their corresponding points.
         parts: The connected part of the mesh that each cell belongs to.
@@ -55,6 +57,7 @@ class Tables(Record):
     transport: Transport = static()
     order: int = static()
     part_count: int = static()
+    names: ScalarNames = static()
     blocks: tuple[Block, ...]
     points: Float[Array, "point dim"]
     vertices: Int[Array, "vertex cell"]
@@ -90,7 +93,7 @@ class Tables(Record):
         ]
         blocks = number(mesh, elements)
         arrays.append(Interfaces.of(mesh, next(block for block in blocks if block.name == SCALARS)))
-        return Tables(flow, transport, order, int(topology.parts.max()) + 1, blocks, *arrays)
+        return Tables(flow, transport, order, int(topology.parts.max()) + 1, PAIR, blocks, *arrays)
 
     @property
     def dim(self) -> int:
@@ -156,10 +159,17 @@ class Tables(Record):
             return values.sum(-1, keepdims=True)
         return scatter(self.part_count, self.parts if cells is None else take(self.parts, cells), values)
 
-    def solving(self, scalars: range) -> "Tables":
+    def carrying(self, names: ScalarNames) -> "Tables":
+        """With these scalars. They are the last block, so no other unknown moves."""
+        element = dataclasses.replace(self.scalars.element, components=len(names))
+        scalars = dataclasses.replace(self.scalars, element=element, solved=tuple(range(len(names))))
+        return dataclasses.replace(self, names=names, blocks=(*self.blocks[:-1], scalars))
+
+    def solving(self, rows: tuple[int, ...]) -> "Tables":
         """For a problem that solves for only some of the scalars."""
-        blocks = (dataclasses.replace(b, solved=scalars) if b.name == SCALARS else b for b in self.blocks)
-        return dataclasses.replace(self, blocks=tuple(blocks))
+        return dataclasses.replace(
+            self, blocks=(*self.blocks[:-1], dataclasses.replace(self.scalars, solved=rows))
+        )
 
 
 @jax.tree_util.register_pytree_node_class
@@ -248,21 +258,37 @@ class Space:
             return self.kept(key, lambda: function(self._tables, *arguments))
         return function(constant(self.tables), *arguments)
 
+    @property
+    def names(self) -> ScalarNames:
+        return self._tables.names
+
+    def carrying(self, names: ScalarNames) -> "Space":
+        """The same space for states with these scalars. A solution's space has those of its model."""
+        return self if names == self.names else self._variant(names, lambda: self._tables.carrying(names))
+
     def enriched(self) -> "Space":
         """The space of the next order."""
+        own = self._tables
+        return self._variant(
+            "enriched",
+            lambda: Tables.of(self._mesh, self.order + 1, own.flow, own.transport).carrying(own.names),
+        )
 
+    def on(self, mesh: Mesh) -> "Space":
+        """The same schemes, order and scalars on another mesh."""
+        return _space(mesh, self.order, self.flow, self.transport, self.names)
+
+    def _variant(self, key: Hashable, tables: Callable[[], Tables]) -> "Space":
         def make() -> Space:
-            space, tables = object.__new__(Space), self._tables
-            Space._start(
-                space, self._mesh, Tables.of(self._mesh, self.order + 1, tables.flow, tables.transport)
-            )
+            space = object.__new__(Space)
+            Space._start(space, self._mesh, tables())
             return space
 
-        higher = self.kept("enriched", make)
-        return higher if self._points is None else higher.moved(self._points)
+        variant = self.kept(key, make)
+        return variant if self._points is None else variant.tree_unflatten(variant, (self._points,))
 
     def matches(self, other: "Space") -> bool:
-        """Whether a state of one is a state of the other, as after `load`, `moved` or another transport."""
+        """Whether their fields are numbered alike, as after `load`, `moved` or with another transport."""
         a, b = self.unmoved, other.unmoved
         return a is b or (
             (a.order, a.flow, a.mesh.joined) == (b.order, b.flow, b.mesh.joined)
@@ -319,7 +345,11 @@ class Space:
         return f"Space(order={self.order}{schemes}, {dim}D, {cells:,} cells, {self.unknowns:,} unknowns)"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Space, flow=self.flow, transport=self.transport), (self.mesh, self.order)
+        return _space, (self.mesh, self.order, self.flow, self.transport, self.names)
+
+
+def _space(mesh: Mesh, order: int, flow: str, transport: str, names: ScalarNames) -> Space:
+    return Space(mesh, order, flow=flow, transport=transport).carrying(names)
 
 
 @program

@@ -17,8 +17,9 @@ from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import restrict
 from jaxdd.fem.tensors import inner
 from jaxdd.model.evaluation import Site, is_law, sample
+from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.layout import Conditions, Layout
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY, Flow
+from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import FacetCoefficients, WallData
 from jaxdd.schemes.transport import galerkin
 
@@ -111,9 +112,10 @@ class Walls(Record):
         outflow: Any = sum(self.spread(p, (p.leaving(state) * p.wall.weights).sum(0)) for p in self.opened)
         return (self.hydrostatic & self.layout.openings.drain(constant(outflow))).astype(float)
 
-    def faults(self) -> Faults:
+    def faults(self, names: ScalarNames) -> Faults:
         faults = [] if self.layout.openings is None else self.layout.openings.faults(self.boundary)
-        for name, patches in zip((*SCALAR_NAMES, "velocity"), (*self.scalars, self.flow), strict=True):
+        labels = (name if name in PAIR else "walls" for name in names)
+        for name, patches in zip((*labels, "velocity"), (*self.scalars, self.flow), strict=True):
             faults += [
                 (Status.not_finite(name), ~xp.isfinite(datum))
                 for p in patches
@@ -127,7 +129,7 @@ class Walls(Record):
         anchored, least, largest = xp.zeros(len(self.boundary.cells)), xp.asarray(np.inf), xp.asarray(-np.inf)
         for patch in self.scalars[index]:
             condition, weights = patch.condition, patch.wall.weights
-            low, high = unbounded_by(condition.supply(patch.wall.normals))
+            low, high = unbounded_by(xp.ravel(condition.supply(patch.wall.normals)))
             if condition.anchors:
                 draws = xp.broadcast_to(condition.draws, weights.shape)
                 area, total = area + weights.sum(), total + (weights * condition.imposed).sum()
@@ -158,7 +160,7 @@ class Walls(Record):
     def values(self, flow: Flow) -> State:
         """The prescribed unknowns."""
         given: list[tuple[str, Patch, Any]] = [
-            (SCALARS, patch, unit(index) * patch.condition.imposed)
+            (SCALARS, patch, self.unit(index) * patch.condition.imposed)
             for index, patches in enumerate(self.scalars)
             for patch in patches
             if patch.condition.prescribes
@@ -193,18 +195,18 @@ class Walls(Record):
         for index, patches in enumerate(self.scalars):
             for patch in patches:
                 if not patch.condition.prescribes:
-                    yield patch, patch.integral(galerkin.wall_form, (unit(index),), c)
+                    yield patch, patch.integral(galerkin.wall_form, (self.unit(index),), c)
 
     def spread(self, patch: Patch, values: Float[Array, "... facet"]) -> Float[Array, "... facet"]:
         """Values on a patch, with zeros on the rest of the boundary."""
         return scatter(len(self.boundary.cells), patch.facets, values)
 
+    def unit(self, index: int) -> Any:
+        """The vector that selects one scalar."""
+        return np.eye(len(self.scalars))[index, :, None, None]
 
-def unit(index: int) -> Any:
-    """The pair that selects one scalar."""
-    return np.eye(2)[index, :, None, None]
 
-
-def unbounded_by(supply: Any) -> tuple[Array, Array]:
-    """The bounds that a supply of heat or solute sets: none on the side of its sign, and no value else."""
-    return xp.where(xp.any(supply < 0), -np.inf, np.inf), xp.where(xp.any(supply > 0), np.inf, -np.inf)
+def unbounded_by(supply: Float[Array, "*scalar place"]) -> Float[Array, "*scalar 2"]:
+    """The range that a scalar's supply allows: open on the side of its sign, and with no value else."""
+    low, high = (supply < 0).any(-1), (supply > 0).any(-1)
+    return xp.stack([xp.where(low, -np.inf, np.inf), xp.where(high, np.inf, -np.inf)], -1)

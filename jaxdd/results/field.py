@@ -81,9 +81,12 @@ class Field(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The shape of the value at one point."""
         dim = self.space.tables.dim
-        return {"velocity": (dim,), "stress": (dim, dim), "strain": (dim, dim), "scalars": (2,)}.get(
-            self.name, ()
-        )
+        return {
+            "velocity": (dim,),
+            "stress": (dim, dim),
+            "strain": (dim, dim),
+            "scalars": (len(self.space.names),),
+        }.get(self.name, ())
 
     def in_cells(self, cells: Int[ArrayLike, " n"], points: Float[ArrayLike, "n dim"]) -> Array:
         """Each cell's polynomial at the point beside it, wherever that lies. For use within jaxdd."""

@@ -1,4 +1,4 @@
-"""What passes through walls and interfaces: volume, and heat and solute, by diffusion or with the fluid."""
+"""What passes through walls and interfaces: volume, and each scalar, by diffusion or with the fluid."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _DIGITS = 9  # of a coordinate, so that rounding error does not decide among equ
 @program(static=(0, 1))
 def flux(
     on_wall: bool, total: bool, tables: Tables, values: Values, ok: Array, passage: Passage
-) -> Float[Array, " 2"]:
+) -> Float[Array, " scalar"]:
     def inflow(inputs: tuple[Tables, Any]) -> Array:
         tables, values = inputs
         if on_wall:
@@ -31,7 +31,11 @@ def flux(
         else:
             weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).areas
             diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
-        return diffused + _carried(tables, values.state, passage)[1:] if total else diffused
+        return (
+            diffused + tables.names.if_carried(_carried(tables, values.state, passage)[1:])
+            if total
+            else diffused
+        )
 
     return isolated(inflow, (tables, values), ok)
 
@@ -45,7 +49,9 @@ def discharge(tables: Tables, values: Values, ok: Array, passage: Passage) -> Fl
 def local_flux(tables: Tables, values: Values, passage: Passage) -> tuple[Array, Array]:
     points = _points(tables, passage)
     order = _order(constant(points))
-    return take(points, order).T, take(_per_area(tables, values, passage).reshape(2, -1), order).T
+    return take(points, order).T, take(
+        _per_area(tables, values, passage).reshape(len(tables.names), -1), order
+    ).T
 
 
 def _order(points: Float[Array, "dim point"]) -> Int[Array, " point"]:
@@ -64,12 +70,12 @@ def _facets(tables: Tables, passage: Passage) -> Boundary:
     return Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
 
 
-def _per_area(tables: Tables, values: Values, passage: Passage) -> Float[Array, "2 point facet"]:
+def _per_area(tables: Tables, values: Values, passage: Passage) -> Float[Array, "scalar point facet"]:
     return take(values.local_inflow, passage.slots) * passage.signs * passage.turns(tables)
 
 
-def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 3"]:
-    """Volume, heat and solute."""
+def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 1+scalar"]:
+    """The volume, and each scalar as if it moved with that."""
     basis = tables.basis(passage.cells)
     integral = Integral(_with_the_fluid, None, basis.degree, True, passage.sides)
     carried = assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral)

@@ -1,5 +1,6 @@
 """The fields that users see, from the unknowns of any scheme."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,12 +17,13 @@ from jaxdd.fem.chunks import Gathered, map_arrays, map_cells
 from jaxdd.fem.jets import At, Cells, Operator
 from jaxdd.fem.probes import within
 from jaxdd.fem.tensors import Scalar, identity, inner, trace
+from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.space import Tables
 from jaxdd.results.values import Values
-from jaxdd.schemes.scheme import SCALAR_NAMES, Flow
+from jaxdd.schemes.scheme import Flow
 
 _DERIVED = Operator("hydrostatic", "hydrostatic"), Operator("nu", "viscosity"), Operator("psi", "stream")
-_PLAIN = {"velocity": "u", "scalars": "phi", "hydrostatic": "hydrostatic", "nu": "nu"}
+_PLAIN = {"velocity": "u", "scalars": "phi", "_hydrostatic": "hydrostatic", "_nu": "nu"}
 _POINTS_AT_ONCE = 2**9
 
 
@@ -30,13 +32,16 @@ class Output(Record):
 
     name: str = static()
     flow: Flow = static()
+    names: ScalarNames = static()
     convection: Scalar
     level: Scalar
 
     @staticmethod
     def on(name: str, tables: Tables, values: Values, cells: Any = None) -> tuple["Output", Cells]:
         """On some cells or all. Where no wall is open, the mean of p and that of tr σ are zero."""
-        output = Output(name, tables.flow, values.convection * xp.ones((1, 1)), xp.zeros((1, 1)))
+        output = Output(
+            name, tables.flow, tables.names, values.convection * xp.ones((1, 1)), xp.zeros((1, 1))
+        )
         if name in ("pressure", "stress"):
             everywhere, basis = _cells(tables, values, None), tables.basis()
             totals = tables.by_part(
@@ -44,12 +49,12 @@ class Output(Record):
             )
             means = values.floating * totals / tables.by_part(basis.geometry.volumes[0])
             level = take(means, tables.parts if cells is None else take(tables.parts, cells))[None]
-            output = Output(name, tables.flow, output.convection, level)
+            output = dataclasses.replace(output, level=level)
         return output, _cells(tables, values, cells)
 
     def __call__(self, at: At) -> Array:
-        if self.name in SCALAR_NAMES:
-            return at.phi[SCALAR_NAMES.index(self.name)]
+        if self.name in self.names:
+            return at.phi[self.names.row(self.name)]
         if self.name == "stream_function":
             return at.psi[0]
         if self.name in _PLAIN:

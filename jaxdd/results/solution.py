@@ -12,6 +12,7 @@ from jaxdd._jax.arrays import program, take, to_jax
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status
+from jaxdd.model.scalars import PAIR
 from jaxdd.problem.space import Space
 from jaxdd.results import inflows
 from jaxdd.results.field import Field, for_each
@@ -19,7 +20,9 @@ from jaxdd.results.places import Passage, passage
 from jaxdd.results.stream import with_stream
 from jaxdd.results.transfer import transfer
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY
+from jaxdd.schemes.scheme import VELOCITY
+
+FLOW_FIELDS = ("velocity", "pressure", "stress", "strain")
 
 
 class Solution(eqx.Module):
@@ -52,12 +55,15 @@ class Solution(eqx.Module):
         return np.vectorize(lambda code: Status(code).advice, otypes=[object])(np.asarray(self.status))[()]
 
     @property
-    def imbalance(self) -> Float[Array, " 2"]:
-        """For each scalar, what is unaccounted for, as a share of what passes through."""
+    def imbalance(self) -> Float[Array, " scalar"]:
+        """What is unaccounted for, as a share of what passes through.
+
+        It has an entry for heat, for solute, and for each further scalar in alphabetical order.
+        """
         return self.values.imbalance
 
-    def flux(self, name: str, total: bool = False) -> Float[Array, " 2"]:
-        """The diffusive inflow of heat and of solute through a named boundary or interface.
+    def flux(self, name: str, total: bool = False, *, of: str | None = None) -> Float[Array, "*pair"]:
+        """The diffusive inflow of heat and solute, or `of` one scalar, through a boundary or interface.
 
         With `total`, what the fluid carries is added. Through an interface, the positive direction is that of
         the axis which it mostly faces, such as +y for a layer; through a closed one it is inwards. The joined
@@ -65,21 +71,26 @@ class Solution(eqx.Module):
         """
         where, on_wall = self._with_fluxes(name), name in self.space.unmoved.mesh.boundaries
         if on_wall and not total:
-            return to_jax(_total(self.values.inflow, where.slots))
-        return for_each(self.velocity, lambda one: inflows.flux(on_wall, bool(total), *one.numbers, where))
+            return self._select(of, _total(self.values.inflow, where.slots))
+        return self._select(
+            of, for_each(self.velocity, lambda one: inflows.flux(on_wall, bool(total), *one.numbers, where))
+        )
 
     def discharge(self, name: str) -> Float[Array, ""]:
         """The inflow of volume through a named boundary or interface, with the sign of `flux`."""
         where = passage(self.space, name)
         return for_each(self.velocity, lambda one: inflows.discharge(*one.numbers, where))
 
-    def local_flux(self, name: str) -> tuple[Float[Array, "point dim"], Float[Array, "point 2"]]:
+    def local_flux(
+        self, name: str, *, of: str | None = None
+    ) -> tuple[Float[Array, "point dim"], Float[Array, "point *pair"]]:
         """Points on a boundary or interface, and the diffusive inflows for each unit of area there.
 
         They are the Gauss points of its facets, sorted along the axis in which it is longest.
         """
         where = self._with_fluxes(name)
-        return for_each(self, lambda one: inflows.local_flux(one.space.tables, one.values, where))
+        points, each = for_each(self, lambda one: inflows.local_flux(one.space.tables, one.values, where))
+        return points, self._select(of, each)
 
     @property
     def stream_function(self) -> Field:
@@ -120,6 +131,7 @@ class Solution(eqx.Module):
     def transfer(self, space: Space) -> "Solution":
         """The fields interpolated to another mesh, order or scheme, to start a solve or a run there."""
         require_single(self, "transfer")
+        space = space.carrying(self.space.names)
         values, history = transfer(self.space, space, self.values, self.history, self.converged)
         return dataclasses.replace(self, space=space, values=values, history=history)
 
@@ -144,6 +156,18 @@ class Solution(eqx.Module):
     def field(self, name: str) -> Field:
         return Field(self.space, name, self.values, self.converged)
 
+    def __getitem__(self, name: str) -> Field:
+        """Any field by its name, a further scalar's too."""
+        known = (*self.space.names, *FLOW_FIELDS, "stream_function")
+        if not isinstance(name, str):
+            raise TypeError(
+                f"A solution takes the name of a field, not {name!r}. "
+                "Pick a member of a batch with jax.tree.map(lambda leaf: leaf[index], solution)."
+            )
+        if name not in known:
+            raise KeyError(f"The solution has no field named {name!r}, only {list(known)}.")
+        return self.stream_function if name == "stream_function" else self.field(name)
+
     def __repr__(self) -> str:
         tables = self.space.unmoved.tables
         if not holds_numbers(self) or np.shape(self.values.state)[-1:] != (tables.size,):
@@ -156,11 +180,16 @@ class Solution(eqx.Module):
         states, velocity = states[entries["converged"].ravel()], tables.basis()[VELOCITY]
         entries["speed"] = span(np.linalg.norm([velocity.of(state) for state in states], axis=1))
         entries |= zip(
-            SCALAR_NAMES, map(span, np.stack([tables.scalars.of(s) for s in states], 1)), strict=True
+            tables.names, map(span, np.stack([tables.scalars.of(s) for s in states], 1)), strict=True
         )
         if self.values.inflow is not None:
             entries["flux"] = {name: self.flux(name) for name in self.space.unmoved.mesh.boundaries}
         return summary(self, **entries)
+
+    def _select(self, name: str | None, each: Float[Array, "... scalar"]) -> Array:
+        """One scalar's entry, or else the pair's."""
+        rows = slice(len(PAIR)) if name is None else self.space.names.row(name)
+        return to_jax((each if is_traced(each) else np.asarray(each))[..., rows])
 
     def _with_fluxes(self, name: str) -> Passage:
         where = passage(self.space, name)

@@ -1,5 +1,8 @@
 """States that were not solved for."""
 
+import dataclasses
+import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,20 +10,24 @@ import jax
 import numpy as np
 
 from jaxdd._jax.arrays import program, to_jax, xp
+from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.model.evaluation import Formula, Site, sample, stacked
 from jaxdd.model.preparation import depends_on_solution, prepare
+from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.space import Space, Tables
-from jaxdd.results.solution import Solution
-from jaxdd.results.values import Values
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY
+from jaxdd.results.solution import Solution, require_single
+from jaxdd.results.values import History, Values
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
 
 
 def no_solution(space: Space) -> Solution:
     """Shaped like the result of `solve`, but not converged: as a guess it asks for a cold start."""
     tables = space.tables
-    shapes = Values.bare(tables, np.zeros(tables.size), inflow=np.zeros((2, len(tables.wall_cells))))
+    shapes = Values.bare(
+        tables, np.zeros(tables.size), inflow=np.zeros((len(tables.names), len(tables.wall_cells)))
+    )
     return _solution(space, Status.NOT_REACHED, np.nan, jax.tree.map(lambda array: array * np.nan, shapes))
 
 
@@ -30,8 +37,8 @@ def with_state(space: Space, state: State, status: Any = Status.CONVERGED.value)
 
 
 def from_fields(space: Space, fields: Any, what: str) -> Solution:
-    """Interpolate a dict with `velocity`, `temperature` and `concentration`. Fields left out are zero."""
-    shapes = {VELOCITY: (space.tables.dim,), **dict.fromkeys(SCALAR_NAMES, ())}
+    """Interpolate a dict with `velocity` and the scalars by their names. Fields left out are zero."""
+    shapes = {VELOCITY: (space.tables.dim,), **dict.fromkeys(space.names, ())}
     if not isinstance(fields, Mapping):
         raise TypeError(
             f"{what} must be a Solution or a dict of {list(shapes)}, not {type(fields).__name__}."
@@ -44,9 +51,79 @@ def from_fields(space: Space, fields: Any, what: str) -> Solution:
         prepared[name] = prepare(f"{what}[{name!r}]", value, [shape], space.unmoved.mesh)
         if depends_on_solution(prepared[name]):
             raise TypeError(f"{what}[{name!r}] cannot be a Law. Give a value or a function of x.")
-    scalars = Formula(stacked, tuple(prepared[name] for name in SCALAR_NAMES))
+    scalars = Formula(stacked, tuple(prepared[name] for name in space.names))
     state = _interpolate(space.tables, {VELOCITY: prepared[VELOCITY], SCALARS: scalars})
     return _solution(space, Status.CONVERGED, 0.0, Values.bare(space.tables, state))
+
+
+def as_guess(space: Space, guess: Any) -> Solution:
+    """A solution on any mesh of the domain, or a dict of fields, as a state of `space`."""
+    if not isinstance(guess, Solution):
+        return from_fields(space, guess, "guess")
+    require_single(guess, "guess")
+    guess = carrying(guess, space.names)
+    return guess if space.matches(guess.space) else guess.transfer(space)
+
+
+def as_initial(space: Space, initial: Any) -> Solution:
+    """The same for the start of a run, which is never interpolated from another mesh unasked."""
+    if not isinstance(initial, Solution):
+        return from_fields(space, initial, "initial")
+    require_single(initial, "initial")
+    if not space.matches(initial.space):
+        raise ValueError(
+            f"The initial state is from another mesh or order, {initial.space}, and not from {space}. "
+            "Carry it over with initial.transfer(space)."
+        )
+    if lost := [name for name in initial.space.names if name not in space.names]:
+        warnings.warn(
+            f"The initial state has the scalars {lost}, but the model has only {list(space.names)}, so the "
+            "run drops them. To keep them, name them in Model(scalars=...).",
+            stacklevel=4,
+        )
+    return carrying(initial, space.names)
+
+
+def started_scalars(initial: Any) -> frozenset[str]:
+    """The names of the scalars that may have initial values."""
+    if isinstance(initial, Mapping):
+        return frozenset(name for name, value in initial.items() if not is_left_out(value))
+    if not isinstance(initial, Solution):  # `as_initial` tells what is wrong with it
+        return frozenset()
+    require_single(initial, "initial")
+    states, tables = (initial.values.state, initial.history and initial.history.state), initial.space.tables
+    if is_traced(states):
+        return frozenset(tables.names)
+    scalars = [tables.scalars.of(np.asarray(state)) for state in jax.tree.leaves(states)]  # type: ignore[arg-type]
+    return frozenset(itertools.compress(tables.names, np.any(scalars, (0, 2))))
+
+
+def carrying(solution: Solution, names: ScalarNames) -> Solution:
+    """With these scalars. Those that it lacks are zero, and a run from it then starts afresh."""
+    old, space = solution.space.tables, solution.space.carrying(names)
+    if old.names.names == names.names:
+        return dataclasses.replace(solution, space=space)
+
+    def rows(table: Any, missing: float = np.nan) -> Any:
+        return xp.stack(
+            [table[old.names.row(n)] if n in old.names else xp.full(table[0].shape, missing) for n in names]
+        )
+
+    def state(unknowns: State) -> State:
+        return xp.concatenate([unknowns[: old.scalars.start], rows(old.scalars.of(unknowns), 0.0).ravel()])
+
+    values, history = solution.values, solution.history
+    values = dataclasses.replace(
+        values,
+        state=state(values.state),
+        inflow=None if values.inflow is None else rows(values.inflow),
+        local_inflow=rows(values.local_inflow),
+        imbalance=rows(values.imbalance),
+    )
+    history = history and dataclasses.replace(
+        History.at_start(space.tables, values.state, solution.time), bounds=rows(history.bounds, 0.0)
+    )
+    return dataclasses.replace(solution, space=space, values=values, history=history)
 
 
 def is_left_out(value: Any) -> bool:

@@ -44,9 +44,7 @@ class WithStream(Values):
 
     def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
         stream = self.stream if cells is None else take(self.stream, cells)
-        return super().derived(tables, cells) | {
-            "stream": Local(_element(tables.order), range(1), stream[None])
-        }
+        return super().derived(tables, cells) | {"stream": Local(_element(tables.order), (0,), stream[None])}
 
 
 class Graph(Record):

@@ -123,7 +123,7 @@ def _transfer(
             return basis.join(fields)
 
         others: dict[str, Any] = {
-            "hydrostatic": basis.interpolate(SCALARS, sampled(values, SCALARS, "hydrostatic"))[0],
+            "hydrostatic": basis.interpolate(SCALARS, sampled(values, SCALARS, "_hydrostatic"))[0],
             "floating": values.floating
             if source.part_count == target.part_count
             else values.floating.min() * xp.ones(target.part_count),
@@ -131,7 +131,7 @@ def _transfer(
             "least_speed": values.least_speed,
         }
         if target.flow.needs_viscosity and source.flow.needs_viscosity:
-            others["viscosity"] = sampled(values, SCALARS, "nu")[0]
+            others["viscosity"] = sampled(values, SCALARS, "_nu")[0]
         elif target.flow.needs_viscosity:
             stress, strain, u = (sampled(values, SCALARS, name) for name in ("stress", "strain", "velocity"))
             others["viscosity"] = _fitted_viscosity(stress + values.convection * outer(u, u), strain)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.records import Record
+from jaxdd.problem.space import Tables
 
 
 class Trend(Record):
@@ -20,9 +21,9 @@ class Trend(Record):
     bend: Float[Array, " unknown"]
     span: Float[Array, ""]
     next_dt: Float[Array, ""]
-    seen: Float[Array, "3 2"]
+    seen: Float[Array, "scalar+1 2"]
 
     @staticmethod
-    def unknown(size: int) -> "Trend":
-        vector, number = np.zeros(size), np.zeros(())
-        return Trend(vector, vector, number, number, np.tile([np.inf, -np.inf], (3, 1)))  # type: ignore[arg-type]
+    def unknown(tables: Tables) -> "Trend":
+        vector, number = np.zeros(tables.size), np.zeros(())
+        return Trend(vector, vector, number, number, np.tile([np.inf, -np.inf], (len(tables.names) + 1, 1)))  # type: ignore[arg-type]

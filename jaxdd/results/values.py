@@ -42,10 +42,10 @@ class Values(Record):
     floating: Float[Array, " part"]
     convection: Float[Array, ""]
     viscosity: Float[Array, "basis #cell"]
-    inflow: Float[Array, "2 facet"] | None
-    local_inflow: Float[Array, "2 point wall_or_interface"]
+    inflow: Float[Array, "scalar facet"] | None
+    local_inflow: Float[Array, "scalar point wall_or_interface"]
     least_speed: Float[Array, ""]
-    imbalance: Float[Array, " 2"]
+    imbalance: Float[Array, " scalar"]
 
     @staticmethod
     def of(problem: Problem, state: State, earlier: Earlier = ()) -> tuple["Values", Audit]:
@@ -83,7 +83,7 @@ class Values(Record):
             "inflow": None,
             "local_inflow": np.full(_local_shape(tables), np.nan),
             "least_speed": np.zeros(()),
-            "imbalance": np.full(2, np.nan),
+            "imbalance": np.full(len(tables.names), np.nan),
         }
         return Values(state, **plain | others)
 
@@ -92,7 +92,7 @@ class Values(Record):
         walls, shape, local = len(tables.wall_cells), _local_shape(tables), self.local_inflow
         if local.shape != shape:  # the mesh has other interfaces
             local = xp.concatenate([local[..., :walls], xp.full(shape, np.nan)[..., walls:]], -1)
-        inflow = xp.full((2, walls), np.nan) if self.inflow is None else self.inflow
+        inflow = xp.full((len(tables.names), walls), np.nan) if self.inflow is None else self.inflow
         return dataclasses.replace(self, inflow=inflow, local_inflow=local)
 
     def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
@@ -100,8 +100,8 @@ class Values(Record):
         element, some = tables.scalars.element, (tables.scalars.nodes, self.viscosity)
         nodes, viscosity = some if cells is None else (take(some[0], cells), restrict(some[1], cells))
         return {
-            "hydrostatic": Local(element, range(1), take(self.hydrostatic, nodes)[None]),
-            "viscosity": Local(element, range(1), viscosity[None]),
+            "hydrostatic": Local(element, (0,), take(self.hydrostatic, nodes)[None]),
+            "viscosity": Local(element, (0,), viscosity[None]),
         }
 
 
@@ -119,7 +119,7 @@ class History(Record):
     state: State
     dt: Float[Array, ""]
     origin: Float[Array, ""]
-    bounds: Float[Array, "2 2"]
+    bounds: Float[Array, "scalar 2"]
     trend: Trend | None = None
 
     @staticmethod
@@ -133,7 +133,7 @@ def _viscosity(at: Any, c: Coefficients) -> Array:
 
 
 def _local_shape(tables: Tables) -> tuple[int, int, int]:
-    return 2, len(fluxes.flux_rule(tables).weights), fluxes.facet_count(tables)
+    return len(tables.names), len(fluxes.flux_rule(tables).weights), fluxes.facet_count(tables)
 
 
 def _viscosity_shape(tables: Tables) -> tuple[int, int]:

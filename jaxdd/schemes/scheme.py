@@ -19,7 +19,6 @@ from jaxdd.schemes.terms import Coefficients, WallData
 # The two fields that every pair of schemes has, of degree k + 1, and that laws read as `u` and `phi`.
 VELOCITY, SCALARS = "velocity", "scalars"
 EVOLVING = VELOCITY, SCALARS  # they have time derivatives; the other fields follow at each instant
-SCALAR_NAMES = ("temperature", "concentration")
 
 
 class Scheme(abc.ABC):
@@ -102,7 +101,7 @@ class Flow(Scheme):
 
 
 class Transport(Scheme):
-    """A scheme for the two scalars."""
+    """A scheme for the scalars."""
 
     # Keys of a test and a trial function: the derivative that the paper's fixed point leaves out.
     lagged: ClassVar[frozenset[tuple[str, str]]]

@@ -1,9 +1,11 @@
 """The data that the forms read, and the terms of the model that all schemes share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,17 +13,13 @@ from jaxdd._jax.arrays import xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem.jets import At
-from jaxdd.fem.tensors import Scalar, Vector, dot, inner, magnitude, stack, times, trace
+from jaxdd.fem.tensors import Scalar, Vector, dot, inner, magnitude, times, trace
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.model.evaluation import is_law, resolve
+from jaxdd.model.scalars import ScalarNames
+from jaxdd.model.table import DECLARED
 
 _DAMPED_REYNOLDS = 5.0  # up to this Reynolds number of the domain, friction alone keeps backflow in check
-
-# Those of `Coefficients` that come from the model, and so may be laws.
-GIVEN = (
-    *("gamma", "viscosity", "alpha", "diffusivity", "gravity", "force", "source", "stabilization"),
-    *("forchheimer", "porosity", "heat_capacity", "buoyancy", "inertia"),
-)
 
 
 class _Data(Record):
@@ -43,6 +41,7 @@ class Coefficients(_Data):
     """The model at the quadrature points. An axis of length one stands for all points, or all cells.
 
     Attributes:
+        given: The model's coefficients, which may be laws. Each is also an attribute.
         level: The buoyancy counts from here. The weight of that fluid is in the hydrostatic pressure,
             but for the force `unbalanced`.
         drive: The fraction of all that moves the fluid.
@@ -54,19 +53,8 @@ class Coefficients(_Data):
         limiter: For a transport that `limits`, what it needs beside the bounds.
     """
 
-    gamma: Any
-    viscosity: Any
-    alpha: Any
-    diffusivity: Any
-    gravity: Any
-    force: Any
-    source: Any
-    stabilization: Any
-    forchheimer: Any
-    porosity: Any
-    heat_capacity: Any
-    buoyancy: Any
-    inertia: Any
+    given: dict[str, Any]
+    names: ScalarNames = static()
     uniform_inertia: bool = static()
     level: Vector
     unbalanced: Vector | None
@@ -79,13 +67,22 @@ class Coefficients(_Data):
     expansion: Scalar | None
     injection: Vector | None
     injected: Any
-    bounds: Float[Array, "2 2 1 1"]
+    bounds: Float[Array, "scalar 2 1 1"]
     priming: Scalar
     limiter: Any = None
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in DECLARED:
+            raise AttributeError(name)
+        return self.given[name]
+
+    def replace(self, **changes: Any) -> "Coefficients":
+        given = {name: changes.pop(name, value) for name, value in self.given.items()}
+        return dataclasses.replace(self, given=given, **changes)
+
     @property
     def laws(self) -> list[str]:
-        return [name for name in GIVEN if is_law(getattr(self, name))]
+        return [name for name in DECLARED if is_law(self.given[name])]
 
     def on_facets(
         self, extension: Float[np.ndarray, "facet_point point"] | None = None
@@ -162,24 +159,28 @@ def forces(at: At, c: Coefficients) -> Vector:
     return total if c.unbalanced is None else total + c.unbalanced
 
 
-def capacities(c: Coefficients) -> Vector:
-    return stack([c.heat_capacity, c.porosity])
+def derivatives(term: Callable[[At, Any], Array], at: At, data: Coefficients, key: str) -> Array:
+    """Of `term(at, coefficients)` by each component of the field `key`, along the first axis."""
+    field = getattr(at, key)
+
+    def value(changed: Array) -> Array:
+        moved = at.replace({key: changed})
+        return term(moved, data.at(moved))
+
+    def along(unit: Array) -> Array:
+        return jax.jvp(value, (field,), (jnp.broadcast_to(unit, field.shape),))[1]
+
+    return jax.vmap(along)(np.eye(len(field))[..., None, None])  # type: ignore[arg-type]
 
 
-def diffusive_flux(diffusivity: Any, grad_phi: Float[Array, "2 dim point cell"]) -> Array:
-    """𝕂∇φ. An array acts on the two scalars, and each entry of a tuple on the directions in space."""
-    if isinstance(diffusivity, tuple):
-        return stack([times(k, gradient) for k, gradient in zip(diffusivity, grad_phi, strict=True)])
-    return (
-        dot(diffusivity[:, :, None], grad_phi) if diffusivity.ndim == 4 else diffusivity[:, None] * grad_phi
-    )
+def own_rows(term: Callable[[At], Vector], at: At, changed: Any) -> Vector:
+    """Each scalar's row of `term`, where that scalar alone has its value in `changed`."""
 
+    def where(own: Array) -> Vector:
+        return jnp.broadcast_to(term(at.replace({"phi": jnp.where(own, changed, at.phi)})), at.phi.shape)
 
-def own_diffusivities(diffusivity: Any) -> Vector:
-    """One number for each scalar: its entry on the diagonal, or its mean over the directions."""
-    if isinstance(diffusivity, tuple):
-        return stack([k if k.ndim == 2 else trace(k) / len(k) for k in diffusivity])
-    return diffusivity if diffusivity.ndim == 3 else stack([diffusivity[0, 0], diffusivity[1, 1]])
+    each = np.arange(len(at.phi))
+    return jax.vmap(where)(np.eye(len(each), dtype=bool)[..., None, None])[each, each]  # type: ignore[arg-type]
 
 
 def scalar_drag(gamma: Array) -> Scalar:

@@ -52,11 +52,11 @@ def _slopes(at: At, c: Coefficients) -> Array:
     return jax.jvp(total, (at.phi, at.u), (jnp.ones(at.phi.shape), jnp.ones(at.u.shape)))[1]
 
 
-def _runs_away(problem: Problem, state: State) -> Bool[Array, " 2"]:
+def _runs_away(problem: Problem, state: State) -> Bool[Array, " scalar"]:
     """Whether a scalar gains nearly everywhere, or loses, on a side where its data set no bound."""
     fed = any(not patch.condition.anchors for patches in problem.walls.scalars for patch in patches)
     if not fed and problem.source is None and problem.point_sources is None:
-        return xp.zeros(2, bool)
+        return xp.zeros(len(problem.tables.names), bool)
     gains = xp.where(problem.basis[SCALARS].of(problem.fixed), 0.0, -problem.scalar_reaction(state))
     unbounded = xp.where(gains.sum(1) > 0, problem.bounds[:, 1] == np.inf, problem.bounds[:, 0] == -np.inf)
     return unbounded & (abs(gains.sum(1)) > _ONE_SIDED * abs(gains).sum(1))
@@ -66,11 +66,11 @@ def _unresolved(problem: Problem, state: State) -> Faults:
     basis, c, typical = problem.basis, problem.coefficients, problem.scales().typical
     speeds = abs(basis[VELOCITY].local(state)).max((0, 1))
     carried = speeds * basis.geometry.heights.max(0) / basis[SCALARS].element.degree
-    solved = basis[SCALARS].solved
+    moved = np.array([row for row in basis[SCALARS].solved if c.names.carried[row]], int)
     phi, (low, high) = basis[SCALARS].of(state), problem.bounds.T
     beyond = xp.maximum(phi.max(1) - high, low - phi.min(1)) > _OVERSHOOT * (high - low)
     coarse = (beyond & (high > low)).any() | (
-        carried > _UNRESOLVED * problem.diffusivities(state)[solved.start : solved.stop]
+        carried > _UNRESOLVED * problem.diffusivities(state)[moved]
     ).any()
     if not problem.tables.flow.viscous:
         return [(Status.UNRESOLVED, coarse)]

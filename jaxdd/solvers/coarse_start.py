@@ -60,7 +60,7 @@ def coarse_start(space: Space, setup: Setup, system: System, solver: Newton) -> 
         return None
     with outside_traces(), np.errstate(all="ignore"):
         # A space of its own, so that its factors are freed before the large ones are made.
-        small = Space(coarse.mesh, space.order, flow=space.flow, transport=space.transport)
+        small = space.on(coarse.mesh)
         setup, tables = to_numpy((setup, space.tables))
         setup = setup.coarsened(small, coarse.parents, coarse.middles)
         moved = dataclasses.replace(small.tables, points=tables.points)

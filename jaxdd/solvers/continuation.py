@@ -19,6 +19,7 @@ from jaxdd._runtime.processes import say
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.problem import positivity
+from jaxdd.problem.levels import nonnegative
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import SCALARS
@@ -149,7 +150,7 @@ def _positive_first(search: Callable[..., Root], problem: Problem, first: _Pass,
     """Search with a guarded source. The true one takes over if that fails, or leaves negative values."""
     warm, scalars = first.stage == Stage.GUESS, problem.basis[SCALARS]
     start = choose(warm, first.guess, problem.at_rest())
-    allowed = positivity.nonnegative(scalars.of(start)) | (not steady)
+    allowed = nonnegative(scalars.of(start)) | (not steady)
 
     def attempt(last: tuple[Array, Array, _Pass, Root]) -> tuple[Array, Array, _Pass, Root]:
         posed, guards = positivity.guarded(problem, start, allowed & last[1])

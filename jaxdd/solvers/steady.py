@@ -21,8 +21,8 @@ from jaxdd.problem.discretization import discretize
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
-from jaxdd.results.solution import Solution, require_single
-from jaxdd.results.states import from_fields
+from jaxdd.results.solution import Solution
+from jaxdd.results.states import as_guess
 from jaxdd.results.values import Values
 from jaxdd.solvers.coarse_start import coarse_start, confirm
 from jaxdd.solvers.continuation import Stage, find_root
@@ -55,6 +55,7 @@ def solve(
 ) -> Solution:
     """`jaxdd.solve`, whatever the stability of the state."""
     setup = Setup.of(space, model)
+    space = space.carrying(setup.names)
     if not isinstance(solver, Newton | FixedPoint):
         raise TypeError(f"solver must be jaxdd.Newton() or jaxdd.FixedPoint(), not {solver!r}.")
     system, tables = opaque((System.of(space, setup, solver.linear), space.tables))
@@ -81,13 +82,8 @@ def _start(space: Space, guess: Any) -> tuple[Any, Any]:
     """A state, and whether to start from it."""
     if guess is None:
         return np.zeros(space.tables.size), np.array(False)
-    if not isinstance(guess, Solution):
-        guess = from_fields(space, guess, "guess")
-    require_single(guess, "guess")
-    guess = constant(guess)
-    return (
-        guess if space.matches(guess.space) else guess.transfer(constant(space))
-    ).values.state, guess.converged
+    guess = as_guess(constant(space), constant(guess) if isinstance(guess, Solution) else guess)
+    return constant(guess.values.state), guess.converged
 
 
 @program(static=(6, 7))

@@ -25,11 +25,11 @@ class System(Record):
     @staticmethod
     def of(space: Space, setup: Setup, name: str = "auto") -> "System":
         def plan() -> System:
-            tables, mesh = space.unmoved.tables.solving(setup.rows), space.unmoved.mesh
+            tables, mesh = space.unmoved.tables.carrying(setup.names).solving(setup.rows), space.unmoved.mesh
             levels = functools.partial(tables.levels, mesh)
             return System(Condensed.plan(name, tables.blocks, tables.groups, mesh.centroids, levels))
 
-        return space.kept(("system", name, setup.rows), plan)
+        return space.kept(("system", name, len(setup.names), setup.rows), plan)
 
     @property
     def on_host(self) -> bool:

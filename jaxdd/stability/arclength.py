@@ -93,12 +93,17 @@ class Curve:
     """
 
     def __init__(self, space: Space, model_of: Callable[[float], Model], start: float, stop: float):
-        self.space, self._model_of, (self.low, self.high) = space, model_of, sorted((start, stop))
+        self.space = space.carrying(Setup.of(space, model_of(start)).names)
+        self._model_of, (self.low, self.high) = model_of, sorted((start, stop))
         self.at = functools.lru_cache(2)(self._equations)
-        self.obstacle, self._least_spreads = Status.CONVERGED, np.zeros(2)
+        self.obstacle, self._least_spreads = Status.CONVERGED, np.zeros(())
 
     def _equations(self, parameter: float) -> Equations:
         setup = Setup.of(self.space, self._model_of(parameter))
+        if setup.names != self.space.names:
+            raise ValueError(
+                f"The model at {parameter:g} has other scalars than at the start. Give all the same."
+            )
         problem, code = _discretize(setup, self.space.tables)
         if is_traced((problem, code)):
             raise TypeError(

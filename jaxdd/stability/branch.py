@@ -165,7 +165,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _norms(solution: Solution) -> dict[str, Any]:
-    return {name: solution.field(name).norm() for name in ("velocity", "temperature", "concentration")}
+    return {name: solution.field(name).norm() for name in ("velocity", *solution.space.names)}
 
 
 class _EndedError(Exception):

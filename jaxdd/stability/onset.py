@@ -66,6 +66,7 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
         ValueError: The conduction state is not at rest, or no factor makes it unstable to a steady mode.
     """
     setup = Setup.of(space, model)
+    space = space.carrying(setup.names)
     system, inputs = System.of(space, setup), (setup, space.tables)
     tree = space.kept("tree", lambda: Tree.of(space.unmoved.tables))
     found, audit = _search(system, *constant(inputs), tree)

@@ -71,6 +71,7 @@ def solve(
     if not stable:
         return plain(guess=guess)
     setup = Setup.of(space, model)
+    space = space.carrying(setup.names)
     with gathered() as faults:
         first = plain(guess=guess)
         if marks.sweeping.value or is_traced(constant(first)):
@@ -148,4 +149,4 @@ class _Search(NamedTuple):
             spectrum = Pencil(self.system, problem, state).beyond_growing()
         if self.progress:
             say(f"a steady state with {spectrum.growing} growing modes")
-        return _Seen(problem, state, np.asarray(_distances(problem, state, np.zeros(2))), spectrum)
+        return _Seen(problem, state, np.asarray(_distances(problem, state, np.zeros(()))), spectrum)

@@ -24,6 +24,11 @@ def steady_setup(solution: Solution, model: Model, what: str) -> tuple[Setup, In
     require_single(solution, what)
     space = solution.space
     setup = Setup.of(space, model)
+    if setup.names != space.names:
+        raise ValueError(
+            f"The solution has the scalars {list(space.names)}, and the model {list(setup.names)}, or they "
+            "are not carried alike. Pass the model that it was solved with."
+        )
     inputs = constant((setup, space.tables, solution.values.state, solution.status))
     return setup, _status(System.of(space, setup), *inputs)
 

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from jaxdd._jax.interpreter import Verdict
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
-from jaxdd.schemes.scheme import SCALAR_NAMES, VELOCITY
+from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.sweeps.earlier import complete, count_steps
 from jaxdd.sweeps.folder import DIFFERENCES, Chunk, Folder, Index, plain
 from jaxdd.sweeps.member import Outputs, Task
@@ -146,7 +146,7 @@ def _substance(batch: Solution | Field) -> dict[str, np.ndarray]:
     """What a solution shows, however it is kept. The norms go together: a fluid at rest is all noise."""
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[(0,) * (batch.values.state.ndim - 1)]), batch)
     field = first if isinstance(first, Field) else first.velocity
-    names = dict.fromkeys((VELOCITY, *SCALAR_NAMES, field.name))
+    names = dict.fromkeys((VELOCITY, *first.space.names, field.name))
     shown: dict[str, Any] = {"norms": [dataclasses.replace(field, name=name).norm() for name in names]}
     if isinstance(first, Solution):
         shown["time"] = first.time

@@ -20,11 +20,10 @@ from jaxdd._runtime.status import Status, first_fault
 from jaxdd.model.model import Model
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
-from jaxdd.results.solution import Solution, require_single
-from jaxdd.results.states import from_fields, is_left_out
+from jaxdd.results.solution import Solution
+from jaxdd.results.states import as_initial, started_scalars
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.scheme import SCALAR_NAMES
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.system import System
@@ -98,8 +97,8 @@ def simulate(
     Args:
         space: The mesh and the order.
         model: A model, or a function of time that returns one.
-        initial: A solution, whose `time` is the start, or a dict with `velocity`, `temperature` and
-            `concentration` at time zero. Each is a value or a function of `x`, and zero if left out.
+        initial: A solution, whose `time` is the start, or a dict with `velocity` and the scalars by
+            their names at time zero. Each is a value or a function of `x`, and zero if left out.
         dt: The interval between observations. Without a tolerance, it is the time step.
         steps: How many such intervals to cover.
         scheme: Backward Euler, the default for uniform steps, or BDF2, the default with a tolerance. BDF2
@@ -130,14 +129,15 @@ def simulate(
         raise TypeError(f"Expected a jaxdd.Space, not {type(space).__name__}. Make one with Space(mesh).")
 
     control = _control(tolerance, jumps, max_steps)
-    first = _first_solution(space, initial)
     started = started_scalars(initial)
     setup: Any
     if callable(model):
         setup = trace(lambda time: Setup.of(space, _at(model, time), started), dt)
     else:
         setup = Setup.of(space, model, started)
-    system = System.of(space, setup.shapes if callable(model) else setup, solver.linear)
+    shapes = setup.shapes if callable(model) else setup
+    space = space.carrying(shapes.names)
+    first, system = as_initial(space, initial), System.of(space, shapes, solver.linear)
     start, clock = _prepare(space.tables, first.time, first.values, first.history, dt, control)
     observer = None
     if observe is not None:
@@ -181,7 +181,7 @@ def simulate(
     others = (
         {}
         if end.error is None
-        else _time_faults(end.error, end.steps, observe is not None or output is not None)
+        else _time_faults(end.error, end.steps, observe is not None or output is not None, space.names)
     )
     result = audited(
         to_jax(result), end.audit, space.tables, end.steps > 0, others, may_call_host=throw or system.on_host
@@ -189,7 +189,7 @@ def simulate(
     return checked(result, end.status, end.aim, throw=throw, on_host=system.on_host)
 
 
-_time_faults = program(TimeError.faults, static=(2,))
+_time_faults = program(TimeError.faults, static=(2, 3))
 
 
 def _control(tolerance: Any, jumps: Any, max_steps: int | None) -> Control | None:
@@ -216,29 +216,6 @@ def _at(model: Callable[[Array], Model], time: Array) -> Model:
         ) from error
 
 
-def _first_solution(space: Space, initial: Any) -> Solution:
-    if not isinstance(initial, Solution):
-        return from_fields(space, initial, "initial")
-    require_single(initial, "initial")
-    if not space.matches(initial.space):
-        raise ValueError(
-            f"The initial state is from another mesh or order, {initial.space}, and not from {space}. "
-            "Carry it over with initial.transfer(space)."
-        )
-    return initial
-
-
-def started_scalars(initial: Any) -> tuple[bool, ...]:
-    """Which scalars have initial values."""
-    if not isinstance(initial, Solution):
-        return tuple(not is_left_out(initial.get(name, 0)) for name in SCALAR_NAMES)
-    states = initial.values.state, initial.history and initial.history.state
-    if is_traced(states):
-        return True, True
-    scalars = [initial.space.tables.scalars.of(np.asarray(state)) for state in jax.tree.leaves(states)]  # type: ignore[arg-type]
-    return tuple(np.any(scalars, (0, 2)).tolist())
-
-
 @program
 def _prepare(
     tables: Tables, time: Array, values: Values, history: History | None, dt: Array, control: Control | None
@@ -255,9 +232,9 @@ def _prepare(
         error = None
         faults.append((Status.BAD_STEP, xp.isnan(control.jumps)))
         if trend is None:
-            trend, history = Trend.unknown(tables.size), dataclasses.replace(history, dt=xp.zeros(()))
+            trend, history = Trend.unknown(tables), dataclasses.replace(history, dt=xp.zeros(()))
     now = jax.tree.map(lambda leaf: xp.asarray(leaf, float), Instant(time, values.as_start(tables), history))
-    start = Marching.start(now, trend, error, first_fault(faults))
+    start = Marching.start(tables, now, trend, error, first_fault(faults))
     return start, Clock.continuing(now.time, now.history.origin, dt)
 
 

@@ -151,23 +151,23 @@ class Chooser(NamedTuple):
         ratio = xp.where(error <= 1, _MOST_RATIO, xp.clip(_OPENING_RATIOS[1] / error, *_OPENING_RATIOS))
         return error, ratio, dataclasses.replace(self.trend, slope=slope, bend=0 * slope, span=0 * dt)
 
-    def relative(self, error: State, scales: Scales, state: State, seen: Float[Array, "3 2"]) -> Array:
-        """The largest root mean square, of either scalar or the velocity, over what the tolerance allows."""
+    def relative(self, error: State, scales: Scales, state: State, seen: Float[Array, "scalar+1 2"]) -> Array:
+        """The largest root mean square, of each scalar or the velocity, over what the tolerance allows."""
         sizes, squares = scales.sizes(state), mean_products(scales.basis, error, error)
-        ranges = xp.append(seen[:2, 1] - seen[:2, 0], abs(seen[2]).max() + OF_SPEED * scales.speed)
+        ranges = xp.append(seen[:-1, 1] - seen[:-1, 0], abs(seen[-1]).max() + OF_SPEED * scales.speed)
         noise = _NOISE * self.solver_tolerance * xp.append(sizes[SCALARS], sizes[VELOCITY])
         return xp.nan_to_num(
             (xp.sqrt(squares) / (self.control.tolerance * ranges + noise)).max(), nan=_UNUSABLE
         )
 
 
-def mean_products(basis: Basis, a: State, b: State) -> Float[Array, " 3"]:
-    """Over the nodes of either scalar, and of the velocity."""
+def mean_products(basis: Basis, a: State, b: State) -> Float[Array, " scalar+1"]:
+    """Over the nodes of each scalar, and of the velocity."""
     scalars, velocity = (basis[name].of(a) * basis[name].of(b) for name in (SCALARS, VELOCITY))
     return xp.append(scalars.mean(1), velocity.mean())
 
 
-def _widened(seen: Float[Array, "3 2"], scales: Scales, state: State) -> Float[Array, "3 2"]:
+def _widened(seen: Float[Array, "scalar+1 2"], scales: Scales, state: State) -> Float[Array, "scalar+1 2"]:
     fields = *scales.basis[SCALARS].of(state), scales.basis[VELOCITY].of(state)
     least, largest = xp.stack([field.min() for field in fields]), xp.stack([field.max() for field in fields])
     return xp.stack([xp.minimum(seen[:, 0], least), xp.maximum(seen[:, 1], largest)], 1)

@@ -82,10 +82,23 @@ class Marching(NamedTuple):
     work: Work
 
     @staticmethod
-    def start(now: Instant, trend: Trend | None, error: TimeError | None, status: Array) -> "Marching":
+    def start(
+        tables: Tables, now: Instant, trend: Trend | None, error: TimeError | None, status: Array
+    ) -> "Marching":
         zero: Any = np.zeros((), np.int32)
         never: Any = np.array(np.nan)
-        return Marching(now, trend, zero, zero, status, never, Audit.empty(), error, zero, Work.start(None))
+        return Marching(
+            now,
+            trend,
+            zero,
+            zero,
+            status,
+            never,
+            Audit.empty(len(tables.names)),
+            error,
+            zero,
+            Work.start(None),
+        )
 
     def active(self, run: Run) -> Array:
         return (self.status == Status.CONVERGED) & (self.ticks < run.ticks)

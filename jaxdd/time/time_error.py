@@ -11,14 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import choose, xp
 from jaxdd._jax.records import Record
-from jaxdd._runtime.faults import Fault
+from jaxdd._runtime.faults import Fault, verbatim
 from jaxdd.diagnostics.budgets import ratio
 from jaxdd.fem.basis import State
+from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.problem import Problem
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS, VELOCITY
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.time.step_control import OF_SPEED, mean_products
 
-Fields = Float[Array, " 3"]  # for the temperature, the concentration and the velocity
+Fields = Float[Array, " scalar+1"]  # for each scalar, and for the velocity
 
 _LIMIT = 0.04  # of the estimate, so that errors over 5% warn
 _NOISE = 30.0  # times the solver's tolerance, a change that may be the solver's own
@@ -28,10 +29,6 @@ _SPURIOUS = 0.1  # the Péclet number of the false flow that the paper's scheme 
 _DAMPED, _ALIGNED = 1.5, 0.8
 _REMEDY = "Use a smaller dt, or give simulate a tolerance so that it chooses its steps."
 
-_INACCURATE = [
-    Fault(f"The time steps are too long: the {name} may be off by about {{size:.0%}}. {_REMEDY}", _LIMIT)
-    for name in (*SCALAR_NAMES, VELOCITY)
-]
 _UNSTABLE = Fault(
     "The time steps are too long: they damp a disturbance that should grow by the factor exp({size:.2g}) in "
     f"each of them, so the run stays near an unstable state. {_REMEDY}",
@@ -54,7 +51,7 @@ class TimeError(Record):
     second: State
     data: Float[Array, ""]
     unforced: Int[Array, ""]
-    origin: Float[Array, " 2"]
+    origin: Float[Array, " scalar"]
     extent: Fields
     latest: Fields
     squares: Fields
@@ -62,8 +59,8 @@ class TimeError(Record):
     damped: Float[Array, ""]
 
     @staticmethod
-    def start(size: int, origin: Float[Array, " 2"]) -> "TimeError":
-        zeros: Any = [np.zeros(shape) for shape in (size, 3, ())]
+    def start(size: int, origin: Float[Array, " scalar"]) -> "TimeError":
+        zeros: Any = [np.zeros(shape) for shape in (size, len(origin) + 1, ())]
         state, fields, number = zeros
         return TimeError(state, state, number, np.zeros((), np.int32), origin, *[fields] * 4, number)  # type: ignore[arg-type, call-arg]
 
@@ -94,7 +91,10 @@ class TimeError(Record):
 
         own, still = scales.sizes(state), OF_SPEED if problem.tables.flow.conserves else _SPURIOUS
         noise = _NOISE * tolerance * xp.append(own[SCALARS], own[VELOCITY])
-        least = xp.minimum(_NOTHING, 1 / (_NOISE * tolerance)) * noise + np.eye(3)[2] * still * scales.speed
+        least = (
+            xp.minimum(_NOTHING, 1 / (_NOISE * tolerance)) * noise
+            + np.eye(len(noise))[-1] * still * scales.speed
+        )
         origin = basis.join({SCALARS: self.origin[:, None]})
         extent = xp.maximum(
             xp.maximum(self.extent, least), xp.maximum(size(before - origin), size(state - origin))
@@ -120,13 +120,22 @@ class TimeError(Record):
             damped=xp.maximum(self.damped, xp.minimum(growth, self.growth).max()),
         )
 
-    def faults(self, count: Array, observed: bool) -> dict[Fault, Array]:
+    def faults(self, count: Array, observed: bool, names: ScalarNames) -> dict[Fault, Array]:
         """Of the last state, and if all were `observed`, also of the whole run."""
         error = (
             xp.maximum(self.latest, xp.sqrt(self.squares / xp.maximum(count, 1))) if observed else self.latest
         )
         shares = xp.minimum(ratio(error, self.extent), 1.0)
-        return {fault: shares[index] for index, fault in enumerate(_INACCURATE)} | {_UNSTABLE: self.damped}
+        return {_inaccurate(name): shares[row] for row, name in enumerate((*names, VELOCITY))} | {
+            _UNSTABLE: self.damped
+        }
+
+
+def _inaccurate(name: str) -> Fault:
+    return Fault(
+        f"The time steps are too long: the {verbatim(name)} may be off by about {{size:.0%}}. {_REMEDY}",
+        _LIMIT,
+    )
 
 
 def _under_constant_data(first: Fields, second: Fields, third: Fields, count: Array, bdf2: bool) -> Fields:
@@ -150,8 +159,8 @@ def _under_changing_data(
     capacities = xp.append(typical.capacities, typical.inertia[0])
     diffusivities = xp.append(problem.diffusivities(state).mean(1), typical.viscosity)
     losses = speed**3 / scales.length + diffusivities * (capacities * frequency) ** 2
-    carried = ratio(capacities * speed**2, losses) / dt
+    carried = np.append(problem.tables.names.carried, True) * ratio(capacities * speed**2, losses) / dt
     # A velocity without inertia follows the data at once, and has no error of its own.
     inertia = typical.inertia[0] * scales.rate * scales.length
-    own = xp.append(xp.ones(2), inertia / scales.resistance)
+    own = xp.append(xp.ones(len(local) - 1), inertia / scales.resistance)
     return own * xp.minimum(xp.maximum(count - order, 0) * local, lower + carried * local)

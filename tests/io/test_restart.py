@@ -187,7 +187,7 @@ def test_round_trip_of_a_periodic_moved_space_with_data(tmp_path, flow, order):
     start = History.at_start(space.tables, np.zeros(space.tables.size), 0.0)
     numbers = (
         blank.values,
-        dataclasses.replace(start, trend=Trend.unknown(space.tables.size) if order else None),
+        dataclasses.replace(start, trend=Trend.unknown(space.tables) if order else None),
     )
     values, history = jax.tree.map(lambda leaf: rng.random(np.shape(leaf)), numbers)
     solution = dataclasses.replace(

@@ -9,7 +9,8 @@ from common import FLOWS, shuffled, wobbled
 import jaxdd
 from jaxdd import Anisotropic, Dispersion, Flux, Inlet, Law, Open, Robin, Slip, Well
 from jaxdd.fem.basis import split_unknowns
-from jaxdd.problem.discretization import Past, discretize
+from jaxdd.problem.discretization import discretize
+from jaxdd.problem.levels import Past
 from jaxdd.problem.setup import Setup
 
 pytestmark = pytest.mark.slow
@@ -87,7 +88,9 @@ def assert_is_the_derivative(space, model, dt, directions=None):
     tables, rng = space.tables, np.random.default_rng(0)
     state, earlier = rng.uniform(-0.5, 1.5, (2, tables.size))
     past = None if dt is None else Past.of(tables, earlier, np.array([[0.0, 1.0]] * 2))
-    problem, fault = discretize(Setup.of(space, model, None if dt is None else (True, True)), tables, past)
+    problem, fault = discretize(
+        Setup.of(space, model, None if dt is None else frozenset(space.names)), tables, past
+    )
     problem = problem if dt is None else problem.stepped(dt, 1.5 / dt, earlier)
     assert fault == 0
 

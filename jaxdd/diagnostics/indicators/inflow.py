@@ -18,19 +18,19 @@ from jaxdd.schemes.transport import galerkin
 _CELLS_AT_ONCE = 64
 
 
-def lifting(problem: Problem, weights: Float[Array, "2 facet"]) -> State:
+def lifting(problem: Problem, weights: Float[Array, "scalar facet"]) -> State:
     """The test function whose reaction is the weighted inflow through the walls that prescribe values."""
     walls = problem.walls
     nodes = walls.boundary.basis[SCALARS].total(walls.layout.shares[SCALARS] * weights[:, None])
     return problem.basis.join({SCALARS: nodes})
 
 
-def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "2 facet"]) -> State:
+def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "scalar facet"]) -> State:
     """Of `(weights * problem.inflow(state)).sum()`."""
     walls, boundary, c = problem.walls, problem.walls.boundary, problem.coefficients.on_facets()
     lift = lifting(problem, weights)
 
-    def gradient(basis: Basis, integrals: list[Integral], test: Float[Array, "2 basis cell"]) -> State:
+    def gradient(basis: Basis, integrals: list[Integral], test: Float[Array, "scalar basis cell"]) -> State:
         data = problem.cells(state, basis), tuple(integrals), test
         local = map_cells(_gradient, data, basis.cells, _CELLS_AT_ONCE)
         return basis.join({name: basis[name].total(slopes) for name, slopes in local.items()})
@@ -46,7 +46,9 @@ def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "2 fac
     return total + gradient(boundary.basis, [by_slope], rest * walls.layout.prescribed[:, None])
 
 
-def _gradient(cells: Cells, integrals: tuple[Integral, ...], test: Float[Array, "2 basis cell"]) -> Vectors:
+def _gradient(
+    cells: Cells, integrals: tuple[Integral, ...], test: Float[Array, "scalar basis cell"]
+) -> Vectors:
     def tested(values: Vectors) -> Array:
         fields = {name: dataclasses.replace(cells.fields[name], values=values[name]) for name in values}
         return (assembly.vectors(dataclasses.replace(cells, fields=fields), integrals)[SCALARS] * test).sum()

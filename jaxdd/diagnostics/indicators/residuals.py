@@ -17,9 +17,8 @@ from jaxdd.fem.facets import Facets, by_point
 from jaxdd.fem.jets import At, Jets
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
-from jaxdd.schemes.scheme import SCALAR_NAMES, SCALARS
+from jaxdd.schemes.scheme import SCALARS
 
-PARTS = ("flow", *SCALAR_NAMES)
 # Each offers `residuals` and `exchanges`.
 _OF_FLOW: dict[str, Any] = {"pseudostress": pseudostress, "conservative": hdg, "darcy": hdg}
 _AT_REST = 1e-2  # of the speed at which advection starts to matter; a slower flow is measured against this
@@ -36,13 +35,13 @@ class Residuals(Record):
     """What a steady state leaves of the strong equations.
 
     Attributes:
-        squares: Each cell's squared indicators, over the squared norm of each of the `PARTS`.
+        squares: Each cell's squared indicators, over the squared norm of the flow and of each scalar.
         outflow: The diffusive fluxes through the facets, on which neighbours agree.
     """
 
     facets: Facets
     squares: Float[Array, "part cell"]
-    outflow: Float[Array, "2 point side cell"]
+    outflow: Float[Array, "scalar point side cell"]
 
     @staticmethod
     def of(problem: Problem, state: State, facets: Facets) -> "Residuals":
@@ -72,5 +71,5 @@ class Residuals(Record):
         )
 
 
-def _exchange(at: At, outflow: Float[Array, "2 point cell"]) -> Jets:
+def _exchange(at: At, outflow: Float[Array, "scalar point cell"]) -> Jets:
     return {"phi": -outflow}

@@ -20,6 +20,7 @@ from jaxdd.fem import assembly
 from jaxdd.fem.basis import State
 from jaxdd.fem.facets import Facets, own_points
 from jaxdd.fem.tensors import identity, stack
+from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import SCALARS
@@ -39,16 +40,16 @@ class Scalars(NamedTuple):
         outflow: A flux 𝕂∇φ·n on which neighbours agree. It is zero where a wall's own form gives it.
     """
 
-    squares: Float[Array, "2 cell"]
-    outflow: Float[Array, "2 point side cell"]
+    squares: Float[Array, "scalar cell"]
+    outflow: Float[Array, "scalar point side cell"]
 
 
 class _InCells(NamedTuple):
-    squares: Float[Array, "2 cell"]
-    energy: Float[Array, "2 cell"]
-    diffusivity: Float[Array, "2 cell"]
-    conductance: Float[Array, "2 side cell"]
-    outflow: Float[Array, "2 point side cell"]
+    squares: Float[Array, "scalar cell"]
+    energy: Float[Array, "scalar cell"]
+    diffusivity: Float[Array, "scalar cell"]
+    conductance: Float[Array, "scalar side cell"]
+    outflow: Float[Array, "scalar point side cell"]
 
 
 def scalar_residuals(problem: Problem, state: State, facets: Facets) -> Scalars:
@@ -75,8 +76,15 @@ def scalar_residuals(problem: Problem, state: State, facets: Facets) -> Scalars:
 def _in_cells(sample: Sample, data: Coefficients) -> _InCells:
     at, c = sample.at, data.at(sample.at)
     duals = galerkin.cell_form(at, data)
-    strong, own = sample.strong(duals["phi"], duals["grad_phi"]), terms.own_diffusivities(c.diffusivity)
-    entries = c.diffusivity if isinstance(c.diffusivity, tuple) else own
+    strong, entries = sample.strong(duals["phi"], duals["grad_phi"]), c.diffusivity.own
+    if data.names.immobile and "source" in data.laws:
+        # Where a reaction outweighs diffusion, it weighs an error like this much diffusion.
+        slopes = abs(terms.derivatives(lambda _, c: c.source, at, data, "phi"))
+        reach = (sample.spacing.max(0) / IN_CELL) ** 2
+        entries = tuple(
+            k if carried else Diffusivity((k,)).plus(slopes[index, index] * reach).own[0]
+            for index, (k, carried) in enumerate(zip(entries, data.names.carried, strict=True))
+        )
 
     def one(index: int) -> tuple[Array, ...]:
         k = sample.mean(entries[index])
@@ -86,24 +94,24 @@ def _in_cells(sample: Sample, data: Coefficients) -> _InCells:
         inside = compliance * strong.residual[index] ** 2 + quadratic(inverse(k), strong.oscillation[index])
         return sample.integral(inside), sample.integral(quadratic(k, at.grad_phi[index])), conductance
 
-    squares, energy, conductance = map(stack, zip(one(0), one(1), strict=True))
-    diffusivity = jnp.broadcast_to(own.mean(1), squares.shape)
+    squares, energy, conductance = map(stack, zip(*map(one, range(len(entries))), strict=True))
+    diffusivity = jnp.broadcast_to(Diffusivity(entries).means.mean(1), squares.shape)
     return _InCells(squares, energy, diffusivity, conductance, strong.outflow)
 
 
-def _inflow(problem: Problem, state: State) -> Float[Array, "2 point facet"]:
+def _inflow(problem: Problem, state: State) -> Float[Array, "scalar point facet"]:
     """What the walls that do not prescribe a scalar ask of its flux."""
-    walls, total = problem.walls, xp.zeros((2, 1, 1))
+    walls, total = problem.walls, xp.zeros((len(problem.walls.scalars), 1, 1))
     for patch, integral in walls.scalar_integrals(problem.coefficients.on_facets()):
         duals = assembly.at_points(problem.cells(state, patch.wall.basis), integral)
         total = total - walls.spread(patch, own_points(patch.wall, duals["phi"]))
     return total
 
 
-def _departures(problem: Problem, state: State) -> Float[Array, "2 facet"]:
+def _departures(problem: Problem, state: State) -> Float[Array, "scalar facet"]:
     """The integral of the squared difference from prescribed values."""
     walls, nodes = problem.walls, problem.basis[SCALARS].of(state)
-    totals = [xp.zeros(len(walls.boundary.cells))] * 2
+    totals = [xp.zeros(len(walls.boundary.cells))] * len(nodes)
     for index, patches in enumerate(walls.scalars):
         for patch in patches:
             if patch.condition.prescribes:

@@ -20,8 +20,7 @@ from jaxdd.fem.bernstein import controls
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets
 from jaxdd.fem.quadrature import cell_rule
-from jaxdd.fem.tensors import Scalar, Vector, dot, inner, stack
-from jaxdd.schemes import terms
+from jaxdd.fem.tensors import Scalar, Vector, dot, inner
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
 from jaxdd.schemes.transport.galerkin import Galerkin, cell_form
@@ -57,22 +56,24 @@ class _Cell:
     def __init__(self, at: At, data: Coefficients, degree: int):
         self.at, self.data, self.c, self.field = at, data, data.at(at), at.cells.fields[SCALARS]
         element, geometry = self.field.element, at.cells.geometry
-        self.solved = slice(self.field.solved.start, self.field.solved.stop)
+        self.solved, self.carried = self.field.rows, data.names.carried[self.field.rows, None, None]
         self.weights = cell_rule(element.dim, degree).weights
         self.projection, self.slopes = _projection(element, degree)
         # The rates at which each process crosses the distance between nodes, however thin the cell.
         across = (geometry.normals / geometry.heights * element.degree).swapaxes(0, 1)[:, :, None]
         self.advection = _root(self.mean(sum(inner(side, at.u) ** 2 for side in across)) / 2)
-        conductance = sum(_conductance(self.c.diffusivity, side) for side in across)
+        conductance = sum(self.c.diffusivity.along(side) for side in across)
         self.diffusion = self.mean(conductance)[self.solved] / 2
-        self.storage = self.mean(terms.capacities(self.c))[self.solved] * self.c.inverse_dt
+        self.storage = self.mean(self.c.capacity)[self.solved] * self.c.inverse_dt
         self.rate = self.advection + self.diffusion + self.storage
 
     def mean(self, values: Any) -> Array:
         return values if values.shape[-2] == 1 else (values * self.weights[:, None]).sum(-2, keepdims=True)
 
-    def as_pair(self, values: Array) -> Array:
-        return xp.pad(values, [(self.solved.start, 2 - self.solved.stop)] + [(0, 0)] * (values.ndim - 1))
+    def for_all(self, values: Array) -> Array:
+        """With zeros for the scalars that are not solved for."""
+        rows = dict(zip(self.field.solved, values, strict=True))
+        return xp.stack([rows.get(row, xp.zeros(values.shape[1:])) for row in range(len(self.field.values))])
 
     def upwinding(self) -> Float[Array, "scalar dim point cell"]:
         """The streamline upwind Petrov-Galerkin term, which is zero for the exact solution."""
@@ -80,7 +81,7 @@ class _Cell:
         flux = xp.stack([dot(inverse, row) for row in galerkin["grad_phi"][self.solved]])
         residual = galerkin["phi"][self.solved] - xp.einsum("rpq,mrqc->mpc", self.slopes, flux)
         unresolved = _ramp(self.advection - _RESOLVED * self.diffusion, _UPWIND_ONSET * self.diffusion)
-        time = unresolved / (2 * (self.advection + self.diffusion) * self.rate)
+        time = unresolved / xp.where(self.carried, 2 * (self.advection + self.diffusion) * self.rate, 1.0)
         return (time * residual)[:, None] * self.at.u
 
     def smoothing(self) -> Float[Array, "scalar dim point cell"]:
@@ -97,7 +98,7 @@ class _Cell:
     @functools.cached_property
     def span(self) -> Vector:
         """The range of each scalar, or an estimate from below if it lacks a bound."""
-        limiter, k = self.c.limiter, self.mean(terms.own_diffusivities(self.c.diffusivity))[self.solved]
+        limiter, k = self.c.limiter, self.mean(self.c.diffusivity.means)[self.solved]
         speed = _root(self.mean(inner(self.at.u, self.at.u)))
         removal = self.storage + speed / limiter.thickness + k / limiter.thickness**2
         span = limiter.span[self.solved] + _OF_RISE * limiter.supply[self.solved] / removal
@@ -116,15 +117,6 @@ class _Cell:
         at_points = (table - table.mean(0)) @ self.projection / (len(table) * self.weights)
         strength = STIFFNESS * self.c.limiter.firmness * self.rate * self.span
         return strength * xp.einsum("sq,msc->mqc", at_points, self.excess())
-
-
-def _conductance(diffusivity: Any, direction: Vector) -> Vector:
-    """Each scalar's own d·𝕂d."""
-    if isinstance(diffusivity, tuple):
-        return inner(
-            direction[:, None], terms.diffusive_flux(diffusivity, stack([direction] * 2)).swapaxes(0, 1)
-        )
-    return terms.own_diffusivities(diffusivity) * inner(direction, direction)
 
 
 def _root(square: Array) -> Array:
@@ -146,8 +138,8 @@ def _projection(element: Element, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _bounding_terms(cell: _Cell) -> Jets:
     return {
-        "phi": cell.as_pair(cell.penalty()),
-        "grad_phi": cell.as_pair(cell.upwinding() + cell.smoothing()),
+        "phi": cell.for_all(cell.penalty()),
+        "grad_phi": cell.data.names.if_carried(cell.for_all(cell.upwinding() + cell.smoothing())),
     }
 
 
@@ -165,7 +157,7 @@ def _integral(function: Callable[[_Cell], Any], c: Coefficients, degree: int) ->
     open_ended = ~xp.isfinite(c.bounds).all(1) & (c.inverse_dt > 0)
     before = xp.ptp(c.earlier_phi, axis=(1, 2), keepdims=True)
     limiter = dataclasses.replace(c.limiter, span=xp.maximum(c.limiter.span, open_ended * before))
-    return Integral(_form(function, degree), dataclasses.replace(c, limiter=limiter), degree, pointwise=False)
+    return Integral(_form(function, degree), c.replace(limiter=limiter), degree, pointwise=False)
 
 
 def largest_excess(c: Coefficients, degree: int) -> Integral:

@@ -1,4 +1,4 @@
-"""The transport of heat and solute by continuous elements."""
+"""The transport of the scalars by the continuous Galerkin method."""
 
 import functools
 from typing import Any
@@ -9,13 +9,13 @@ from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
 from jaxdd.fem.tensors import Scalar, Vector, dot, inner
 from jaxdd.model.conditions import ScalarCondition
-from jaxdd.schemes import terms
+from jaxdd.model.scalars import PAIR
 from jaxdd.schemes.scheme import SCALARS, Transport
 from jaxdd.schemes.terms import Coefficients, FacetCoefficients
 
 
 def storage(at: At, c: Coefficients) -> Vector:
-    return c.rate * terms.capacities(c) * (at.phi - c.earlier_phi)
+    return c.rate * c.capacity * (at.phi - c.earlier_phi)
 
 
 def supply(at: At, c: Coefficients) -> Vector:
@@ -26,8 +26,8 @@ def supply(at: At, c: Coefficients) -> Vector:
 def cell_form(at: At, data: Coefficients) -> Jets:
     c = data.at(at)
     return {
-        "phi": storage(at, c) + dot(at.grad_phi, at.u) - supply(at, c),
-        "grad_phi": terms.diffusive_flux(c.diffusivity, at.grad_phi),
+        "phi": storage(at, c) + data.names.if_carried(dot(at.grad_phi, at.u)) - supply(at, c),
+        "grad_phi": c.diffusivity.flux(at.grad_phi),
     }
 
 
@@ -48,7 +48,7 @@ class _WallPoint:
     @property
     def entering(self) -> Scalar:
         c, leaving = self._c, inner(self._at.u, self._at.n)
-        diffusion = inner(self._unit, terms.own_diffusivities(c.diffusivity)) / c.length
+        diffusion = inner(self._unit, c.diffusivity.means) / c.length
         return xp.where(leaving < 0, -leaving, 0.0) + c.priming * diffusion
 
 
@@ -59,7 +59,7 @@ def wall_form(at: At, data: tuple[ScalarCondition, Vector, FacetCoefficients]) -
 
 def gradient_inflow_form(at: At, c: FacetCoefficients) -> Jets:
     """(𝕂∇φ)·n from the gradient within the cell."""
-    return {"phi": dot(terms.diffusive_flux(c.at(at).diffusivity, at.grad_phi), at.n)}
+    return {"phi": dot(c.at(at).diffusivity.flux(at.grad_phi), at.n)}
 
 
 class Galerkin(Transport):
@@ -68,7 +68,7 @@ class Galerkin(Transport):
     lagged = frozenset({("phi", "grad_phi")})
 
     def elements(self, order: int, dim: int) -> dict[str, Element]:
-        return {SCALARS: Element("lagrange", order + 1, dim, 2)}
+        return {SCALARS: Element("lagrange", order + 1, dim, len(PAIR))}
 
     def integrals(self, c: Coefficients, degree: int) -> list[Integral]:
         return [Integral(cell_form, c, degree)]
