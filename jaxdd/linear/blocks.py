@@ -21,7 +21,7 @@ _CHUNK = 2**18  # entries that are copied at once
 SPARSE_BYTES = 28
 
 
-class Partition:
+class Splitting:
     """Parts that together hold all unknowns. Its vectors are those of the parts, one after another.
 
     `families` tells for each unknown which sets of unknowns share a unit; see `Pattern.families`.
@@ -40,7 +40,7 @@ class Partition:
         self._sparsities: dict[tuple[int, int], Sparsity] = {}
 
     def in_order(self, solve: Callable[[Rows], Any], rhs: Rows) -> Any:
-        """Call a function of this partition's vectors on the pattern's. It may give None."""
+        """Call a function of this splitting's vectors on the pattern's. It may give None."""
         solution = solve(rhs.take(self.order, axis=1))
         return None if solution is None else solution.take(self._places, axis=1)
 
@@ -85,19 +85,19 @@ def magnitudes(block: Block, x: Vector) -> Vector:
 
 
 class Blocks:
-    """The sum of some cell matrices, in the order of a partition. Blocks that are zero are left out.
+    """The sum of some cell matrices, in the order of a splitting. Blocks that are zero are left out.
 
     With `lean`, those in the first part's rows or columns are not assembled, and refer to `matrix`.
     """
 
-    def __init__(self, partition: Partition, matrix: Matrix, lean: bool = False):
-        self.partition, self.transposed = partition, False
-        self.scaling = np.asarray(matrix.scaling)[partition.order]
-        cells, parts = np.asarray(matrix.cells), list(enumerate(partition.parts))
+    def __init__(self, splitting: Splitting, matrix: Matrix, lean: bool = False):
+        self.splitting, self.transposed = splitting, False
+        self.scaling = np.asarray(matrix.scaling)[splitting.order]
+        cells, parts = np.asarray(matrix.cells), list(enumerate(splitting.parts))
         self.blocks: dict[tuple[int, int], Block] = {
             (i, j): CellBlock(rows, columns, between(rows, columns, cells))
             if lean and 0 in (i, j)
-            else partition.sparsity(i, j).assemble(cells)
+            else splitting.sparsity(i, j).assemble(cells)
             for i, rows in parts
             for j, columns in parts
             if i == j or between(rows, columns, cells).any()
@@ -117,14 +117,14 @@ class Blocks:
         return result
 
     def __matmul__(self, x: Vector) -> Vector:
-        result, slices = np.zeros_like(x), self.partition.slices
+        result, slices = np.zeros_like(x), self.splitting.slices
         for (i, j), block in self.blocks.items():
             result[slices[i]] += block @ x[slices[j]]
         return result
 
     def substitute(self, inverses: Sequence[Operator], rhs: Vector) -> Vector:
         """Solve with the upper triangle of blocks (or its transpose), given the diagonal's inverses."""
-        x, slices, done = rhs.copy(), self.partition.slices, list[int]()
+        x, slices, done = rhs.copy(), self.splitting.slices, list[int]()
         for i in range(len(slices))[:: 1 if self.transposed else -1]:
             for j in done:
                 if (i, j) in self.blocks:
@@ -135,7 +135,7 @@ class Blocks:
         return x
 
     def norms(self, x: Vector) -> Float[np.ndarray, " family"]:
-        return np.sqrt(np.bincount(self.partition.families, x * x))
+        return np.sqrt(np.bincount(self.splitting.families, x * x))
 
     def sizes(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
         """What each family's error is measured against: its solution, and the terms that drive it.
@@ -146,7 +146,7 @@ class Blocks:
 
     def loads(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
         """The size of each family's right-hand side, with the other families' terms. Infinite for zero."""
-        x, terms, slices = abs(x), abs(rhs), self.partition.slices
+        x, terms, slices = abs(x), abs(rhs), self.splitting.slices
         for (i, j), block in self.blocks.items():
             if i != j or len(slices) == 1:
                 terms[slices[i]] += magnitudes(block, x[slices[j]])

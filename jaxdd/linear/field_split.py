@@ -110,7 +110,7 @@ class FamilyInverse(abc.ABC):
         return lambda rhs: after * self.prescribed.solve(apply, before * rhs, transpose)
 
 
-class Apart:
+class FieldSplit:
     """The inverses of all families, and the `applications` of them in the latest solve."""
 
     def __init__(self, families: Sequence[FamilyInverse]):
@@ -124,7 +124,7 @@ class Apart:
         """See `FamilyInverse.update`."""
         return all(
             family.update(blocks.blocks[i, i], blocks.scaling[part], keep)
-            for i, (family, part) in enumerate(zip(self._families, blocks.partition.slices, strict=True))
+            for i, (family, part) in enumerate(zip(self._families, blocks.splitting.slices, strict=True))
         )
 
     def solve(
@@ -137,11 +137,11 @@ class Apart:
         reduction: float | None = None,
     ) -> Rows | None:
         """Solve with this or a nearby matrix, in at most `budget` applications for each row. See `Gmres`."""
-        pairs = zip(self._families, blocks.partition.slices, strict=True)
+        pairs = zip(self._families, blocks.splitting.slices, strict=True)
         inverses = [family.inverse(blocks.scaling[part], transpose) for family, part in pairs]
         blocks, noise = blocks.oriented(transpose), max(family.linear_to for family in self._families)
         gmres = Gmres(blocks, functools.partial(blocks.substitute, inverses), budget, noise, reduction)
-        solution = blocks.partition.in_order(lambda b: gmres.solve_rows(b, tolerance), rhs)
+        solution = blocks.splitting.in_order(lambda b: gmres.solve_rows(b, tolerance), rhs)
         self.applications = gmres.applications
         return solution
 

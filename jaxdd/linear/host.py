@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int, UInt64
 
 from jaxdd._jax.host import HostFunction
 from jaxdd._runtime.memory import SMALLER
-from jaxdd.linear.blocks import Partition, Rows
+from jaxdd.linear.blocks import Rows, Splitting
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.parts import MOST_ENTRIES
 
@@ -46,12 +46,12 @@ class Layout:
         self.pattern = Pattern.of(*map(np.array, pattern.arrays))
 
     @functools.cached_property
-    def whole(self) -> Partition:
-        return Partition(self.pattern, np.zeros_like(self.pattern.groups))
+    def whole(self) -> Splitting:
+        return Splitting(self.pattern, np.zeros_like(self.pattern.groups))
 
     @functools.cached_property
-    def apart(self) -> Partition:
-        return Partition(self.pattern, self.pattern.families)
+    def by_family(self) -> Splitting:
+        return Splitting(self.pattern, self.pattern.families)
 
 
 class Engine(abc.ABC):

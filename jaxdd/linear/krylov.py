@@ -91,7 +91,7 @@ class Gmres:
         image = self._apply(self.matrix @ correction)
         # A family that the correction has yet to reach shows its size in the image.
         sizes = self.matrix.sizes(abs(x) + abs(correction) + abs(image), rhs)
-        scale = np.where(np.isinf(sizes), 1.0, sizes)[self.matrix.partition.families]
+        scale = np.where(np.isinf(sizes), 1.0, sizes)[self.matrix.splitting.families]
         first = _norm(correction / scale)
         if not 0 < first < np.inf:
             return None, False

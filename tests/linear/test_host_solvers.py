@@ -35,13 +35,13 @@ def no_factors_of_other_tests():
     host._workspaces.clear()
 
 
-@pytest.fixture(params=["double", "single", "apart"])
+@pytest.fixture(params=["double", "single", "split"])
 def way(request, monkeypatch):
     """Treat the small problem as one of another size is."""
     if request.param != "double":
         monkeypatch.setattr(factors, "_LEAST_SINGLE", 0)
         monkeypatch.setattr(pardiso, "_LEAST_MERGED", 0)
-    if request.param == "apart":
+    if request.param == "split":
         monkeypatch.setattr(factors, "_OVERHEAD", 200.0)
     return request.param
 
@@ -63,10 +63,10 @@ def factorised(monkeypatch):
 def test_blocks_are_the_sum_of_the_cell_matrices_without_those_that_are_zero():
     layout, matrix = host.Layout(PROBLEM.pattern), PROBLEM.matrix()
     x = np.random.default_rng(0).normal(size=PROBLEM.size)
-    for partition in (layout.whole, layout.apart):
+    for splitting in (layout.whole, layout.by_family):
         blocks, dense = (
-            Blocks(partition, matrix),
-            PROBLEM.sparse(matrix).toarray()[partition.order][:, partition.order],
+            Blocks(splitting, matrix),
+            PROBLEM.sparse(matrix).toarray()[splitting.order][:, splitting.order],
         )
         np.testing.assert_allclose(blocks @ x, dense @ x, atol=1e-13)
         np.testing.assert_allclose(blocks.oriented(True) @ x, dense.T @ x, atol=1e-13)
@@ -167,7 +167,7 @@ def test_the_device_solver_keeps_the_same_promises():
     assert PROBLEM.error(solution, expected[:1]) < 1e-9
 
 
-@pytest.mark.parametrize("way", ["apart"], indirect=True)
+@pytest.mark.parametrize("way", ["split"], indirect=True)
 def test_a_constant_flow_is_factorised_once_and_strong_coupling_as_a_whole(way, factorised):
     solver, rhs = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.case()[0]
     for wind in (0.0, 20.0, 50.0):

@@ -281,7 +281,7 @@ def test_viscous_flows_iterate_with_any_wall_and_order(flow, mesh, order, walls)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("overhead", [15.0, 200.0], ids=["single", "apart"])
+@pytest.mark.parametrize("overhead", [15.0, 200.0], ids=["single", "split"])
 @pytest.mark.parametrize(
     ("flow", "gamma", "upper"),
     [

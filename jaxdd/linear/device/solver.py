@@ -19,7 +19,7 @@ from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.refinement import refine
 
 
-class Blocks(NamedTuple):
+class FrontFactors(NamedTuple):
     """What solves need of the fronts [[A, B], [C, D]] of one level: A⁻¹, B and CA⁻¹."""
 
     inverse: Float[Array, "*fronts own own"]
@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
     lower: Float[Array, "*fronts rim own"]
 
 
-Factor = tuple[Blocks, ...]
+Factor = tuple[FrontFactors, ...]
 
 
 class DeviceSolver(LinearSolver):
@@ -146,15 +146,15 @@ def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
         raise ValueError(f"The solver was planned for {name} of shape {shape}, not {array.shape}.")
 
 
-def _eliminate_at_once(size: int, fronts: Fronts, remainders: Array) -> tuple[Blocks, Array]:
+def _eliminate_at_once(size: int, fronts: Fronts, remainders: Array) -> tuple[FrontFactors, Array]:
     return jax.vmap(partial(_eliminate, divide_by_lu, size, remainders))(fronts)
 
 
-def _eliminate_in_turn(size: int, fronts: Fronts, remainders: Array) -> tuple[Blocks, Array]:
+def _eliminate_in_turn(size: int, fronts: Fronts, remainders: Array) -> tuple[FrontFactors, Array]:
     # One front at a time stays in a CPU's cache.
     eliminate = partial(_eliminate, divide_by_gauss_jordan, size, remainders)
 
-    def step(index: Array, results: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
+    def step(index: Array, results: tuple[FrontFactors, Array]) -> tuple[FrontFactors, Array]:
         front = jax.tree.map(lambda table: lax.dynamic_index_in_dim(table, index, keepdims=False), fronts)
         store = partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
         return jax.tree.map(store, results, eliminate(front))
@@ -163,7 +163,7 @@ def _eliminate_in_turn(size: int, fronts: Fronts, remainders: Array) -> tuple[Bl
     (count, own), rim = fronts.own.shape, fronts.rim.shape[1]
     shapes = (own, own), (own, rim), (rim, own), (rim, rim)
     *blocks, left_over = (jnp.full((count, *shape), remainders[0, 0, 0]) for shape in shapes)
-    return lax.fori_loop(0, count, step, (Blocks(*blocks), left_over))
+    return lax.fori_loop(0, count, step, (FrontFactors(*blocks), left_over))
 
 
 def _eliminate(
@@ -171,7 +171,7 @@ def _eliminate(
     size: int,
     remainders: Float[Array, "parts child_rim child_rim"],
     front: Fronts,
-) -> tuple[Blocks, Float[Array, "rim rim"]]:
+) -> tuple[FrontFactors, Float[Array, "rim rim"]]:
     """Sum one front from its children's remainders, eliminate its own unknowns, and leave its remainder."""
     own, width = len(front.own), len(front.own) + len(front.rim)
     places = front.places.astype(jnp.int32 if (width + 1) ** 2 < 2**31 else jnp.int64)
@@ -184,4 +184,4 @@ def _eliminate(
     padding = jnp.eye(width, own, dtype=matrix.dtype) * (front.own == size)
     inverse, lower = divide(matrix[:, :own] + padding)
     upper = matrix[:own, own:]
-    return Blocks(inverse, upper, lower), matrix[own:, own:] - lower @ upper
+    return FrontFactors(inverse, upper, lower), matrix[own:, own:] - lower @ upper

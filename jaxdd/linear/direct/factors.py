@@ -18,7 +18,7 @@ _OVERHEAD = 15.0
 # With fewer entries in the cell matrices, tests and iterations cost more than single precision saves.
 _LEAST_SINGLE = 5 * 10**5
 # Solving apart pays where a whole factorisation costs more than this many of its iterations.
-_ITERATIONS_APART = 35
+_SPLIT_ITERATIONS = 35
 # The share of an error that the whole factor may leave: less than a Newton step with an old matrix does.
 _SINGLE_ERROR = 0.1
 # The same for a family's new factor, which GMRES corrects, and for an old one at the most.
@@ -107,7 +107,7 @@ class Costs:
         self.families = shares**2 * (_OVERHEAD + shares * arithmetic)
         self.iteration = 0.3 + 1.1 * (shares**2).sum()
         self.single_pays = cells * shared**2 >= _LEAST_SINGLE
-        self.apart_pays = self.single_pays and self.whole > _ITERATIONS_APART * self.iteration
+        self.split_pays = self.single_pays and self.whole > _SPLIT_ITERATIONS * self.iteration
 
 
 class FamilyFactor(FamilyInverse):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdd.linear.blocks import Blocks, Rows
 from jaxdd.linear.direct.factors import Costs, Factorisation, FamilyFactor, WholeFactor
-from jaxdd.linear.field_split import Apart
+from jaxdd.linear.field_split import FieldSplit
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
@@ -36,7 +36,7 @@ class DirectSolver(HostSolver):
     @classmethod
     def refresh_cost_of(cls, pattern: Pattern) -> float:
         costs = Costs(pattern, cls.slowness)
-        return 5.0 if costs.apart_pays else 2 + costs.whole / 3
+        return 5.0 if costs.split_pays else 2 + costs.whole / 3
 
 
 class _Factors(Engine):
@@ -47,17 +47,17 @@ class _Factors(Engine):
 
     def __init__(self, layout: Layout, library: type[Factorisation], costs: Costs):
         self._layout, self._costs, self._debt = layout, costs, 0.0
-        self._apart = Apart([FamilyFactor(library, cost) for cost in costs.families])
+        self._field_split = FieldSplit([FamilyFactor(library, cost) for cost in costs.families])
         self._whole = WholeFactor(library, costs)
         self._blocks: Blocks | None = None  # while solving apart
         self._refusal: MemoryError | None = None
 
     def update(self, matrix: Matrix) -> None:
-        was_apart, self._blocks = self._blocks is not None, None
-        self._debt = max(self._debt - self._costs.whole / (2 if was_apart else 4), 0.0)
-        if self._costs.apart_pays and (was_apart or not self._debt):
-            self._blocks = Blocks(self._layout.apart, matrix)
-            if not self._blocks.finite or self._apart.update(self._blocks, keep=True):
+        was_split, self._blocks = self._blocks is not None, None
+        self._debt = max(self._debt - self._costs.whole / (2 if was_split else 4), 0.0)
+        if self._costs.split_pays and (was_split or not self._debt):
+            self._blocks = Blocks(self._layout.by_family, matrix)
+            if not self._blocks.finite or self._field_split.update(self._blocks, keep=True):
                 return
         self._factorise_whole(matrix)
 
@@ -65,10 +65,10 @@ class _Factors(Engine):
         while (blocks := self._blocks) is not None:
             if not (blocks.finite and np.isfinite(rhs).all()):
                 return np.full_like(rhs, np.nan)
-            if (solution := self._solve_apart(blocks, rhs, transpose, accuracy)) is not None:
+            if (solution := self._solve_split(blocks, rhs, transpose, accuracy)) is not None:
                 return solution
-            if not self._apart.fresh:
-                if not self._apart.update(blocks, keep=False):
+            if not self._field_split.fresh:
+                if not self._field_split.update(blocks, keep=False):
                     self._factorise_whole(matrix)
                 continue
             if self._refusal:
@@ -82,19 +82,19 @@ class _Factors(Engine):
     def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
         budget = _NEARBY * self._costs.whole / len(rhs)
         if self._blocks is not None and self._blocks.finite:
-            blocks = Blocks(self._layout.apart, matrix)
-            return self._apart.solve(blocks, rhs, transpose, ACCURATE, budget / self._costs.iteration)
+            blocks = Blocks(self._layout.by_family, matrix)
+            return self._field_split.solve(blocks, rhs, transpose, ACCURATE, budget / self._costs.iteration)
         if self._blocks is None and self._whole.usable:
             gmres = self._whole.gmres(Blocks(self._layout.whole, matrix).oriented(transpose), budget)
             return self._layout.whole.in_order(lambda b: gmres.solve_rows(b, ACCURATE), rhs)
         return None
 
-    def _solve_apart(self, blocks: Blocks, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows | None:
+    def _solve_split(self, blocks: Blocks, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows | None:
         whole, iteration = self._costs.whole, self._costs.iteration
         tolerance = _NEWTON_TOLERANCE if accuracy is Accuracy.ROUGH else ACCURATE
         budget = _LAST_RESORT if self._refusal else (1 + (whole - self._debt) / len(rhs)) / iteration
-        solution = self._apart.solve(blocks, rhs, transpose, tolerance, budget)
-        self._debt = max(self._debt + self._apart.applications * iteration - len(rhs), 0.0)
+        solution = self._field_split.solve(blocks, rhs, transpose, tolerance, budget)
+        self._debt = max(self._debt + self._field_split.applications * iteration - len(rhs), 0.0)
         return solution
 
     def _factorise_whole(self, matrix: Matrix) -> None:

@@ -11,7 +11,7 @@ from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
 from jaxdd.linear.direct.factors import Costs
 from jaxdd.linear.direct.installed import fastest_direct
-from jaxdd.linear.field_split import Apart, FamilyInverse
+from jaxdd.linear.field_split import FamilyInverse, FieldSplit
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.iterative import multigrid
@@ -71,7 +71,7 @@ class IterativeThenDirect(IterativeSolver):
 class _Multigrid(Engine):
     def __init__(self, layout: Layout, reserve: Engine | None):
         pattern, direct = layout.pattern, fastest_direct()
-        part, (cost, *others) = layout.apart.parts[0], Costs(pattern, direct.slowness).families
+        part, (cost, *others) = layout.by_family.parts[0], Costs(pattern, direct.slowness).families
         flow: FamilyInverse
         if pattern.levels:
             flow = TwoLevel(part, pattern.levels, direct.library, cost)
@@ -80,7 +80,9 @@ class _Multigrid(Engine):
             facets = pattern.centroids.shape[1] + 1
             flow = multigrid.FacetMultigrid(part.local.reshape(len(part.local), facets, -1))
             self._lean, self._rough_tolerance = False, _NEWTON_TOLERANCE
-        self._apart = Apart([flow, *(multigrid.TransportMultigrid(direct.library, cost) for cost in others)])
+        self._field_split = FieldSplit(
+            [flow, *(multigrid.TransportMultigrid(direct.library, cost) for cost in others)]
+        )
         self._layout, self._reserve = layout, reserve
         self._successor: Engine | None = None
 
@@ -89,7 +91,7 @@ class _Multigrid(Engine):
             return self._successor.update(matrix)
         self._blocks: Blocks | None = None  # the old and the new need not be in memory together
         blocks = self._cut(matrix)
-        self._usable = blocks.finite and self._apart.update(blocks, keep=True)
+        self._usable = blocks.finite and self._field_split.update(blocks, keep=True)
         self._blocks = None if self._lean else blocks
 
     def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
@@ -100,18 +102,18 @@ class _Multigrid(Engine):
             return np.full_like(rhs, np.nan)
         tolerance, reduction = (self._rough_tolerance, _FORCING) if rough else (ACCURATE, None)
         while self._usable:
-            solution = self._apart.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS, reduction)
+            solution = self._field_split.solve(blocks, rhs, transpose, tolerance, _MOST_ITERATIONS, reduction)
             if solution is not None:
                 return solution
-            if self._apart.fresh:
+            if self._field_split.fresh:
                 break
-            self._usable = self._apart.update(blocks, keep=False)
+            self._usable = self._field_split.update(blocks, keep=False)
         if (reserve := self._reserve) and fits(SPARSE_BYTES * matrix.cells.size):
             self._reserve = None
             with contextlib.suppress(MemoryError):
                 reserve.update(matrix)
                 solution = reserve.solve(matrix, rhs, transpose, accuracy)
-                self._successor, self._blocks, self._apart = reserve, None, Apart([])
+                self._successor, self._blocks, self._field_split = reserve, None, FieldSplit([])
                 return solution
         if not rough:  # Newton's method may yet recover, and otherwise gives the cause itself
             warnings.warn(
@@ -124,7 +126,7 @@ class _Multigrid(Engine):
             return self._successor.solve_nearby(matrix, rhs, transpose)
         if not self._usable:
             return None
-        return self._apart.solve(self._cut(matrix), rhs, transpose, ACCURATE, _MOST_NEARBY)
+        return self._field_split.solve(self._cut(matrix), rhs, transpose, ACCURATE, _MOST_NEARBY)
 
     def _cut(self, matrix: Matrix) -> Blocks:
-        return Blocks(self._layout.apart, matrix, self._lean)
+        return Blocks(self._layout.by_family, matrix, self._lean)

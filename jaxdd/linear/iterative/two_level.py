@@ -97,9 +97,9 @@ def _products(
         )
         # Each cell's rows stay apart at first, so that no duplicates have to be sorted.
         width = local.shape[1]
-        apart = scipy.sparse.csr_array((cells.ravel(), numbers.repeat(width, 0).ravel(), width * starts))
+        unsummed = scipy.sparse.csr_array((cells.ravel(), numbers.repeat(width, 0).ravel(), width * starts))
         total = scipy.sparse.csc_array((np.ones(local.size), numbers.ravel(), starts)).tocsr()
-        yield rows, total @ (apart @ right[rows])
+        yield rows, total @ (unsummed @ right[rows])
 
 
 def _summed(terms: list[scipy.sparse.sparray]) -> scipy.sparse.csr_array:
