@@ -92,7 +92,7 @@ class Blocks:
 
     def __init__(self, splitting: Splitting, matrix: Matrix, lean: bool = False):
         self.splitting, self.transposed = splitting, False
-        self.scaling = np.asarray(matrix.scaling)[splitting.order]
+        self.scaling, self.fixed = (np.asarray(x)[splitting.order] for x in (matrix.scaling, matrix.fixed))
         cells, parts = np.asarray(matrix.cells), list(enumerate(splitting.parts))
         self.blocks: dict[tuple[int, int], Block] = {
             (i, j): CellBlock(rows, columns, between(rows, columns, cells))

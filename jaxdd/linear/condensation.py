@@ -38,7 +38,7 @@ class Factor(NamedTuple):
 
     @property
     def matrix(self) -> Matrix:
-        return Matrix(self.cells.schur, self.columns)
+        return Matrix(self.cells.schur, self.columns, self.fixed)
 
     def discard(self) -> None:
         """Free the cells' matrices, although the frames of loops in Python still refer to this factor."""

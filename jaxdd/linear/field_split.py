@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool
 
-from jaxdd.linear.blocks import Block, Blocks, CellBlock, Operator, Rows, Vector, magnitudes
+from jaxdd.linear.blocks import Block, Blocks, CellBlock, Operator, Rows, Vector
 from jaxdd.linear.krylov import Gmres
 
 # GMRES on factors in single precision gains no more than this without a restart.
@@ -36,30 +36,25 @@ class Prescribed:
         return x - self._transposed @ x
 
 
-@functools.singledispatch
-def separate(matrix: Any) -> tuple[Prescribed, Block]:
-    """The free part of a sparse matrix has columns of the identity too, so symmetric equations stay so."""
-    mask = np.add.reduceat(matrix.data != 0, matrix.indptr[:-1], dtype=np.int32) == 1
-    mask &= abs(matrix.diagonal() - 1) < _UNCHANGED
-    entries = np.flatnonzero(mask[matrix.indices])
-    rows = np.searchsorted(matrix.indptr, entries, side="right") - 1
-    entries, rows, free = entries[~mask[rows]], rows[~mask[rows]], matrix.data.copy()
+def separate(block: Block, mask: Bool[np.ndarray, " size"]) -> tuple[Prescribed, Block]:
+    """Move the columns of the prescribed unknowns out of a block, so that symmetric equations stay so.
+
+    A `CellBlock` is a view of the caller's matrices and keeps them, so its inverse must heed the mask.
+    """
+    if isinstance(block, CellBlock):
+        local = block.rows.local
+        cell, slot = np.nonzero(mask[local])
+        rows, columns = np.broadcast_arrays(local[cell], local[cell, slot][:, None])
+        kept = ~mask[rows]
+        return Prescribed(mask, block.data[cell, :, slot][kept], rows[kept], columns[kept]), block
+    entries = np.flatnonzero(mask[block.indices])
+    rows = np.searchsorted(block.indptr, entries, side="right") - 1
+    entries, rows, free = entries[~mask[rows]], rows[~mask[rows]], block.data.copy()
     free[entries] = 0
     return (
-        Prescribed(mask, matrix.data[entries], rows, matrix.indices[entries]),
-        scipy.sparse.csr_array((free, matrix.indices, matrix.indptr), shape=matrix.shape),
+        Prescribed(mask, block.data[entries], rows, block.indices[entries]),
+        scipy.sparse.csr_array((free, block.indices, block.indptr), shape=block.shape),
     )
-
-
-@separate.register
-def _(block: CellBlock) -> tuple[Prescribed, Block]:
-    """The cells' matrices are not ours to change, so an inverse of theirs has to heed the mask."""
-    local, diagonal = block.rows.local, block.total(np.diagonal(block.data, axis1=1, axis2=2))
-    mask = np.maximum(abs(diagonal - 1), magnitudes(block, np.ones(len(diagonal))) - 1) < _UNCHANGED
-    cell, slot = np.nonzero(mask[local])
-    rows, columns = np.broadcast_arrays(local[cell], local[cell, slot][:, None])
-    kept = ~mask[rows]
-    return Prescribed(mask, block.data[cell, :, slot][kept], rows[kept], columns[kept]), block
 
 
 class FamilyInverse(abc.ABC):
@@ -86,7 +81,7 @@ class FamilyInverse(abc.ABC):
         """Whether it is good enough for a changed block."""
         return bool(self.tolerated) and leaves_less(self.tolerated, block, self.inverse(scaling, False))
 
-    def update(self, block: Block, scaling: Vector, keep: bool) -> bool:
+    def update(self, block: Block, scaling: Vector, fixed: Bool[np.ndarray, " size"], keep: bool) -> bool:
         """Follow the block, if `keep` perhaps with the old inverse. Tell whether there is a usable one."""
         image = block @ random_vector(len(scaling))
         if self._image is not None:
@@ -97,7 +92,7 @@ class FamilyInverse(abc.ABC):
             if keep and self.serves(block, scaling):
                 return True
         self._image, self.scaling = None, scaling
-        self.prescribed, free = separate(block)
+        self.prescribed, free = separate(block, fixed)
         self.fresh = self.build(free)
         self._image = image if self.fresh else None
         return self.fresh
@@ -123,7 +118,7 @@ class FieldSplit:
     def update(self, blocks: Blocks, keep: bool) -> bool:
         """See `FamilyInverse.update`."""
         return all(
-            family.update(blocks.blocks[i, i], blocks.scaling[part], keep)
+            family.update(blocks.blocks[i, i], blocks.scaling[part], blocks.fixed[part], keep)
             for i, (family, part) in enumerate(zip(self._families, blocks.splitting.slices, strict=True))
         )
 

@@ -14,7 +14,7 @@ import itertools
 import threading
 import weakref
 import zlib
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -117,7 +117,7 @@ class HostSolver(LinearSolver):
         return solver
 
     def prepare(self, matrix: Matrix) -> UInt64[Array, ""]:
-        return _factorise(jax.ShapeDtypeStruct((), np.uint64), self.identity, *matrix, *self.pattern.arrays)
+        return _factorise(jax.ShapeDtypeStruct((), np.uint64), *self._operands(matrix))
 
     def solve(
         self,
@@ -128,9 +128,7 @@ class HostSolver(LinearSolver):
         roughly: bool = False,
     ) -> Array:
         accuracy = Accuracy.ROUGH if roughly else Accuracy.FULL
-        return _solve(
-            rhs, prepared, rhs, transpose, accuracy.value, self.identity, *matrix, *self.pattern.arrays
-        )
+        return _solve(rhs, prepared, rhs, transpose, accuracy.value, *self._operands(matrix))
 
     def solve_accurately(
         self, prepared: Array | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
@@ -140,9 +138,11 @@ class HostSolver(LinearSolver):
         It is for an adjoint, which follows the Newton iteration or the adjoint of a neighbouring time step.
         """
         ticket = np.uint64(0) if prepared is None else prepared
-        return _solve(
-            rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, self.identity, *matrix, *self.pattern.arrays
-        )
+        return _solve(rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, *self._operands(matrix))
+
+    def _operands(self, matrix: Matrix) -> tuple[Any, ...]:
+        """A host function takes only arrays. `_unpack` is the inverse."""
+        return self.identity, *matrix, *self.pattern.arrays
 
 
 class _Workspace:
@@ -209,27 +209,23 @@ def _workspace(identity: np.ndarray, pattern: Pattern) -> _Workspace:
         return workspace
 
 
+def _unpack(identity: Any, cells: Any, scaling: Any, fixed: Any, *pattern: Any) -> tuple[_Workspace, Matrix]:
+    return _workspace(identity, Pattern.of(*pattern)), Matrix(cells, scaling, fixed)
+
+
 @HostFunction
-def _factorise(identity: np.ndarray, cells: Array, scaling: Array, *pattern: np.ndarray) -> np.uint64:
+def _factorise(*operands: np.ndarray) -> np.uint64:
     with np.errstate(all="ignore"):
-        return np.uint64(_workspace(identity, Pattern.of(*pattern)).prepare(Matrix(cells, scaling)))
+        workspace, matrix = _unpack(*operands)
+        return np.uint64(workspace.prepare(matrix))
 
 
 @HostFunction
 def _solve(
-    ticket: np.ndarray,
-    rhs: Rows,
-    transpose: np.ndarray,
-    accuracy: np.ndarray,
-    identity: np.ndarray,
-    cells: Array,
-    scaling: Array,
-    *pattern: np.ndarray,
+    ticket: np.ndarray, rhs: Rows, transpose: np.ndarray, accuracy: np.ndarray, *operands: Any
 ) -> Rows:
     if not ticket and not rhs.any():
         return rhs
     with np.errstate(all="ignore"):
-        workspace = _workspace(identity, Pattern.of(*pattern))
-        return workspace.solve(
-            int(ticket), Matrix(cells, scaling), rhs, bool(transpose), Accuracy(int(accuracy))
-        )
+        workspace, matrix = _unpack(*operands)
+        return workspace.solve(int(ticket), matrix, rhs, bool(transpose), Accuracy(int(accuracy)))

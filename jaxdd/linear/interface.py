@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxdd.fem.levels import Levels
 from jaxdd.linear.partition import Partition
@@ -55,10 +55,16 @@ class Pattern(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """Cell matrices whose sum has a diagonal of ±1. An unknown is `scaling` times that of this matrix."""
+    """Cell matrices whose sum is scaled to a diagonal of ±1.
+
+    Attributes:
+        scaling: An unknown of the original system is this times the scaled one.
+        fixed: The prescribed unknowns, whose rows are those of the identity.
+    """
 
     cells: Float[Array, "cell shared shared"]
     scaling: Float[Array, " size"]
+    fixed: Bool[Array, " size"]
 
 
 class LinearSolver(eqx.Module):

@@ -37,11 +37,11 @@ class Coupled:
             ]
         )
         unknowns, unit = self.pattern.unknowns, np.array([1, 1, *units])[self.pattern.components]
-        fixed = (self.on_wall & ((self.family > 0) | (leak is None)))[unknowns]
+        fixed = self.on_wall & ((self.family > 0) | (leak is None))
         scaling = abs(np.bincount(unknowns.ravel(), np.einsum("cii->ci", cells).ravel())) ** -0.5
         cells = (unit * scaling[unknowns])[:, :, None] * cells * (scaling[unknowns] / unit)[:, None]
         identity = np.eye(12) / np.bincount(unknowns.ravel())[unknowns][:, None]
-        return Matrix(np.where(fixed[:, :, None], identity, cells), scaling)
+        return Matrix(np.where(fixed[unknowns, None], identity, cells), scaling, fixed)
 
     def sparse(self, matrix):
         rows, columns = np.broadcast_arrays(self.pattern.unknowns[:, :, None], self.pattern.unknowns[:, None])

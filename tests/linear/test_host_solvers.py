@@ -115,7 +115,8 @@ def test_a_diagonal_of_tiny_pivots_is_solved(kind, way, pivot, transpose):
     cells = np.array([[pivot, 1.0], [1.1, pivot]]) * np.random.default_rng(0).uniform(1, 1.2, (39, 2, 2))
     dense = np.zeros((40, 40))
     np.add.at(dense, (unknowns[:, :, None], unknowns[:, None]), cells)
-    solver, matrix, rhs = kind.plan(pattern), Matrix(cells, np.ones(40)), np.cos(np.arange(40.0))[None]
+    matrix = Matrix(cells, np.ones(40), np.zeros(40, bool))
+    solver, rhs = kind.plan(pattern), np.cos(np.arange(40.0))[None]
     expected = np.linalg.solve(dense.T if transpose else dense, rhs[0])[None]
     for roughly, error in (False, 1e-7), (True, 0.05):
         solution = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, roughly)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxdd._runtime import processes
 from jaxdd._runtime.status import Status
@@ -126,11 +126,6 @@ class _Rows:
         parts = [np.einsum("cij,cj->ci", abs(cells[c]), abs(x[self.cells[c]])) for c in self.chunks()]
         return self.total(np.concatenate(parts))
 
-    def prescribed(self, cells: np.ndarray) -> Bool[np.ndarray, " size"]:
-        """The rows that hold nothing beside their diagonal."""
-        counts = np.concatenate([np.count_nonzero(cells[c], axis=2) for c in self.chunks()])
-        return self.total(counts - (cells.diagonal(0, 1, 2) != 0)) == 0
-
     def norms(self, x: Vector) -> Float[np.ndarray, " family"]:
         return np.sqrt(np.bincount(self.families, x * x))
 
@@ -140,7 +135,7 @@ class _Krylov:
 
     def __init__(self, rows: _Rows, matrix: Matrix, transpose: bool, multigrid: bool):
         petsc, world, cells = _library(), processes.join(), np.asarray(matrix.cells)
-        self.transpose, self.prescribed, self._rows = transpose, rows.prescribed(cells), rows
+        self.transpose, self.prescribed, self._rows = transpose, np.array(matrix.fixed), rows
         # Multigrid wants a positive diagonal.
         self._signs = np.where(rows.total(cells.diagonal(0, 1, 2)) < 0, -1.0, 1.0)
         size = len(rows.own), len(rows.places)
@@ -231,8 +226,7 @@ class _Distributed(Engine):
         rows, krylov = self._rows, self._krylov
         assert krylov is not None
         cells, held = cells.mT if krylov.transpose else cells, krylov.prescribed
-        diagonal = rows.total(cells.diagonal(0, 1, 2))
-        x = np.where(held, rhs / diagonal, 0.0)
+        x = np.where(held, rhs, 0.0)
         defect = rhs - rows.product(cells, x)
         for _ in range(_ROUNDS):
             if (correction := krylov.solve(np.where(held, 0.0, defect), tolerance)) is None:
@@ -240,7 +234,7 @@ class _Distributed(Engine):
             x += np.where(held, 0.0, correction)
             defect = rhs - rows.product(cells, x)
             # No other equation reads a prescribed unknown of the transpose; those of the matrix are exact.
-            x, defect = x + np.where(held, defect / diagonal, 0.0), np.where(held, 0.0, defect)
+            x, defect = x + np.where(held, defect, 0.0), np.where(held, 0.0, defect)
             if (rows.norms(defect) <= tolerance * rows.norms(rows.terms(cells, x) + abs(rhs))).all():
                 return x
         return np.full_like(rhs, np.nan)

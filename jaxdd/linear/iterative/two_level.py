@@ -53,7 +53,10 @@ class TwoLevel(FamilyInverse):
         coarse = _summed([spread[rows].T @ image for rows, image in self._images])
         self._units = abs(coarse.diagonal()) ** -0.5
         coarse.data *= self._units[coarse.indices] * self._units.repeat(np.diff(coarse.indptr))
-        usable = np.isfinite(coarse.data.sum()) and self._factor.update(coarse, self._units, keep=False)
+        fixed = np.zeros(len(self._units), bool)
+        usable = np.isfinite(coarse.data.sum()) and self._factor.update(
+            coarse, self._units, fixed, keep=False
+        )
         if usable:
             self.linear_to = self._factor.linear_to
             self._smooth = self.apply(~mask * random_vector(len(mask)), False)
