@@ -15,7 +15,7 @@ from jaxdd.linear.direct.superlu import SuperLUSolver
 from jaxdd.linear.interface import LinearSolver, Pattern
 from jaxdd.linear.iterative import multigrid
 from jaxdd.linear.iterative.petsc import PetscSolver
-from jaxdd.linear.iterative.solver import IterativeSolver, IterativeThenDirect, pressure_alone
+from jaxdd.linear.iterative.solver import IterativeSolver, IterativeThenDirect
 
 _SOLVERS: dict[str, type[LinearSolver]] = {
     "pardiso": PardisoSolver,
@@ -58,7 +58,7 @@ def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[L
         return DeviceSolver
     direct = fastest_direct()
     # At the lowest degree, a viscous flow's coarse level is the flow itself.
-    no_gain = degree == 1 and not pressure_alone(pattern)
+    no_gain = degree == 1 and not pattern.facet_pressure
     fast = no_gain or Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
     if (fast and fits(memory_of_direct)) or not multigrid.available():
         return direct

@@ -11,6 +11,7 @@ from jaxdd._jax.arrays import eager, scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import Block, split_unknowns
+from jaxdd.fem.elements import FacetElement
 from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
 from jaxdd.linear.dense import inverse_factors
@@ -100,7 +101,9 @@ class Condensed(Record):
             strict=True,
         )
         labels = np.repeat(np.arange(len(sizes)), sizes), np.repeat(of_component, sizes)
-        pattern = Pattern(shared := shared.astype(np.int32), centroids, *labels)
+        flow = [b.element for b, g in zip(blocks, groups, strict=True) if g == 0 and b.element.shared]
+        facet_pressure = len(flow) == 1 and isinstance(flow[0], FacetElement) and flow[0].components == 1
+        pattern = Pattern(shared := shared.astype(np.int32), centroids, *labels, facet_pressure)
         kind = choice.choose(name, pattern, interior.shape[1], max(b.element.degree for b in blocks))
         if kind.needs_levels(pattern):
             found = levels()

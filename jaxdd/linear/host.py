@@ -94,18 +94,14 @@ class HostSolver(LinearSolver):
 
     @classmethod
     def plan(cls, pattern: Pattern) -> Self:
-        unknowns, centroids, components, groups, levels = pattern
-        if unknowns.max() > MOST_ENTRIES:
+        if pattern.unknowns.max() > MOST_ENTRIES:
             raise MemoryError(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
-        pattern = Pattern(
-            np.ascontiguousarray(unknowns, np.int32),
-            np.asarray(centroids, float),
-            np.asarray(components, np.int32),
-            np.asarray(groups, np.int32),
-            levels,
-        )
-        digest = hashlib.sha256(pattern.unknowns.data)
-        for array in (pattern.components, pattern.groups, *(levels or ())):
+        types = np.int32, float, np.int32, np.int32, bool
+        arrays = (np.asarray(array, dtype, "C") for array, dtype in zip(pattern[:-1], types, strict=True))
+        pattern = Pattern.of(*arrays, *(pattern.levels or ()))
+        unknowns, _, *labels = pattern.arrays
+        digest = hashlib.sha256(unknowns.data)
+        for array in labels:
             digest.update(array.tobytes())
         kind = zlib.crc32(cls.__qualname__.encode())
         identity = np.r_[kind, np.frombuffer(digest.digest(), np.int64)[:2]]

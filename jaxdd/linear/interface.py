@@ -20,6 +20,7 @@ class Pattern(NamedTuple):
         components: For each row of a cell's matrix, the scalar component of a field that it belongs to.
         groups: Likewise its group of equations. Those of one group are tightly coupled, and each group
             depends on the later ones only through terms of lower order.
+        facet_pressure: Whether the first group is one scalar field on facets, as in hybridised Darcy flow.
         levels: Those of the first group, if the solver needs them.
     """
 
@@ -27,6 +28,7 @@ class Pattern(NamedTuple):
     centroids: Float[np.ndarray, "cell dim"]
     components: Int[np.ndarray, " shared"]
     groups: Int[np.ndarray, " shared"]
+    facet_pressure: bool = False
     levels: Levels | None = None
 
     @property
@@ -39,13 +41,14 @@ class Pattern(NamedTuple):
         return np.unique(np.where(first, -1, self.components), return_inverse=True)[1]
 
     @property
-    def arrays(self) -> tuple[np.ndarray, ...]:
+    def arrays(self) -> tuple[Any, ...]:
         return *self[:-1], *(self.levels or ())
 
     @staticmethod
-    def of(unknowns: Any, centroids: Any, components: Any, groups: Any, *levels: Any) -> "Pattern":
+    def of(*arrays: Any) -> "Pattern":
         """The inverse of `arrays`."""
-        return Pattern(unknowns, centroids, components, groups, Levels(*levels) if levels else None)
+        count = Pattern._fields.index("levels")
+        return Pattern._make([*arrays[:count], Levels(*arrays[count:]) if arrays[count:] else None])
 
     def spread(self, of_row: Int[np.ndarray, " shared"]) -> Int[np.ndarray, " size"]:
         """A label of the rows of a cell's matrix, for each unknown."""

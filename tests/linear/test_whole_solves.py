@@ -210,7 +210,8 @@ def test_auto_iterates_where_factors_are_slow_or_do_not_fit(
     monkeypatch.setattr(memory, "memory_limit", lambda: limit)
     components = np.arange(flow + 1).repeat(12 * (dim - 1))
     unknowns, centroids = np.broadcast_to(0, (cells, len(components))), np.broadcast_to(0.0, (cells, dim))
-    chosen = choice.choose("auto", Pattern(unknowns, centroids, components, components // flow), 10, degree)
+    pattern = Pattern(unknowns, centroids, components, components // flow, facet_pressure=flow == 1)
+    chosen = choice.choose("auto", pattern, 10, degree)
     assert (chosen is IterativeThenDirect) == iterates
 
 

@@ -16,7 +16,6 @@ from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Vector
 from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
-from jaxdd.linear.iterative.solver import pressure_alone
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.partition import Partition, deal
 
@@ -195,7 +194,7 @@ class _Distributed(Engine):
     """Whatever users' options make of PETSc's solver, its result is checked here, family by family."""
 
     def __init__(self, pattern: Pattern):
-        self._rows, self._multigrid = _Rows(pattern), pressure_alone(pattern)
+        self._rows, self._multigrid = _Rows(pattern), pattern.facet_pressure
         self._krylov: _Krylov | None = None
 
     def update(self, matrix: Matrix) -> None:

@@ -29,13 +29,6 @@ _FORCING = 0.2
 _MOST_ITERATIONS, _MOST_NEARBY = 500, 120
 
 
-def pressure_alone(pattern: Pattern) -> bool:
-    """Whether the first group has a single component, with the same number of unknowns on each facet."""
-    first = pattern.families == 0
-    facets = pattern.centroids.shape[1] + 1
-    return len(np.unique(pattern.components[first])) == 1 and first.sum() % facets == 0
-
-
 class IterativeSolver(HostSolver):
     """`linear="iterative"`."""
 
@@ -49,7 +42,7 @@ class IterativeSolver(HostSolver):
 
     @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:
-        return not pressure_alone(pattern)
+        return not pattern.facet_pressure
 
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
