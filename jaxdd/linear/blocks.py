@@ -137,6 +137,10 @@ class Blocks:
     def norms(self, x: Vector) -> Float[np.ndarray, " family"]:
         return np.sqrt(np.bincount(self.splitting.families, x * x))
 
+    def relative(self, x: Vector, sizes: Float[np.ndarray, " family"]) -> float:
+        """The largest norm of any family's part of `x`, relative to that family's size."""
+        return max(self.norms(x) / sizes)
+
     def sizes(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
         """What each family's error is measured against: its solution, and the terms that drive it.
 

@@ -55,7 +55,7 @@ class Gmres:
             correction = self._apply(defect)
             if x.any():
                 sizes = self.matrix.sizes(x, rhs)
-                error, backward = self._error(correction, sizes), max(self.matrix.norms(defect) / sizes)
+                error, backward = self._error(correction, sizes), self.matrix.relative(defect, sizes)
                 error = max(error, tolerance * self._excess(x, rhs))
                 if max(error, backward) <= tolerance:
                     return x
@@ -76,13 +76,13 @@ class Gmres:
         return self.inverse(vector)
 
     def _error(self, correction: Vector, sizes: np.ndarray) -> float:
-        return max(self.matrix.norms(correction) / sizes) / self._least_gain
+        return self.matrix.relative(correction, sizes) / self._least_gain
 
     def _excess(self, x: Vector, rhs: Vector) -> float:
         """The residual, in multiples of what `reduction` allows."""
         if self.reduction is None:
             return 0.0
-        return max(self.matrix.norms(rhs - self.matrix @ x) / self.matrix.loads(x, rhs)) / self.reduction
+        return self.matrix.relative(rhs - self.matrix @ x, self.matrix.loads(x, rhs)) / self.reduction
 
     def _cycle(
         self, x: Vector, correction: Vector, rhs: Vector, tolerance: float

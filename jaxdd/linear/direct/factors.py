@@ -158,18 +158,16 @@ class WholeFactor:
             self.usable = self._factor.factorise(matrix)
 
     def solve(self, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
-        finite = np.isfinite(rhs).all(axis=1)
-        matrix, solution = self._blocks.oriented(transpose), None
-        if self.usable:
-            rhs = np.where(finite[:, None], rhs, 0.0)
-            if self._single and (solution := self._solve_in_single(matrix, rhs, accuracy)) is None:
+        finite = np.isfinite(rhs).all(axis=1, keepdims=True)
+        while self.usable:
+            solution = self._try(self._blocks.oriented(transpose), np.where(finite, rhs, 0.0), accuracy)
+            if solution is not None:
+                return np.where(finite, solution, np.nan)
+            self.usable = False
+            if self._single:
                 self._single, self._factor = False, None
                 self.update(self._blocks)
-            if solution is None:
-                solution = self._solve_in_double(matrix, rhs, accuracy)
-        if solution is None or not self.usable:
-            return np.full_like(rhs, np.nan)
-        return np.where(finite[:, None], solution, np.nan)
+        return np.full_like(rhs, np.nan)
 
     def gmres(self, matrix: Blocks, budget: float) -> Gmres:
         def inverse(rhs: Vector) -> Vector:
@@ -181,47 +179,41 @@ class WholeFactor:
         assert self._factor is not None
         return self._factor.solve(rhs, matrix.transposed)
 
-    def _solve_in_single(self, matrix: Blocks, rhs: Rows, accuracy: Accuracy) -> Rows | None:
+    def _try(self, matrix: Blocks, rhs: Rows, accuracy: Accuracy) -> Rows | None:
+        """The solution, or None if the factor's precision does not suffice."""
         if accuracy is Accuracy.FULL:  # many more are to come, as in an eigenvalue problem
-            return None
-        if accuracy is Accuracy.CHECKED:
+            return None if self._single else self._inverse(matrix, rhs)
+        checked = accuracy is Accuracy.CHECKED
+        if checked and self._single:
             gmres = self.gmres(matrix, (self._costs.whole - self._spent) / len(rhs))
             solution = gmres.solve_rows(rhs, ACCURATE)
             self._spent += gmres.applications
             return solution
         solution = self._inverse(matrix, rhs)
         for b, x in zip(rhs, solution, strict=True):
-            if b.any() and not self._tested:
-                sizes, errors = matrix.sizes(x, b), [1.0]
-                for _ in range(2):
-                    x += (correction := self._inverse(matrix, (b - matrix @ x)[None])[0])
-                    errors.append(max(matrix.norms(correction) / sizes))
-                    if not errors[-1] <= max(_SINGLE_ERROR * errors[-2], ACCURATE):
-                        return None
-                self._tested = True
+            if b.any() and (checked or not self._tested) and not self._refine(matrix, b, x, checked):
+                return None
         return solution
 
-    def _solve_in_double(self, matrix: Blocks, rhs: Rows, accuracy: Accuracy) -> Rows:
-        solution, accurately = self._inverse(matrix, rhs), accuracy is Accuracy.CHECKED
-        if accuracy is Accuracy.FULL:
-            return solution
-        for b, x in zip(rhs, solution, strict=True):
-            if b.any() and self.usable and (accurately or not self._tested):
-                self._refine(matrix, b, x, accurately)
-        return solution
+    def _refine(self, matrix: Blocks, rhs: Vector, x: Vector, checked: bool) -> bool:
+        """Refine `x` in place until the factor has passed its test, and if `checked` to rounding error.
 
-    def _refine(self, matrix: Blocks, rhs: Vector, x: Vector, accurately: bool) -> None:
-        """Improve `x` in place. A singular matrix leaves small residuals too, but not small corrections."""
-        sizes = matrix.sizes(x, rhs)
+        Tell whether it has passed. In single precision two corrections in a row must shrink. In double
+        precision one must be small: a singular matrix leaves small residuals too, but not small corrections.
+        """
+        sizes, error = matrix.sizes(x, rhs), 1.0
         for count in range(ROUNDS + 1):
             defect = rhs - matrix @ x
-            backward = max(matrix.norms(defect) / sizes)
+            backward = matrix.relative(defect, sizes)
             if count == ROUNDS or (self._tested and backward <= ROUNDING):
                 break
             x += (correction := self._inverse(matrix, defect[None])[0])
-            self._tested |= bool(max(matrix.norms(correction) / sizes) <= LEAST_ACCURACY)
-            if self._tested and not accurately:
-                return
-        self.usable = self._tested
+            last, error = error, matrix.relative(correction, sizes)
+            if self._single and not error <= max(_SINGLE_ERROR * last, ACCURATE):
+                return False
+            self._tested |= count == 1 if self._single else bool(error <= LEAST_ACCURACY)
+            if self._tested and not checked:
+                return True
         if not backward < UNUSABLE:
             x[:] = np.nan
+        return self._tested
