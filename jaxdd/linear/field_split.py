@@ -11,9 +11,8 @@ from jaxtyping import Bool
 
 from jaxdd.linear.blocks import Block, Blocks, CellBlock, Operator, Rows, Vector
 from jaxdd.linear.krylov import Gmres
+from jaxdd.linear.refinement import contracts, random_vector
 
-# GMRES on factors in single precision gains no more than this without a restart.
-SINGLE_NOISE = 1e-5
 # Entries of order one that differ by less than this differ by rounding.
 _UNCHANGED = 1e-12
 
@@ -79,7 +78,7 @@ class FamilyInverse(abc.ABC):
 
     def serves(self, block: Block, scaling: Vector) -> bool:
         """Whether it is good enough for a changed block."""
-        return bool(self.tolerated) and leaves_less(self.tolerated, block, self.inverse(scaling, False))
+        return bool(self.tolerated) and contracts(self.tolerated, block, self.inverse(scaling, False))
 
     def update(self, block: Block, scaling: Vector, fixed: Bool[np.ndarray, " size"], keep: bool) -> bool:
         """Follow the block, if `keep` perhaps with the old inverse. Tell whether there is a usable one."""
@@ -139,18 +138,3 @@ class FieldSplit:
         solution = blocks.splitting.in_order(lambda b: gmres.solve_rows(b, tolerance), rhs)
         self.applications = gmres.applications
         return solution
-
-
-def leaves_less(share: float, matrix: Block, inverse: Operator, steps: int = 2) -> bool:
-    """Whether each step of refinement shrinks what is left of a random error to this share."""
-    error = random_vector(matrix.shape[0])
-    for _ in range(steps):
-        before, error = error, error - inverse(matrix @ error)
-        left = np.sqrt(np.square(error).sum() / np.square(before).sum())
-        if not 1e-4 * share < left < share:  # so small an error can hide no large one
-            break
-    return bool(left < share)
-
-
-def random_vector(size: int) -> Vector:
-    return np.random.default_rng(0).uniform(-1, 1, size)

@@ -16,7 +16,7 @@ from jaxdd.linear.device.dissection import dissect
 from jaxdd.linear.device.fronts import Fronts, build_fronts
 from jaxdd.linear.device.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
-from jaxdd.linear.refinement import refine
+from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE
 
 
 class FrontFactors(NamedTuple):
@@ -28,6 +28,16 @@ class FrontFactors(NamedTuple):
 
 
 Factor = tuple[FrontFactors, ...]
+
+
+class _Round(NamedTuple):
+    """The state of iterative refinement."""
+
+    solution: Float[Array, "rhs size"]
+    defect: Float[Array, "rhs size"]
+    backward: Float[Array, " rhs"]
+    regular: Bool[Array, " rhs"]
+    number: Int[Array, ""]
 
 
 class DeviceSolver(LinearSolver):
@@ -85,16 +95,33 @@ class DeviceSolver(LinearSolver):
 
     @partial(jax.jit, static_argnums=4)
     def _refine(self, factor: Factor, matrices: Array, rhs: Array, transpose: bool) -> Array:
+        """Iterative refinement of each row of `rhs`, every family to rounding error, or else NaN.
+
+        A singular matrix leaves small residuals too, but not small corrections.
+        """
+        magnitudes = abs(matrices)
+
         def product(matrices: Array, x: Array) -> Array:
             local = jnp.einsum("cji,rcj->rci" if transpose else "cij,rcj->rci", matrices, x[:, self.unknowns])
             return jnp.zeros_like(x).at[:, self.unknowns].add(local, **IN_BOUNDS)
 
-        def inverse(rows: Array) -> Array:
-            return self._substitute_rows(factor, rows, transpose)
+        def norms(rows: Array) -> Float[Array, "rhs family"]:
+            return jnp.sqrt(jnp.where(self.families, rows[:, None] ** 2, 0.0).sum(-1))
 
-        return refine(
-            partial(product, matrices), partial(product, abs(matrices)), inverse, self.families, rhs
-        )
+        def unfinished(last: _Round) -> Array:
+            return (last.number <= ROUNDS) & (~last.regular | (last.backward > ROUNDING)).any()
+
+        def improve(last: _Round) -> _Round:
+            correction = self._substitute_rows(factor, last.defect, transpose)
+            x = last.solution + correction
+            defect, sizes = rhs - product(matrices, x), norms(product(magnitudes, abs(x)) + abs(rhs))
+            sizes = jnp.where(sizes == 0, 1.0, sizes)
+            regular = last.regular | (norms(correction) <= LEAST_ACCURACY * sizes).all(1) & (last.number > 0)
+            return _Round(x, defect, (norms(defect) / sizes).max(1), regular, last.number + 1)
+
+        start = _Round(jnp.zeros_like(rhs), rhs, jnp.ones(len(rhs)), jnp.zeros(len(rhs), bool), jnp.array(0))
+        end = lax.while_loop(unfinished, improve, start)
+        return jnp.where((end.regular & (end.backward < UNUSABLE))[:, None], end.solution, jnp.nan)
 
     @jax.jit
     def factorise(self, matrices: Float[Array, "cells local local"]) -> Factor:

@@ -7,11 +7,11 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxdd.linear.blocks import Blocks, Rows, Vector, magnitudes
-from jaxdd.linear.field_split import SINGLE_NOISE, FamilyInverse, leaves_less, random_vector
+from jaxdd.linear.field_split import FamilyInverse
 from jaxdd.linear.host import Accuracy
 from jaxdd.linear.interface import Pattern
 from jaxdd.linear.krylov import ACCURATE, Gmres
-from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE
+from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE, contracts, random_vector
 
 # What the smallest factorisation costs.
 _OVERHEAD = 15.0
@@ -29,6 +29,8 @@ _COST_OF_ERROR = 15
 _ASYMMETRY = 1e-9
 # A factor in double precision with a larger backward error has met a pivot that was too small.
 _BACKWARD_ERROR = 1e-8
+# GMRES on factors in single precision gains no more than this without a restart.
+_SINGLE_NOISE = 1e-5
 
 
 class Factorisation(abc.ABC):
@@ -127,8 +129,8 @@ class FamilyFactor(FamilyInverse):
         if not self._factor.factorise(free):
             return False
         self.tolerated = self._dear * min(self._cost / _COST_OF_ERROR, _OLD_ERROR)
-        self.linear_to = self._single * SINGLE_NOISE
-        if not self._dear or leaves_less(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
+        self.linear_to = self._single * _SINGLE_NOISE
+        if not self._dear or contracts(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
             return True
         if not self._single:
             return False
@@ -173,7 +175,7 @@ class WholeFactor:
         def inverse(rhs: Vector) -> Vector:
             return self._inverse(matrix, rhs[None])[0]
 
-        return Gmres(matrix, inverse, budget, self._single * SINGLE_NOISE)
+        return Gmres(matrix, inverse, budget, self._single * _SINGLE_NOISE)
 
     def _inverse(self, matrix: Blocks, rhs: Rows) -> Rows:
         assert self._factor is not None

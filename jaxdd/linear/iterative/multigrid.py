@@ -12,7 +12,8 @@ from jaxtyping import Int
 from jaxdd.linear.blocks import Operator, Vector
 from jaxdd.linear.direct.factors import Factorisation, FamilyFactor
 from jaxdd.linear.direct.superlu import SuperLU
-from jaxdd.linear.field_split import FamilyInverse, leaves_less, random_vector
+from jaxdd.linear.field_split import FamilyInverse
+from jaxdd.linear.refinement import contracts, random_vector
 
 # Steps from facet to facet have more energy than the smooth error they stand for, and so correct too little.
 _STRETCH = 1.5
@@ -111,7 +112,7 @@ class TransportMultigrid(FamilyFactor):
             cycle = _cycle(_upwinded(unscale @ (free.T if transpose else free) @ unscale))
             return lambda rhs: natural * cycle(natural * rhs)
 
-        if leaves_less(_CONTRACTION, free, cycles(False), _TRIALS):
+        if contracts(_CONTRACTION, free, cycles(False), _TRIALS):
             self._cycles, self.tolerated, self.linear_to = cycles, 0.0, 0.0
             return True
         self._cycles = None

@@ -18,9 +18,9 @@ from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.partition import Partition, deal
+from jaxdd.linear.refinement import ROUNDS
 
 _NEWTON_TOLERANCE = 1e-3
-_ROUNDS = 4  # solves for what is left of the residual, after which the solver has stalled
 _CHUNK = 2**21  # entries of cell matrices that are copied at a time
 
 # Users' options take precedence over all of these.
@@ -227,7 +227,7 @@ class _Distributed(Engine):
         cells, held = cells.mT if krylov.transpose else cells, krylov.prescribed
         x = np.where(held, rhs, 0.0)
         defect = rhs - rows.product(cells, x)
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             if (correction := krylov.solve(np.where(held, 0.0, defect), tolerance)) is None:
                 break
             x += np.where(held, 0.0, correction)

@@ -12,8 +12,9 @@ from jaxtyping import Float, Int
 from jaxdd.fem.levels import Levels
 from jaxdd.linear.blocks import Block, CellBlock, Vector
 from jaxdd.linear.direct.factors import Factorisation, FamilyFactor
-from jaxdd.linear.field_split import FamilyInverse, random_vector
+from jaxdd.linear.field_split import FamilyInverse
 from jaxdd.linear.parts import Part
+from jaxdd.linear.refinement import random_vector
 
 _CHUNK = 2**22  # entries of cell matrices that are multiplied at once
 _BATCH = 2**18  # entries of patches that are worked on at once, which stay in cache
