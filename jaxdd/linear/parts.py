@@ -1,7 +1,5 @@
 """Subsets of the unknowns, and the sparse matrices that couple one subset to another."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
@@ -21,10 +19,7 @@ class Part:
 
     def __init__(self, cell_unknowns: Int[np.ndarray, "cell shared"], slots: Int[np.ndarray, " slot"]):
         self.slots, local = slots, cell_unknowns[:, slots]
-        # Unknowns in the same cells have the same sum of tags. A clash only stores a few zeros.
-        tags = np.random.default_rng(0).integers(1, 2**56, size=len(local))
-        signature = np.zeros(local.max() + 1, np.int64)
-        np.add.at(signature, local.ravel(), tags.repeat(len(slots)))
+        signature = signatures(local)
         members = np.flatnonzero(np.bincount(local.ravel()))
         _, first, node = np.unique(signature[members], return_index=True, return_inverse=True)
         node = np.argsort(np.argsort(first))[node]  # in the mesh's own order, which keeps neighbours near
@@ -38,17 +33,21 @@ class Part:
     def __len__(self) -> int:
         return len(self.unknowns)
 
-    def cell_nodes(self) -> "_CellNodes":
+    def cell_nodes(self) -> tuple[Int[np.ndarray, "cell node"], Int[np.ndarray, " slot"]]:
+        """The nodes of each cell, and which of them each slot belongs to."""
         nodes = self.node[self.local]
         seen: dict[bytes, int] = {}
         first = [seen.setdefault(column.tobytes(), slot) for slot, column in enumerate(nodes.T)]
         distinct, of_slot = np.unique(first, return_inverse=True)
-        return _CellNodes(nodes[:, distinct], of_slot)
+        return nodes[:, distinct], of_slot
 
 
-class _CellNodes(NamedTuple):
-    nodes: Int[np.ndarray, "cell node"]
-    of_slot: Int[np.ndarray, " slot"]
+def signatures(cell_unknowns: Int[np.ndarray, "cell slot"]) -> Int[np.ndarray, " unknown"]:
+    """A hash of the set of cells that each unknown belongs to. A collision costs only speed."""
+    tags = np.random.default_rng(0).integers(1, 2**56, size=len(cell_unknowns))
+    sums = np.zeros(cell_unknowns.max() + 1, np.int64)
+    np.add.at(sums, cell_unknowns.ravel(), tags.repeat(cell_unknowns.shape[1]))
+    return sums
 
 
 class Sparsity:

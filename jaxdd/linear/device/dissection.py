@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdd.linear.parts import signatures
+
 # Parts of at most this many cells are not cut: fronts that small would be all overhead.
 _LEAF_CELLS = 4
 # The smaller side of a cut holds at least this share of the cells.
@@ -68,10 +70,7 @@ def dissect(
 
 
 def _find_groups(cell_unknowns: Int[np.ndarray, "cells local"]) -> _Groups:
-    # Unknowns in the same cells have the same sum of tags. A clash would cost only speed.
-    tags = np.random.default_rng(0).integers(2**62, size=len(cell_unknowns))
-    signature = np.zeros(cell_unknowns.max() + 1, dtype=np.int64)
-    np.add.at(signature, cell_unknowns.ravel(), tags.repeat(cell_unknowns.shape[1]))
+    signature = signatures(cell_unknowns)
     _, leaders, unknowns = np.unique(signature, return_index=True, return_counts=True)
     led = np.full(len(signature), -1)
     led[leaders] = np.arange(len(leaders))
