@@ -12,6 +12,7 @@ import functools
 import hashlib
 import itertools
 import threading
+import warnings
 import weakref
 import zlib
 from typing import Any, ClassVar, Self
@@ -23,6 +24,7 @@ from jaxtyping import Array, Float, Int, UInt64
 
 from jaxdd._jax.host import HostFunction
 from jaxdd._runtime.memory import SMALLER
+from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Splitting
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.parts import MOST_ENTRIES
@@ -65,9 +67,16 @@ class Engine(abc.ABC):
     def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
         """Solve with the latest matrix, which is passed again, or give NaN."""
 
-    @abc.abstractmethod
     def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
         """Solve accurately with another matrix and stay as before, or give None if that does not pay."""
+        return None
+
+
+def warn_of_stall(accuracy: Accuracy) -> None:
+    """Not for a Newton step: the iteration may yet recover, and otherwise names the cause itself."""
+    if accuracy is not Accuracy.ROUGH:
+        message = f"A derivative or an eigenvalue is NaN. {Status.LINEAR_STALLED.advice}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 class HostSolver(LinearSolver):
@@ -84,9 +93,9 @@ class HostSolver(LinearSolver):
         """A new engine."""
 
     @classmethod
-    @abc.abstractmethod
     def refresh_cost_of(cls, pattern: Pattern) -> float:
-        """See `LinearSolver.refresh_cost`."""
+        """See `LinearSolver.refresh_cost`. This default is for a multilevel preconditioner."""
+        return 4.0
 
     @property
     def refresh_cost(self) -> float:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import sys
-import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
@@ -12,9 +11,8 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxdd._runtime import processes
-from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Vector
-from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
+from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout, warn_of_stall
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.partition import Partition, deal
@@ -77,10 +75,6 @@ class PetscSolver(HostSolver):
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
         return _Distributed(layout.pattern)
-
-    @classmethod
-    def refresh_cost_of(cls, pattern: Pattern) -> float:
-        return 4.0
 
 
 class _Rows:
@@ -201,7 +195,8 @@ class _Distributed(Engine):
         self._krylov = None  # made by the first solve, which knows whether it is transposed
 
     def solve(self, matrix: Matrix, rhs: Rows, transpose: bool, accuracy: Accuracy) -> Rows:
-        cells, rough = np.asarray(matrix.cells), accuracy is Accuracy.ROUGH
+        cells = np.asarray(matrix.cells)
+        tolerance = _NEWTON_TOLERANCE if accuracy is Accuracy.ROUGH else ACCURATE
         with processes.together("solve a linear system", [transpose, accuracy, *abs(rhs).sum(1)]) as world:
             if not np.isfinite(world.allreduce(cells.sum()) + rhs.sum()):
                 return np.full_like(rhs, np.nan)
@@ -209,17 +204,10 @@ class _Distributed(Engine):
                 self._krylov = None
                 _library().garbage_cleanup(world)
                 self._krylov = _Krylov(self._rows, matrix, transpose, self._multigrid)
-            solution = np.stack(
-                [self._refined(cells, b, _NEWTON_TOLERANCE if rough else ACCURATE) for b in rhs]
-            )
-        if not rough and np.isnan(solution).any():
-            warnings.warn(
-                f"A derivative or an eigenvalue is NaN. {Status.LINEAR_STALLED.advice}", RuntimeWarning, 1
-            )
+            solution = np.stack([self._refined(cells, b, tolerance) for b in rhs])
+        if np.isnan(solution).any():
+            warn_of_stall(accuracy)
         return solution
-
-    def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> None:
-        return None
 
     def _refined(self, cells: np.ndarray, rhs: Vector, tolerance: float) -> Vector:
         rows, krylov = self._rows, self._krylov

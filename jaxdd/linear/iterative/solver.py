@@ -1,18 +1,16 @@
 """GMRES on multilevel preconditioners, for meshes whose factors would be too large."""
 
 import contextlib
-import warnings
 from typing import ClassVar, Self
 
 import numpy as np
 
 from jaxdd._runtime.memory import fits
-from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
 from jaxdd.linear.direct.factors import Costs
 from jaxdd.linear.direct.installed import fastest_direct
 from jaxdd.linear.field_split import FamilyInverse, FieldSplit
-from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
+from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout, warn_of_stall
 from jaxdd.linear.interface import Matrix, Pattern
 from jaxdd.linear.iterative import multigrid
 from jaxdd.linear.iterative.two_level import TwoLevel
@@ -47,10 +45,6 @@ class IterativeSolver(HostSolver):
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
         return _Multigrid(layout, None)
-
-    @classmethod
-    def refresh_cost_of(cls, pattern: Pattern) -> float:
-        return 4.0
 
 
 class IterativeThenDirect(IterativeSolver):
@@ -108,10 +102,7 @@ class _Multigrid(Engine):
                 solution = reserve.solve(matrix, rhs, transpose, accuracy)
                 self._successor, self._blocks, self._field_split = reserve, None, FieldSplit([])
                 return solution
-        if not rough:  # Newton's method may yet recover, and otherwise gives the cause itself
-            warnings.warn(
-                f"A derivative or an eigenvalue is NaN. {Status.LINEAR_STALLED.advice}", RuntimeWarning, 1
-            )
+        warn_of_stall(accuracy)
         return np.full_like(rhs, np.nan)
 
     def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
