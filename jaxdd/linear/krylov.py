@@ -14,6 +14,7 @@ from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING
 ACCURATE = 1e-11  # the tolerance of tangents and adjoints
 # The rate of convergence is not judged on fewer iterations.
 _PATIENCE = 4
+_RESTART = 60  # the most vectors of a Krylov basis
 
 
 @dataclasses.dataclass
@@ -26,7 +27,6 @@ class Gmres:
             to its own rounding error.
         reduction: The largest share of each family's right-hand side that may be left as a residual. A loose
             bound on the error is no substitute: it rests on the few directions that have been searched.
-        restart: The most vectors to keep.
     """
 
     matrix: Blocks
@@ -34,7 +34,6 @@ class Gmres:
     budget: float
     noise: float
     reduction: float | None = None
-    restart: int = 60
     applications: int = 0
 
     def solve_rows(self, rhs: Rows, tolerance: float) -> Rows | None:
@@ -95,9 +94,9 @@ class Gmres:
         first = _norm(correction / scale)
         if not 0 < first < np.inf:
             return None, False
-        basis, hessenberg = np.empty((self.restart + 1, len(x))), np.zeros((self.restart + 1, self.restart))
+        basis, hessenberg = np.empty((_RESTART + 1, len(x))), np.zeros((_RESTART + 1, _RESTART))
         basis[0], vector, target = correction / (first * scale), image / (first * scale), tolerance
-        for count in range(1, self.restart + 1):
+        for count in range(1, _RESTART + 1):
             hessenberg[: count + 1, count - 1] = _orthonormalise(basis[:count], vector)
             basis[count], small = vector, hessenberg[: count + 1, :count]
             if not np.isfinite(small).all():
@@ -106,7 +105,7 @@ class Gmres:
             weights, _, _, gains = np.linalg.lstsq(small, start)
             left = start - small @ weights
             self._least_gain, residual = min(self._least_gain, max(gains[-1], 1e-16)), _norm(left)
-            spent = residual <= max(self.noise, ROUNDING) * first or count == self.restart
+            spent = residual <= max(self.noise, ROUNDING) * first or count == _RESTART
             if spent or residual <= target * self._least_gain:
                 improved = x + scale * _combine(weights, basis)
                 error = self._error(scale * _combine(left, basis), self.matrix.sizes(improved, rhs))

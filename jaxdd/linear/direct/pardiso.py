@@ -26,7 +26,7 @@ _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -8, -9), -4
 # Places in PARDISO's `iparm`, from zero.
 _OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSE, _PERTURBED_PIVOTS = 0, 1, 9, 11, 13
 _SCALING, _MATCHING = 10, 12
-_KEPT_KILOBYTES, _FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 15, 16, 23, 27, 34, 36
+_FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 16, 23, 27, 34, 36
 # From this many rows on, merging those of one pattern more than halves the analysis and its memory.
 _LEAST_MERGED = 2000
 

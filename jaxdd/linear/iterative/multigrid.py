@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 from jaxtyping import Int
 
 from jaxdd.linear.blocks import Operator, Vector
-from jaxdd.linear.direct.factors import Factorisation, FamilyFactor
+from jaxdd.linear.direct.factors import FamilyFactor
 from jaxdd.linear.direct.superlu import SuperLU
 from jaxdd.linear.field_split import FamilyInverse
 from jaxdd.linear.refinement import contracts, random_vector
@@ -62,11 +62,11 @@ class FacetMultigrid(FamilyInverse):
         return True
 
     def apply(self, rhs: Vector, transpose: bool) -> Vector:
-        x = self._damping * self._stacks.solve(rhs[None], False)[0]
+        x = self._damping * self._stacks(rhs)
         _sweep(self._matrix, x, rhs, "forward")
         x += self._spread @ (_STRETCH * self._coarse(self._gather @ (rhs - self._matrix @ x)))
         _sweep(self._matrix, x, rhs, "backward")
-        return x + self._damping * self._stacks.solve((rhs - self._matrix @ x)[None], False)[0]
+        return x + self._damping * self._stacks(rhs - self._matrix @ x)
 
     def _diverges(self) -> bool:
         """Whether a cycle raises the energy of a random error, as thin cells that form no stacks make it."""
@@ -78,7 +78,7 @@ class FacetMultigrid(FamilyInverse):
             error, before = error - self.apply(image, False), energy
         return False
 
-    def _factorise_stacks(self, coarse: scipy.sparse.csr_array) -> Factorisation:
+    def _factorise_stacks(self, coarse: scipy.sparse.csr_array) -> Operator:
         """A facet has two cells, so stacks never branch, and their factors have hardly any fill."""
         ends = [self._cell_facets[:, sides] for sides in np.triu_indices(self._cell_facets.shape[1], 1)]
         strengths = abs(coarse[ends[0].ravel(), ends[1].ravel()]).reshape(ends[0].shape)
@@ -89,13 +89,9 @@ class FacetMultigrid(FamilyInverse):
         stack = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][self._facet]
         matrix = self._matrix
         within = stack[matrix.indices] == stack.repeat(np.diff(matrix.indptr))
-        starts = np.r_[0, np.add.reduceat(within, matrix.indptr[:-1], dtype=np.int32).cumsum()].astype(
-            np.int32
-        )
-        stacks = scipy.sparse.csr_array((matrix.data[within], matrix.indices[within], starts))
-        factor = SuperLU(stacks, np.float64, True)
-        factor.factorise(stacks.data)
-        return factor
+        starts = np.r_[0, np.add.reduceat(within, matrix.indptr[:-1], dtype=np.int32).cumsum()]
+        stacks = matrix.data[within], matrix.indices[within], starts.astype(np.int32)
+        return _factorised(scipy.sparse.csr_array(stacks))
 
 
 class TransportMultigrid(FamilyFactor):
@@ -141,12 +137,11 @@ def _cycle(matrix: scipy.sparse.sparray) -> Operator:
         max_coarse=_COARSEST,
     )
     *levels, last = hierarchy.levels
-    coarsest = SuperLU(scipy.sparse.csr_array(last.A), np.float64, False)
-    coarsest.factorise(last.A.data)
+    coarsest = _factorised(scipy.sparse.csr_array(last.A))
 
     def descend(rhs: Vector, depth: int = 0) -> Vector:
         if depth == len(levels):
-            return coarsest.solve(rhs[None], False)[0]
+            return coarsest(rhs)
         level, x = levels[depth], np.zeros_like(rhs)
         _sweep(level.A, x, rhs, "forward")
         x += level.P @ descend(level.R @ (rhs - level.A @ x), depth + 1)
@@ -154,6 +149,12 @@ def _cycle(matrix: scipy.sparse.sparray) -> Operator:
         return x
 
     return descend
+
+
+def _factorised(matrix: scipy.sparse.csr_array) -> Operator:
+    factor = SuperLU(matrix, np.float64, symmetric=False)
+    factor.factorise(matrix.data)
+    return lambda rhs: factor.solve(rhs[None], False)[0]
 
 
 def _sweep(matrix: scipy.sparse.csr_array, x: Vector, rhs: Vector, direction: str) -> None:
