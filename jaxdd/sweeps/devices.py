@@ -56,11 +56,11 @@ class Team:
         )
         return jax.lax.with_sharding_constraint(sharded(shared, parts), NamedSharding(self._mesh, whole))
 
-    def gather(self, array: np.ndarray) -> np.ndarray:
-        """For each device, the `array` of its process. All must have one shape."""
+    def gather(self, array: np.ndarray, only: int | None = None) -> np.ndarray:
+        """For each device, or `only` one, the `array` of its process. All must have one shape."""
         sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS))
         stacked = jax.make_array_from_callback((len(self), *array.shape), sharding, lambda _: array[None])
-        return np.asarray(_everywhere(stacked, self._mesh, None))
+        return np.asarray(_everywhere(stacked, self._mesh, only))
 
     def from_leader(self, function: Callable[[], bytes]) -> bytes:
         """Call `function` in the leading process, and give its result or its error to all."""
@@ -74,10 +74,7 @@ class Team:
                 content, failure = str(error).encode(), error
         size, failed = self.gather(np.array([len(content), failure is not None]))[0]
         if size:
-            own = np.frombuffer(content.ljust(size), np.uint8)[None]
-            sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS))
-            stacked = jax.make_array_from_callback((len(self), size), sharding, lambda _: own)
-            content = np.asarray(_everywhere(stacked, self._mesh, 0)).tobytes()
+            content = self.gather(np.frombuffer(content.ljust(size), np.uint8), only=0).tobytes()
         if failed:
             raise failure or RuntimeError(f"The first process of the sweep stopped: {content.decode()}")
         return content
