@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxdd._jax.arrays import eager, scatter, take, xp
+from jaxdd._jax.arrays import scatter, take, xp
+from jaxdd._jax.modes import add_to_diagonals
 from jaxdd._jax.records import Record
 from jaxdd.fem.assembly import CellMatrices
 from jaxdd.fem.basis import Block, split_unknowns
@@ -40,10 +41,6 @@ class Factor(NamedTuple):
     @property
     def matrix(self) -> Matrix:
         return Matrix(self.cells.schur, self.columns, self.fixed)
-
-    def discard(self) -> None:
-        """Free the cells' matrices, although the frames of loops in Python still refer to this factor."""
-        vars(self.cells).clear()
 
 
 def eliminate(cells: CellMatrices) -> Eliminated:
@@ -119,27 +116,18 @@ class Condensed(Record):
 
     def scale(self, cells: Eliminated, fixed: Bool[Array, " unknown"]) -> Factor:
         """All but the solver's preparation, with rows of the identity for the `fixed` unknowns."""
-        fixed, local = take(fixed, self.skeleton), np.arange(self.shared.shape[1])
+        fixed = take(fixed, self.skeleton)
         diagonal = abs(self._sum(xp.diagonal(cells.schur, axis1=1, axis2=2)))
         # A unit diagonal makes the pivoting independent of the units of the unknowns.
         columns = xp.where(diagonal > 0, diagonal, 1.0) ** -0.5
         kept, share, scaling = take(
             xp.stack([xp.where(fixed, 0.0, columns), fixed * self.share, columns]), self.shared
         )
-        schur: Any = cells.schur
-        if eager():  # in place, since these are the largest arrays of a solve
-            schur *= kept[..., None]
-            schur *= scaling[:, None]
-            schur[:, local, local] += share
-        else:
-            schur = kept[..., None] * schur * scaling[:, None] + share[..., None] * np.eye(len(local))
-        return Factor(
-            dataclasses.replace(cells, schur=schur),
-            fixed,
-            xp.where(fixed, 1 / columns, columns),
-            columns,
-            None,
-        )
+        schur = cells.schur
+        schur *= kept[..., None]  # NumPy's in place, since these are the largest arrays of a solve
+        schur *= scaling[:, None]
+        cells = dataclasses.replace(cells, schur=add_to_diagonals(schur, share))
+        return Factor(cells, fixed, xp.where(fixed, 1 / columns, columns), columns, None)
 
     def prepare(self, scaled: Factor) -> Factor:
         return scaled._replace(prepared=self.solver.prepare(scaled.matrix))

@@ -1,19 +1,16 @@
 """Inverses of small dense matrices."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import eager
+from jaxdd._jax.modes import numpy_shortcut
 
 
-def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Any:
-    """For a coercive matrix, with nothing to compile outside a transformation."""
-    if eager():
-        return np.linalg.solve(matrix, rhs)
+@numpy_shortcut(np.linalg.solve)
+def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Array:
+    """For a coercive matrix."""
     upper, lower = inverse_factors(matrix)
     return upper @ (lower @ rhs)
 

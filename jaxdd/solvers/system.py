@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._jax.arrays import cond, eager, traced_once, xp
+from jaxdd._jax.arrays import cond, traced_once, xp
+from jaxdd._jax.modes import placeholder, release, sequential_vmap
 from jaxdd._jax.records import Record
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
@@ -48,18 +47,13 @@ class System(Record):
         self, problem: Problem, state: State, decoupled: bool = False, instead_of: Factor | None = None
     ) -> Factor:
         """Assemble, condense and factorise the Jacobian of `problem.residual`. `instead_of` is used up."""
-        if instead_of is not None and eager():
-            instead_of.discard()
+        if instead_of is not None:
+            release(instead_of.cells)
         return self.linear.prepare(_condense(self.linear, problem, state, decoupled))
 
     def no_factor(self, problem: Problem, state: State, decoupled: bool = False) -> Any:
         """A placeholder for a loop that has yet to factorise."""
-        if eager():
-            return None
-        shapes = jax.eval_shape(
-            functools.partial(System.factorise, decoupled=decoupled), self, problem, state
-        )
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return placeholder(functools.partial(System.factorise, decoupled=decoupled), self, problem, state)
 
     def solve(self, factor: Factor, rhs: Float[Array, "*rhs unknown"], **options: bool) -> Array:
         """See `Condensed.solve`."""
@@ -92,7 +86,7 @@ class System(Record):
 
     def one_by_one(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Under `vmap`, have the members take turns on the host, where each then stops by itself."""
-        return jax.custom_batching.sequential_vmap(function) if self.on_host and not eager() else function
+        return sequential_vmap(function) if self.on_host else function
 
 
 @functools.partial(traced_once, static=(3,))

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._jax.arrays import eager, to_numpy
+from jaxdd._jax.modes import to_xp
 from jaxdd.linear.device.dissection import dissect
 from jaxdd.linear.device.fronts import Fronts, build_fronts
 from jaxdd.linear.device.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
@@ -71,7 +71,7 @@ class DeviceSolver(LinearSolver):
         return 6 + self.size**0.5 / 60 if self.dim == 2 else 6 + self.size ** (2 / 3) / 25
 
     def prepare(self, matrix: Matrix) -> Factor:
-        return _for_caller(self.factorise(matrix.cells))
+        return to_xp(self.factorise(matrix.cells))
 
     def solve(
         self,
@@ -81,13 +81,13 @@ class DeviceSolver(LinearSolver):
         transpose: bool,
         roughly: bool = False,
     ) -> Array:
-        return _for_caller(self._substitute_rows(prepared, rhs, transpose))
+        return to_xp(self._substitute_rows(prepared, rhs, transpose))
 
     def solve_accurately(
         self, prepared: Factor | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
     ) -> Array:
         factor = self.factorise(matrix.cells) if prepared is None else prepared
-        return _for_caller(self._refine(factor, matrix.cells, rhs, transpose))
+        return to_xp(self._refine(factor, matrix.cells, rhs, transpose))
 
     @partial(jax.jit, static_argnums=3)
     def _substitute_rows(self, factor: Factor, rhs: Float[Array, "rhs size"], transpose: bool) -> Array:
@@ -162,10 +162,6 @@ class DeviceSolver(LinearSolver):
                 own = times(blocks.inverse, own)
             x = x.at[fronts.own].set(own, **IN_BOUNDS)
         return x[:-1]
-
-
-def _for_caller(tree: PyTree) -> PyTree:
-    return to_numpy(tree) if eager() else tree
 
 
 def _require_shape(name: str, array: Array, shape: tuple[int, ...]) -> None:
