@@ -1,4 +1,4 @@
-"""A sparse matrix on the host, cut into blocks by its groups of equations."""
+"""A sparse matrix on the host, cut into blocks by a splitting of its unknowns."""
 
 import copy
 import functools
@@ -22,9 +22,9 @@ SPARSE_BYTES = 28
 
 
 class Splitting:
-    """Parts that together hold all unknowns. Its vectors are those of the parts, one after another.
+    """Disjoint parts that hold all unknowns. Its vectors are reordered so that each part is a slice.
 
-    `families` tells for each unknown which sets of unknowns share a unit; see `Pattern.families`.
+    `families` has the family of each unknown in that order; see `Pattern.families`.
     """
 
     def __init__(self, pattern: Pattern, part_of_slot: Int[np.ndarray, " shared"]):
@@ -40,7 +40,7 @@ class Splitting:
         self._sparsities: dict[tuple[int, int], Sparsity] = {}
 
     def in_order(self, solve: Callable[[Rows], Any], rhs: Rows) -> Any:
-        """Call a function of this splitting's vectors on the pattern's. It may give None."""
+        """Apply `solve`, which works in this order, to rows in the pattern's. None is passed on."""
         solution = solve(rhs.take(self.order, axis=1))
         return None if solution is None else solution.take(self._places, axis=1)
 
@@ -51,7 +51,7 @@ class Splitting:
 
 
 class CellBlock(NamedTuple):
-    """A block that is left as the sum of its cells' matrices, and so takes no memory of its own."""
+    """An unassembled block: a view of the cell matrices, which takes no memory of its own."""
 
     rows: Part
     columns: Part
@@ -76,7 +76,7 @@ Block: TypeAlias = scipy.sparse.sparray | CellBlock
 
 
 def magnitudes(block: Block, x: Vector) -> Vector:
-    """The product with the entries' absolute values."""
+    """|A| x, the product with the entries' absolute values."""
     if not isinstance(block, CellBlock):
         return type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape) @ x
     count = block.data.size // _CHUNK + 1
@@ -85,9 +85,9 @@ def magnitudes(block: Block, x: Vector) -> Vector:
 
 
 class Blocks:
-    """The sum of some cell matrices, in the order of a splitting. Blocks that are zero are left out.
+    """An assembled matrix as blocks between the parts of a splitting. Zero blocks are left out.
 
-    With `lean`, those in the first part's rows or columns are not assembled, and refer to `matrix`.
+    With `lean`, those in the first part's rows or columns stay unassembled, as views of `matrix`.
     """
 
     def __init__(self, splitting: Splitting, matrix: Matrix, lean: bool = False):
@@ -123,7 +123,7 @@ class Blocks:
         return result
 
     def substitute(self, inverses: Sequence[Operator], rhs: Vector) -> Vector:
-        """Solve with the upper triangle of blocks (or its transpose), given the diagonal's inverses."""
+        """One block Gauss-Seidel sweep: solve with the upper block triangle, or its transpose."""
         x, slices, done = rhs.copy(), self.splitting.slices, list[int]()
         for i in range(len(slices))[:: 1 if self.transposed else -1]:
             for j in done:
@@ -149,7 +149,7 @@ class Blocks:
         return self.loads(x, abs(x) + abs(rhs))
 
     def loads(self, x: Vector, rhs: Vector) -> Float[np.ndarray, " family"]:
-        """The size of each family's right-hand side, with the other families' terms. Infinite for zero."""
+        """The norm of each family's right-hand side and coupling terms. Zero becomes infinity."""
         x, terms, slices = abs(x), abs(rhs), self.splitting.slices
         for (i, j), block in self.blocks.items():
             if i != j or len(slices) == 1:

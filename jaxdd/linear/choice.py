@@ -1,4 +1,4 @@
-"""Which solver `linear=` names, and what it needs."""
+"""Which solver `linear=` names, and how much memory it needs."""
 
 import math
 
@@ -25,13 +25,13 @@ _SOLVERS: dict[str, type[LinearSolver]] = {
     "petsc": PetscSolver,
 }
 NAMES = ("auto", *_SOLVERS)
-# Multigrid is the faster where a factorisation costs more solves than this, as 25,000 tetrahedra do.
+# Multigrid is faster once a factorisation costs more than this many solves, as on 25,000 tetrahedra.
 _MULTIGRID_PAYS = 420
 # Bytes for each entry of a cell's matrix: its condensed form, and as much again in copies, by measurement.
 _CONDENSED = 16
-# That and `SPARSE_BYTES` for a viscous flow's iterative solver, which copies less, and its share of the fill.
+# The two-level solver copies less: its `_CONDENSED`, its `SPARSE_BYTES`, and its coarse share of `_fill`.
 _LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 5, 0.13
-# And for each entry between unknowns within facets, which its patches and its coarse level hold most of.
+# Bytes of its patches and coarse level, for each entry between the unknowns within a cell's facets.
 _PATCHES = 18
 
 
@@ -78,5 +78,5 @@ def _assembled_memory(cells: int, shared: int, interior: int, fill: float) -> fl
 
 
 def _fill(cells: int, dim: int) -> float:
-    """Nested dissection's factors in single precision, fitted to squares and cubes."""
+    """Bytes of single-precision fill for each entry of a cell's matrix, fitted to squares and cubes."""
     return math.log2(cells + 1) if dim == 2 else 1.4 * cells ** (1 / 3)

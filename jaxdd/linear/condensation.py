@@ -1,4 +1,4 @@
-"""Static condensation: solving a matrix given cell by cell through its shared unknowns alone."""
+"""Static condensation: eliminate each cell's interior unknowns, and solve with the Schur complement."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,19 +44,19 @@ class Factor(NamedTuple):
 
 
 def eliminate(cells: CellMatrices) -> Eliminated:
-    # B and C each meet one factor. Products with A⁻¹ would square the condition number, which a large κ₂
-    # makes 1e8 or more.
+    # B and C are each multiplied by one triangle of A⁻¹. Products with A⁻¹ itself would square the condition
+    # number, which a large stabilisation κ₂ makes 1e8 or more.
     upper, lower = inverse_factors(cells.ii)
     right, left = lower @ cells.is_, cells.si @ upper
     return Eliminated(upper @ lower, upper @ right, left @ lower, cells.ss - left @ right)
 
 
 class Condensed(Record):
-    """The linear solver for one numbering. The skeleton is the set of unknowns that cells share.
+    """Static condensation round a linear solver. The skeleton is the set of unknowns that cells share.
 
     Attributes:
-        outside: The unknowns that are in no cell's matrix. Theirs is the identity.
-        order: Finds each unknown in the skeleton, followed by the interiors and those outside.
+        outside: The unknowns that are in no cell's matrix. Their rows are those of the identity.
+        order: Each unknown's place in the concatenation of the skeleton, the interiors and `outside`.
         share: One over the number of cells that have an unknown.
         partition: The cells of this process. `interior`, `shared` and the cell matrices are theirs alone.
     """
@@ -115,7 +115,10 @@ class Condensed(Record):
         return Condensed(*indices, 1 / np.bincount(shared.ravel()), solver, partition)  # type: ignore[call-arg]
 
     def scale(self, cells: Eliminated, fixed: Bool[Array, " unknown"]) -> Factor:
-        """All but the solver's preparation, with rows of the identity for the `fixed` unknowns."""
+        """Scale the Schur complement, and give the `fixed` unknowns rows of the identity.
+
+        `cells` is used up. The result lacks only `prepare`.
+        """
         fixed = take(fixed, self.skeleton)
         diagonal = abs(self._sum(xp.diagonal(cells.schur, axis1=1, axis2=2)))
         # A unit diagonal makes the pivoting independent of the units of the unknowns.

@@ -16,10 +16,10 @@ def solve(matrix: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Array:
 
 
 def inverse_factors(matrices: Float[Array, "*batch n n"]) -> tuple[Array, Array]:
-    """An upper and a lower triangle whose product is A⁻¹. There is no pivoting, so A must be coercive.
+    """U⁻¹ and L⁻¹ of A = LU, whose product is A⁻¹. There is no pivoting, so A must be coercive.
 
-    It is Gauss-Jordan elimination that leaves the finished corner alone. On batches of small matrices it
-    runs and compiles faster than LAPACK's LU, and ignores scaling.
+    It is Gauss-Jordan elimination that skips the finished corner. On batches of small matrices it runs and
+    compiles faster than LAPACK's LU, and does not depend on the scaling of rows and columns.
     """
     size = matrices.shape[-1]
     i, j = np.arange(size)[:, None, None], np.arange(size)[:, None]

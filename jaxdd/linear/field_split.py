@@ -1,4 +1,4 @@
-"""Solving apart: each family of unknowns has an approximate inverse of its own, and GMRES couples them."""
+"""GMRES with a field-split preconditioner: block Gauss-Seidel over the families of unknowns."""
 
 import abc
 import functools
@@ -18,7 +18,7 @@ _UNCHANGED = 1e-12
 
 
 class Prescribed:
-    """The rows of the identity in a square matrix, and what their columns hold."""
+    """The prescribed unknowns of a diagonal block, and their columns' entries in the free rows."""
 
     def __init__(
         self, mask: Bool[np.ndarray, " size"], values: Vector, rows: np.ndarray, columns: np.ndarray
@@ -28,7 +28,7 @@ class Prescribed:
         self._transposed = self._columns.T
 
     def solve(self, inverse: Operator, rhs: Vector, transpose: bool) -> Vector:
-        """Solve with the whole matrix, given the inverse of its free part or of that one's transpose."""
+        """Solve with the block or its transpose, given the inverse of that without those entries."""
         if not transpose:
             return inverse(rhs - self._columns @ rhs)
         x = inverse(rhs)
@@ -57,16 +57,16 @@ def separate(block: Block, mask: Bool[np.ndarray, " size"]) -> tuple[Prescribed,
 
 
 class FamilyInverse(abc.ABC):
-    """An approximate inverse of one diagonal block.
+    """An approximate inverse of one diagonal block, which may be reused for later matrices.
 
     Attributes:
-        tolerated: It is kept for a changed block if it leaves less than this share of an error.
-        fresh: Whether it was made from the latest block.
+        tolerated: It is reused for a changed block if it still contracts errors at this rate.
+        fresh: Whether it was built from the latest block.
         linear_to: The relative size of its own rounding errors.
     """
 
     tolerated, fresh, linear_to = 0.0, False, 0.0
-    _image: Vector | None = None
+    _image: Vector | None = None  # of a random vector, by which an unchanged block is recognised
 
     @abc.abstractmethod
     def build(self, free: Any) -> bool:
@@ -81,7 +81,7 @@ class FamilyInverse(abc.ABC):
         return bool(self.tolerated) and contracts(self.tolerated, block, self.inverse(scaling, False))
 
     def update(self, block: Block, scaling: Vector, fixed: Bool[np.ndarray, " size"], keep: bool) -> bool:
-        """Follow the block, if `keep` perhaps with the old inverse. Tell whether there is a usable one."""
+        """Rebuild for a changed block, unless `keep` and it still serves. Tell whether it is usable."""
         image = block @ random_vector(len(scaling))
         if self._image is not None:
             self.fresh = bool(abs(image - self._image).max() < _UNCHANGED)
@@ -97,7 +97,7 @@ class FamilyInverse(abc.ABC):
         return self.fresh
 
     def inverse(self, scaling: Vector, transpose: bool) -> Operator:
-        """For a block with this scaling, which may differ from that of the one it was made from."""
+        """The inverse as an operator, rescaled for a block whose scaling may have changed since."""
         apply, ratio = functools.partial(self.apply, transpose=transpose), self.scaling / scaling
         other = np.where(self.prescribed.mask, 1 / ratio, ratio)
         before, after = (ratio, other) if transpose else (other, ratio)
@@ -105,7 +105,7 @@ class FamilyInverse(abc.ABC):
 
 
 class FieldSplit:
-    """The inverses of all families, and the `applications` of them in the latest solve."""
+    """An inverse for each family. `applications` counts the sweeps of the latest solve."""
 
     def __init__(self, families: Sequence[FamilyInverse]):
         self._families, self.applications = families, 0

@@ -1,8 +1,7 @@
-"""Solvers that live on the host, behind a pure interface.
+"""Solvers with state on the host, behind an interface of pure functions that JAX can compile.
 
-What `prepare` returns is only a ticket. The host keeps recent factorisations by ticket and makes a
-missing one again from the matrix, so threads, replays and a program that outlives its solver cannot
-get a wrong one.
+`prepare` returns only a ticket, an integer. The host caches recent factorisations by ticket and recomputes a
+missing one from the matrix, so threads, reruns and a program that outlives its solver cannot get a wrong one.
 """
 
 import abc
@@ -29,7 +28,7 @@ from jaxdd.linear.blocks import Rows, Splitting
 from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
 from jaxdd.linear.parts import MOST_ENTRIES
 
-# Patterns beyond the latest are forgotten when there are more than this, or more entries in all.
+# The cache drops its oldest patterns beyond this many, or this many entries of cell matrices in all.
 _PATTERNS, _ENTRIES = 8, 5 * 10**7
 # So many callers can take turns with one pattern before their factorisations are made again.
 _ENGINES = 4
@@ -42,7 +41,7 @@ class Accuracy(enum.IntEnum):
 
 
 class Layout:
-    """A pattern, and the two ways to assemble its matrices."""
+    """A pattern and its two splittings: into one block, and by family."""
 
     def __init__(self, pattern: Pattern):
         self.pattern = Pattern.of(*map(np.array, pattern.arrays))
@@ -57,7 +56,7 @@ class Layout:
 
 
 class Engine(abc.ABC):
-    """The state behind a ticket. It must not keep the arrays of a `Matrix`, which may be XLA's."""
+    """A factorisation or preconditioner. It must not keep a `Matrix`'s arrays, which may be XLA's."""
 
     @abc.abstractmethod
     def update(self, matrix: Matrix) -> None:
@@ -68,7 +67,7 @@ class Engine(abc.ABC):
         """Solve with the latest matrix, which is passed again, or give NaN."""
 
     def solve_nearby(self, matrix: Matrix, rhs: Rows, transpose: bool) -> Rows | None:
-        """Solve accurately with another matrix and stay as before, or give None if that does not pay."""
+        """Solve accurately with another matrix, by what is prepared now. None if that does not pay."""
         return None
 
 
@@ -80,7 +79,7 @@ def warn_of_stall(accuracy: Accuracy) -> None:
 
 
 class HostSolver(LinearSolver):
-    """A solver whose work is done by an `Engine` on the host. `identity` names its class and pattern."""
+    """A solver whose work an `Engine` does on the host. `identity` hashes its class and pattern."""
 
     pattern: Pattern
     identity: Int[np.ndarray, " 3"]

@@ -21,7 +21,7 @@ class Pattern(NamedTuple):
         groups: Likewise its group of equations. Those of one group are tightly coupled, and each group
             depends on the later ones only through terms of lower order.
         facet_pressure: Whether the first group is one scalar field on facets, as in hybridised Darcy flow.
-        levels: Those of the first group, if the solver needs them.
+        levels: The first group's coarse space and patches, if the solver needs them.
     """
 
     unknowns: Int[np.ndarray, "cell shared"]
@@ -33,9 +33,9 @@ class Pattern(NamedTuple):
 
     @property
     def families(self) -> Int[np.ndarray, " shared"]:
-        """For each row, a set of unknowns that is measured as one: the first group, or another's component.
+        """The family of each slot: 0 for the first group, and one more for each later component.
 
-        Scaling makes the flow's components comparable, but each scalar has a unit of its own.
+        Diagonal scaling makes the flow's components comparable, but each scalar has a unit of its own.
         """
         first = self.groups == self.groups.min()
         return np.unique(np.where(first, -1, self.components), return_inverse=True)[1]
@@ -51,7 +51,7 @@ class Pattern(NamedTuple):
         return Pattern._make([*arrays[:count], Levels(*arrays[count:]) if arrays[count:] else None])
 
     def spread(self, of_row: Int[np.ndarray, " shared"]) -> Int[np.ndarray, " size"]:
-        """A label of the rows of a cell's matrix, for each unknown."""
+        """Turn a label of each slot into one of each unknown."""
         labels = np.empty(self.unknowns.max() + 1, np.intp)
         labels[self.unknowns] = of_row
         return labels
@@ -87,7 +87,7 @@ class LinearSolver(eqx.Module):
         return False
 
     def partition(self) -> Partition:
-        """The cells whose matrices this process passes."""
+        """The cells whose matrices this MPI process assembles."""
         return Partition()
 
     @property
@@ -108,9 +108,9 @@ class LinearSolver(eqx.Module):
         transpose: bool,
         roughly: bool = False,
     ) -> Array:
-        """Solve for each row of `rhs`, as well as a factor in double precision does, however near singular.
+        """Solve for each row of `rhs`, as accurately as an LU factorisation in double precision would.
 
-        With `roughly`, only well enough for a step of Newton's method: to a few per cent, and not linearly.
+        With `roughly`, only to the few per cent of an inexact Newton step, and not linearly in `rhs`.
         """
 
     @abc.abstractmethod

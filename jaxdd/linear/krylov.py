@@ -1,4 +1,4 @@
-"""GMRES on the host, with each family of unknowns accurate relative to its own size.
+"""Restarted GMRES on the host, with each family of unknowns accurate relative to its own size.
 
 It is preconditioned from the left, so that a tolerance bounds the error and not the residual, and it avoids
 BLAS, whose idle threads would compete with the sparse solver's. SciPy's does none of this.
@@ -25,7 +25,7 @@ class Gmres:
         budget: The most applications for one right-hand side.
         noise: A restart follows when the error has fallen by this factor, because `inverse` is linear only
             to its own rounding error.
-        reduction: The largest share of each family's right-hand side that may be left as a residual. A loose
+        reduction: The largest relative residual of any family, as a forcing term of inexact Newton. A loose
             bound on the error is no substitute: it rests on the few directions that have been searched.
     """
 
@@ -61,7 +61,7 @@ class Gmres:
                 if not max(error, backward) < 0.8 * last:
                     return x if backward <= 10 * ROUNDING and error <= LEAST_ACCURACY else None
                 last = max(error, backward)
-                # An inverse that misses some errors shows in the residual alone.
+                # Errors that the preconditioner is blind to show only in the residual.
                 goal = tolerance * min(1.0, error / max(backward, tolerance))
             else:
                 goal = tolerance
@@ -75,6 +75,7 @@ class Gmres:
         return self.inverse(vector)
 
     def _error(self, correction: Vector, sizes: np.ndarray) -> float:
+        """A bound on the error: the preconditioned residual over the least singular value seen so far."""
         return self.matrix.relative(correction, sizes) / self._least_gain
 
     def _excess(self, x: Vector, rhs: Vector) -> float:
@@ -86,7 +87,7 @@ class Gmres:
     def _cycle(
         self, x: Vector, correction: Vector, rhs: Vector, tolerance: float
     ) -> tuple[Vector | None, bool]:
-        """A better `x`, and whether it meets the tolerance by the recurrence's own account."""
+        """One cycle: a better `x` or None, and whether it meets the tolerance by Arnoldi's estimate."""
         image = self._apply(self.matrix @ correction)
         # A family that the correction has yet to reach shows its size in the image.
         sizes = self.matrix.sizes(abs(x) + abs(correction) + abs(image), rhs)
@@ -115,7 +116,7 @@ class Gmres:
                     return improved, error <= tolerance
                 target = residual / self._least_gain * tolerance / error
             remaining = self.budget - (self.applications - self._start)
-            # Convergence may well speed up, so half of the digits will do.
+            # Give up if even twice the rate so far would miss the target: GMRES often speeds up.
             hopeless = (residual / first) ** (2 * remaining / count) > target / residual
             if remaining < 1 or (count >= _PATIENCE and hopeless):
                 break
@@ -124,7 +125,7 @@ class Gmres:
 
 
 def _orthonormalise(basis: np.ndarray, vector: Vector) -> np.ndarray:
-    """Change `vector` in place, and give its coefficients on the basis and on the new vector."""
+    """Gram-Schmidt in place, twice if need be. Gives the new column of the Hessenberg matrix."""
     coefficients, length = np.zeros(len(basis)), _norm(vector)
     for _ in range(2):
         products = np.einsum("ki,i->k", basis, vector)

@@ -1,4 +1,4 @@
-"""The cells that one process assembles."""
+"""The partition of the cells among MPI processes."""
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxdd._runtime.processes import summed
 
 
 class Partition(Record):
-    """Some `cells` out of `count`, or by default all of them."""
+    """This process's `cells` out of `count`, or by default all of them."""
 
     cells: Int[Array, " cell"] | None = None
     count: int = static(default=0)
@@ -34,7 +34,7 @@ class Partition(Record):
 
 
 def deal(centroids: Float[np.ndarray, "cell dim"], processes: int) -> Int[np.ndarray, " cell"]:
-    """A process for each cell, by straight cuts into equal parts, each across the longest extent."""
+    """A process for each cell, by recursive coordinate bisection across the longest extent."""
     owners = np.zeros(len(centroids), np.int32)
     if processes > 1:
         first = processes // 2

@@ -11,10 +11,10 @@ MOST_ENTRIES = 2**31 - 1
 
 
 class Part:
-    """The unknowns in some rows (`slots`) of the cell matrices, numbered node by node.
+    """The unknowns in some `slots` of the cell matrices, numbered node by node.
 
-    A node is a set of unknowns that belong to the same cells, as those on one vertex, edge or face do.
-    Its rows have one pattern, so the graph of the nodes is all that has to be found.
+    A node, or supervariable, is a set of unknowns that belong to the same cells, as those on one vertex,
+    edge or face do. Its rows share one sparsity pattern, so only the graph of the nodes has to be found.
     """
 
     def __init__(self, cell_unknowns: Int[np.ndarray, "cell shared"], slots: Int[np.ndarray, " slot"]):
@@ -51,7 +51,7 @@ def signatures(cell_unknowns: Int[np.ndarray, "cell slot"]) -> Int[np.ndarray, "
 
 
 class Sparsity:
-    """The compressed rows of the matrix between two parts, and where each cell's entries go in them."""
+    """The CSR pattern of the block between two parts, and where each cell's entries go in it."""
 
     def __init__(self, rows: Part, columns: Part):
         self.rows, self.columns = rows, columns
@@ -61,7 +61,7 @@ class Sparsity:
         pairs, pair_of = np.unique(keys, return_inverse=True)
         row_node, column_node = np.divmod(pairs, len(widths))
 
-        # One row for each node, which all of its unknowns copy.
+        # One row of column indices for each node, which all of its unknowns copy.
         pair_starts = np.r_[0, np.cumsum(widths[column_node])]
         node_starts = pair_starts[np.searchsorted(row_node, np.arange(len(rows.node_starts)))]
         lengths = np.diff(node_starts)[rows.node]

@@ -27,7 +27,7 @@ class Dissection(NamedTuple):
 
 
 class _Groups(NamedTuple):
-    """Sets of unknowns that belong to the same cells, such as those on one vertex, edge or face."""
+    """Supervariables: sets of unknowns in the same cells, such as those on one vertex, edge or face."""
 
     cells: Int[np.ndarray, " incidences"]  # group after group
     group: Int[np.ndarray, " incidences"]
@@ -125,9 +125,9 @@ def _cut_widths(
     start: Int[np.ndarray, " cells"],
     rim: Float[np.ndarray, " cells"],
 ) -> Float[np.ndarray, " cells"]:
-    """For a cut just before each cell of a sweep, the unknowns on it plus those round the worse side.
+    """For a cut just before each cell of a sweep: twice its separator, plus the larger side's rim.
 
-    The sweep runs through one part after another; `start` and `rim` are those of the part at each place.
+    A sweep has the cells of one part after another, by height. `start` and `rim` are those of their parts.
     """
     place = np.empty_like(sweep)
     place[sweep] = np.arange(len(sweep))

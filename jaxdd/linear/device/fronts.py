@@ -12,9 +12,9 @@ from jaxdd.linear.device.pivoting import panel_height
 class Fronts(eqx.Module):
     """The fronts of one level, padded to one shape with indices just past the end of what they index.
 
-    A front is the dense matrix of one part of the mesh: the sum of what its children, the parts or cells
-    of the level below, left over. Its `own` unknowns come first and are eliminated. Its `rim` is shared
-    with other parts and left over in turn. `places` says where each child's rim lies in the front.
+    A front is the dense matrix of one part of the mesh: the sum of the Schur complements of its children, the
+    parts or cells of the level below. Its `own` unknowns come first and are eliminated. Its `rim` is shared
+    with other parts, and passed on. `places` says where each child's rim lies in the front.
     """
 
     own: Int[Array, "fronts own"]

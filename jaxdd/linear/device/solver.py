@@ -195,7 +195,7 @@ def _eliminate(
     remainders: Float[Array, "parts child_rim child_rim"],
     front: Fronts,
 ) -> tuple[FrontFactors, Float[Array, "rim rim"]]:
-    """Sum one front from its children's remainders, eliminate its own unknowns, and leave its remainder."""
+    """Sum a front from its children's Schur complements (`remainders`), and compute its own."""
     own, width = len(front.own), len(front.own) + len(front.rim)
     places = front.places.astype(jnp.int32 if (width + 1) ** 2 < 2**31 else jnp.int64)
     # Flat indices scatter fastest. Padded rows fall off the end, and padded columns hold zeros.

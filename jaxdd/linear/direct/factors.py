@@ -1,4 +1,4 @@
-"""A library's sparse factors, in single precision where tests show that it will do."""
+"""Sparse LU and LDLᵀ factors from a library, in mixed precision where tests show that it will do."""
 
 import abc
 
@@ -13,19 +13,19 @@ from jaxdd.linear.interface import Pattern
 from jaxdd.linear.krylov import ACCURATE, Gmres
 from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE, contracts, random_vector
 
-# What the smallest factorisation costs.
+# What the smallest factorisation costs, in solves.
 _OVERHEAD = 15.0
 # With fewer entries in the cell matrices, tests and iterations cost more than single precision saves.
 _LEAST_SINGLE = 5 * 10**5
-# Solving apart pays where a whole factorisation costs more than this many of its iterations.
+# The field split pays where a whole factorisation costs more than this many of its iterations.
 _SPLIT_ITERATIONS = 35
-# The share of an error that the whole factor may leave: less than a Newton step with an old matrix does.
+# The contraction that the whole factor needs in single precision: better than that of a chord step.
 _SINGLE_ERROR = 0.1
 # The same for a family's new factor, which GMRES corrects, and for an old one at the most.
 _NEW_ERROR, _OLD_ERROR = 0.1, 0.7
 # Keeping a factor that leaves the share e of an error costs about e times this in further iterations.
 _COST_OF_ERROR = 15
-# What condensing the cells may cost a symmetric matrix of its symmetry.
+# The asymmetry that rounding errors in static condensation may give a symmetric matrix.
 _ASYMMETRY = 1e-9
 # A factor in double precision with a larger backward error has met a pivot that was too small.
 _BACKWARD_ERROR = 1e-8
@@ -55,10 +55,11 @@ class Factorisation(abc.ABC):
 
 
 class _Factor:
-    """Pivots from the diagonal keep the ordering, and do not depend on the scalars' units. They may be tiny.
+    """A factor with static pivots from the diagonal, which keep the ordering and ignore the scalars' units.
 
-    So a factor in double precision is tested. If it is not backward stable its solves are refined, and if
-    that fails it is made again with row exchanges. One in single precision is left to its user's tests.
+    Such pivots may be tiny, so a factor in double precision is tested. If it is not backward stable its
+    solves get iterative refinement, and if that fails it is made again with row exchanges. One in single
+    precision is left to its user's tests.
     """
 
     def __init__(
@@ -95,9 +96,14 @@ class _Factor:
 
 
 class Costs:
-    """What factorisations and iterations cost, in solves with the whole matrix's factor.
+    """A cost model, in units of one solve with the whole matrix's factor.
 
-    They are fitted to PARDISO on squares and cubes. Nothing is timed, so that runs can be repeated.
+    It is fitted to PARDISO on squares and cubes. Nothing is timed, so that runs can be repeated.
+
+    Attributes:
+        whole: The cost of factorising the whole matrix.
+        families: That of factorising each diagonal block.
+        iteration: That of one iteration of GMRES with the field split.
     """
 
     def __init__(self, pattern: Pattern, slowness: float):
@@ -113,12 +119,12 @@ class Costs:
 
 
 class FamilyFactor(FamilyInverse):
-    """The factor of one diagonal block. A dear one exploits symmetry and single precision, and is kept."""
+    """The factor of one diagonal block. A costly one uses symmetry and single precision, and is reused."""
 
     def __init__(self, library: type[Factorisation], cost: float):
         self._library, self._cost = library, cost
-        self._dear = cost > 1  # enough to be worth the solves that test it
-        self._single = self._symmetric = self._dear
+        self._costly = cost > 1  # enough to be worth the solves that test it
+        self._single = self._symmetric = self._costly
         self._factor: _Factor | None = None
 
     def build(self, free: scipy.sparse.csr_array) -> bool:
@@ -128,9 +134,9 @@ class FamilyFactor(FamilyInverse):
         self._factor = self._factor or _Factor(self._library, free, self._single, self._symmetric)
         if not self._factor.factorise(free):
             return False
-        self.tolerated = self._dear * min(self._cost / _COST_OF_ERROR, _OLD_ERROR)
+        self.tolerated = self._costly * min(self._cost / _COST_OF_ERROR, _OLD_ERROR)
         self.linear_to = self._single * _SINGLE_NOISE
-        if not self._dear or contracts(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
+        if not self._costly or contracts(_NEW_ERROR, free, lambda rhs: self.apply(rhs, False)):
             return True
         if not self._single:
             return False

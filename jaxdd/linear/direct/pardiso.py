@@ -27,7 +27,7 @@ _OUT_OF_MEMORY, _ZERO_PIVOT = (-2, -8, -9), -4
 _OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSE, _PERTURBED_PIVOTS = 0, 1, 9, 11, 13
 _SCALING, _MATCHING = 10, 12
 _FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 16, 23, 27, 34, 36
-# From this many rows on, merging those of one pattern more than halves the analysis and its memory.
+# From this many rows on, merging those of equal sparsity more than halves the analysis's time and memory.
 _LEAST_MERGED = 2000
 
 

@@ -1,7 +1,7 @@
 """How a sparse direct library is put to use: as few factorisations as possible, and small ones.
 
-A large matrix is first solved apart. The flow's factor, by far the dearest, then serves for as long as it
-stays close. Where the iterations cost more than that saves, the whole matrix is factorised.
+A large matrix first gets GMRES with a field split. The flow's factor, by far the costliest, is then reused
+while its block changes little. Where the iterations cost more than that saves, the whole is factorised.
 """
 
 from typing import ClassVar
@@ -40,7 +40,7 @@ class DirectSolver(HostSolver):
 
 
 class _Factors(Engine):
-    """Solves apart until the iterations have run up a debt of one whole factorisation.
+    """Uses the field split until its extra cost, the debt, reaches that of one whole factorisation.
 
     Each new matrix pays some of it off, as it would otherwise have had to be factorised.
     """
@@ -49,8 +49,8 @@ class _Factors(Engine):
         self._layout, self._costs, self._debt = layout, costs, 0.0
         self._field_split = FieldSplit([FamilyFactor(library, cost) for cost in costs.families])
         self._whole = WholeFactor(library, costs)
-        self._blocks: Blocks | None = None  # while solving apart
-        self._refusal: MemoryError | None = None
+        self._blocks: Blocks | None = None  # while the field split is in use
+        self._refusal: MemoryError | None = None  # once the whole factor is known not to fit
 
     def update(self, matrix: Matrix) -> None:
         was_split, self._blocks = self._blocks is not None, None

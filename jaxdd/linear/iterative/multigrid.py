@@ -15,12 +15,12 @@ from jaxdd.linear.direct.superlu import SuperLU
 from jaxdd.linear.field_split import FamilyInverse
 from jaxdd.linear.refinement import contracts, random_vector
 
-# Steps from facet to facet have more energy than the smooth error they stand for, and so correct too little.
+# Over-correction: piecewise constants have more energy than the smooth error, and so correct too little.
 _STRETCH = 1.5
 _COARSEST = 1000  # unknowns, which are factorised
 # A cell is thin if it couples two of its facets this many times more strongly than any other two.
 _THIN = 5.0
-# A scalar's cycle must leave less than this share of an error, so many times over.
+# A scalar's V-cycle must contract a random error at this rate, so many times in a row.
 _CONTRACTION, _TRIALS = 0.7, 4
 _UNTIL_GROWTH = 8  # cycles after which the errors that grow outweigh those that decay
 
@@ -33,11 +33,11 @@ def available() -> bool:
 
 
 class FacetMultigrid(FamilyInverse):
-    """For a definite block whose unknowns are nodal values on facets, such as a hybridised pressure.
+    """Multigrid for a definite block of nodal values on facets, such as a hybridised pressure.
 
-    The first coarse level has one value for each facet. That couples no more than two cells, so any jump
-    between them is resolved, and classical multigrid takes it from there. The smoother solves for whole
-    facets, and for whole stacks of them in thin cells.
+    The first coarse level has one constant for each facet. That couples no more than two cells, so any jump
+    between them is resolved, and classical multigrid takes it from there. The smoother is Gauss-Seidel and
+    block Jacobi. A block is a facet, or in thin cells a stack of strongly coupled ones (line relaxation).
     """
 
     def __init__(self, unknowns: Int[np.ndarray, "cell facet node"]):
@@ -47,7 +47,7 @@ class FacetMultigrid(FamilyInverse):
         self._cell_facets = self._facet[unknowns[:, :, 0]]
 
     def build(self, free: scipy.sparse.csr_array) -> bool:
-        # Undoing the scaling makes constants what the matrix nearly annihilates.
+        # The near null space: constants, in the unknowns before their scaling.
         constants = np.where(self.prescribed.mask, 0.0, 1 / self.scaling)
         starts = np.arange(len(constants) + 1, dtype=np.int32)
         self._matrix, self._spread = free, scipy.sparse.csr_array((constants, self._facet, starts))
@@ -79,7 +79,7 @@ class FacetMultigrid(FamilyInverse):
         return False
 
     def _factorise_stacks(self, coarse: scipy.sparse.csr_array) -> Operator:
-        """A facet has two cells, so stacks never branch, and their factors have hardly any fill."""
+        """The inverse for block Jacobi. A facet has two cells, so stacks never branch and hardly fill."""
         ends = [self._cell_facets[:, sides] for sides in np.triu_indices(self._cell_facets.shape[1], 1)]
         strengths = abs(coarse[ends[0].ravel(), ends[1].ravel()]).reshape(ends[0].shape)
         second, first = np.sort(strengths, axis=1)[:, -2:].T
@@ -119,13 +119,13 @@ class TransportMultigrid(FamilyFactor):
 
 
 def _upwinded(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """With diffusion wherever the skew part outweighs the symmetric one, or Gauss-Seidel would diverge."""
+    """Algebraic upwinding where the skew part outweighs the symmetric, or Gauss-Seidel would diverge."""
     diffusion = (abs(matrix - matrix.T) - abs(matrix + matrix.T)).maximum(0) / 2
     return matrix - diffusion + scipy.sparse.diags_array(diffusion.sum(axis=1))
 
 
 def _cycle(matrix: scipy.sparse.sparray) -> Operator:
-    """One V-cycle of Ruge and Stüben's method. Without its second pass, it fails on rough coefficients."""
+    """A V-cycle of Ruge-Stüben multigrid. Without its second pass, it fails on rough coefficients."""
     import pyamg
 
     matrix = scipy.sparse.csr_array(matrix)

@@ -25,6 +25,7 @@ _CHUNK = 2**21  # entries of cell matrices that are copied at a time
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 1000}
 _SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_pc_type": "lu", "sub_pc_factor_shift_type": "nonzero"}
 _SPLIT = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+# Smoothed aggregation for the flow, and plain aggregation for the scalars.
 _MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
 _OF_FLOW = _MULTIGRID | {
     "mg_levels_pc_type": "sor",
@@ -115,7 +116,7 @@ class _Rows:
         return self.total(np.einsum("cij,cj->ci", cells, x[self.cells]))
 
     def terms(self, cells: np.ndarray, x: Vector) -> Vector:
-        """The product, if nothing in it cancelled."""
+        """|A| |x|, against which a backward error is measured."""
         parts = [np.einsum("cij,cj->ci", abs(cells[c]), abs(x[self.cells[c]])) for c in self.chunks()]
         return self.total(np.concatenate(parts))
 
@@ -156,7 +157,7 @@ class _Krylov:
                 self._split(names, np.where(self.prescribed, 0.0, 1 / np.asarray(matrix.scaling)))
 
     def _split(self, names: list[str], constants: Vector) -> None:
-        """The scalars come before the flow that they drive. Each block nearly annihilates `constants`."""
+        """Order the fields, scalars before the flow they drive. `constants` is GAMG's near null space."""
         petsc, world, rows = _library(), processes.join(), self._rows
         members = {name: rows.own[rows.families[rows.own] == family] for family, name in enumerate(names)}
         order, preconditioner = names if self.transpose else names[::-1], self._solver.getPC()
@@ -185,7 +186,7 @@ class _Krylov:
 
 
 class _Distributed(Engine):
-    """Whatever users' options make of PETSc's solver, its result is checked here, family by family."""
+    """PETSc's solver within iterative refinement, which checks each family whatever users' options are."""
 
     def __init__(self, pattern: Pattern):
         self._rows, self._multigrid = _Rows(pattern), pattern.facet_pressure
@@ -220,7 +221,7 @@ class _Distributed(Engine):
                 break
             x += np.where(held, 0.0, correction)
             defect = rhs - rows.product(cells, x)
-            # No other equation reads a prescribed unknown of the transpose; those of the matrix are exact.
+            # In the transpose, a prescribed unknown enters only its own equation, so this solves for it.
             x, defect = x + np.where(held, defect, 0.0), np.where(held, 0.0, defect)
             if (rows.norms(defect) <= tolerance * rows.norms(rows.terms(cells, x) + abs(rhs))).all():
                 return x

@@ -16,12 +16,12 @@ from jaxdd.linear.iterative import multigrid
 from jaxdd.linear.iterative.two_level import TwoLevel
 from jaxdd.linear.krylov import ACCURATE
 
-# On multigrid GMRES's bound is some ten times the error, so this is as good a Newton step as from factors.
+# With multigrid GMRES overestimates the error some tenfold, so this gives as good a Newton step as factors.
 _NEWTON_TOLERANCE = 0.2
 # A viscous flow's pressure outweighs its velocity in that bound, which must therefore be far tighter.
 _VISCOUS_NEWTON_TOLERANCE = 0.003
-# The share of its residual that a Newton step may leave. In thin cells a small error in the pressure is a
-# large one in the velocity, and only the residual shows it.
+# The forcing term of inexact Newton: the share of its residual that a step may leave. In thin cells a small
+# error in the pressure is a large one in the velocity, and only the residual shows it.
 _FORCING = 0.2
 # A solve that will not converge in this many iterations has stalled, and a nearby matrix's gives up sooner.
 _MOST_ITERATIONS, _MOST_NEARBY = 500, 120
@@ -56,6 +56,8 @@ class IterativeThenDirect(IterativeSolver):
 
 
 class _Multigrid(Engine):
+    """A field split of multilevel inverses. After a stall, a `reserve` that fits takes over for good."""
+
     def __init__(self, layout: Layout, reserve: Engine | None):
         pattern, direct = layout.pattern, fastest_direct()
         part, (cost, *others) = layout.by_family.parts[0], Costs(pattern, direct.slowness).families

@@ -1,6 +1,6 @@
-"""An approximate inverse of a viscous flow's block: a factor for coarse functions, then one for each patch.
+"""A two-level Schwarz preconditioner for viscous flow: a coarse solve, then additive Schwarz on patches.
 
-The block itself is never assembled, since that would take more memory than all of this does.
+The flow's block is never assembled, since that would take more memory than all of this does.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _BATCH = 2**18  # entries of patches that are worked on at once, which stay in c
 _WELL_CONDITIONED = 1e5
 # The relative change of the preconditioned block up to which further iterations cost less than a new factor.
 _DRIFT = 0.3
-# No unknown's scaling may have changed by more. A norm would miss a few cells, to which it could be blind.
+# The most that any unknown's scaling may change before a rebuild. A norm would miss a change in a few cells.
 _LOCAL_CHANGE = 2.0
 
 
@@ -41,13 +41,13 @@ class TwoLevel(FamilyInverse):
         self._library, self._cost = library, cost
 
     def build(self, free: CellBlock) -> bool:
-        # The old and the new are never held together.
+        # Drop the old factor and images first, to lower the peak memory.
         self._factor = FamilyFactor(self._library, self._cost)
         self._images: list[tuple[np.ndarray, scipy.sparse.csr_array]] = []
         if not self._patches.invert(free.data):
             return False
         mask = self.prescribed.mask
-        # A function whose own node is prescribed would leave only its fringes, which may depend on others.
+        # Drop coarse functions that peak on a prescribed unknown: their remainders may be linearly dependent.
         spread = scipy.sparse.diags_array(~mask / self.scaling) @ self._functions[:, ~mask[self._peaks]]
         self._spread = spread = scipy.sparse.csr_array(spread)
         self._images = list(_products(free, spread))
@@ -65,7 +65,7 @@ class TwoLevel(FamilyInverse):
         return bool(usable)
 
     def serves(self, block: Block, scaling: Vector) -> bool:
-        """It contracts no error by itself. So compare what it makes of a smooth one, now and at first."""
+        """It is no contraction by itself, so compare its response to a smooth error, now and when built."""
         ratio = self.scaling / scaling
         if not (abs(np.log(ratio)) < np.log(_LOCAL_CHANGE)).all():
             return False
@@ -99,7 +99,7 @@ def _products(
             numbers.reshape(local.shape).astype(np.int32),
             np.arange(local.size + 1, dtype=np.int32),
         )
-        # Each cell's rows stay apart at first, so that no duplicates have to be sorted.
+        # Each cell's rows are summed last, so that no duplicates have to be sorted.
         width = local.shape[1]
         unsummed = scipy.sparse.csr_array((cells.ravel(), numbers.repeat(width, 0).ravel(), width * starts))
         total = scipy.sparse.csc_array((np.ones(local.size), numbers.ravel(), starts)).tocsr()
@@ -114,7 +114,7 @@ def _summed(terms: list[scipy.sparse.sparray]) -> scipy.sparse.csr_array:
 
 
 class _Patches:
-    """Schwarz's additive method. Patches of one size are inverted and applied together, in batches."""
+    """Additive Schwarz. Patches of one size are inverted and applied together, in batches."""
 
     def __init__(self, local: Int[np.ndarray, "cell slot"], patches: np.ndarray, members: np.ndarray):
         self._local, self._slots = local, [np.flatnonzero(row) for row in members]
