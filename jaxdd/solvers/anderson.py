@@ -1,4 +1,4 @@
-"""Anderson's acceleration of an iteration x ← x − f(x). On a linear problem it is GMRES."""
+"""Anderson acceleration of a fixed-point iteration x ← x − f(x). On a linear problem it is GMRES."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,13 @@ _RIDGE = 1e-10  # keeps the Gram matrix of unit vectors regular
 
 
 class Anderson(NamedTuple):
-    """Differences of the latest corrections (weighted, normalised) and of their plain updates."""
+    """The history, in ring buffers.
+
+    Attributes:
+        corrections: Differences of successive weighted f(x), normalised. `gram` has their inner products.
+        updates: Those of x − f(x), scaled alike.
+        correction: The latest weighted f(x), and `update` the latest x − f(x).
+    """
 
     corrections: Float[Array, "depth n"]
     updates: Float[Array, "depth n"]

@@ -1,4 +1,4 @@
-"""The paper's fixed-point iteration."""
+"""Picard iteration between the flow and the scalars: the paper's fixed-point scheme."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from jaxdd.solvers.options import FixedPoint
 from jaxdd.solvers.system import System
 
 _BUDGET = 12  # factorisations for one solve of the flow
-_CLOSE = 1e-2  # an iteration that has come this near lacks only steps
+_CLOSE = 1e-2  # an iteration that ends with a smaller change was contracting, and ran out of steps
 
 
 class _Iteration(NamedTuple):

@@ -1,11 +1,11 @@
-"""Bringing a state within its bounds, against the stiff penalty of bounded transport.
+"""Penalty continuation: Newton's method with a growing share of bounded transport's stiff penalty.
 
-The Jacobian changes a thousandfold wherever a bound is crossed, so an old factor can neither take a step nor
-judge one. Each step here has its own, and is shortened only if it would add much to the excess. The penalty
-starts as weak as the excess is large, and grows with each whole step.
+The Jacobian changes a thousandfold wherever a bound is crossed, so each step needs a new factorisation. A
+line search shortens it only if it would add much to the excess over the bounds. The share of the penalty,
+`firmness`, starts in inverse proportion to the excess and grows with each full step.
 
-Where a front that the mesh cannot resolve also drives the flow, that may diverge. A steady solve then starts
-again with artificial diffusion, and halves it for as long as it finds a root.
+That may diverge where an unresolved front also drives the flow. A steady solve then starts again with
+artificial diffusion, `smoothing`, and halves it for as long as it finds a root.
 """
 
 from collections.abc import Callable
@@ -25,12 +25,12 @@ from jaxdd.solvers.options import Solver
 from jaxdd.solvers.system import System
 
 _FIRST_FORCE = 2.0  # the first penalty at the largest excess, in units of a cell's own terms
-_SETTLED = 4e-3  # a root may have this much excess, so it meets the whole penalty at once
-_FIRMER = 4.0  # what a whole step multiplies the penalty by
+_SETTLED = 4e-3  # a penalised root may have this much excess, so such a start gets the full penalty
+_FIRMER = 4.0  # what a full step multiplies the penalty by
 _GROWTH, _SLACK = 2.0, 1e-4  # a step may multiply the excess by the first, and add the second
 _SHORTEST = 1e-3  # a step is taken anyway at this share, for the next Jacobian to see the bounds it crosses
 _NEAR = 1e-4  # after a step this small, the same bounds stay active and factors can be reused
-_BUDGET = 3  # factorisations from there
+_BUDGET = 3  # factorisations for those last iterations
 _PATIENCE = 30  # factorisations before a guess is given up for the root without the penalty
 _DIVERGED = 20.0  # the growth of the excess beyond which no root is near
 _MOST_SMOOTHING, _LEAST_SMOOTHING = 0.5, 0.02
@@ -64,11 +64,11 @@ def within_bounds(
     work: Work,
     may_smooth: bool = False,
 ) -> Root:
-    """The root of `problem`, which `find(problem, work, skip, resume, state)` finds without the penalty.
+    """The root of `problem`, by continuation from the root without the penalty.
 
-    That starts from `state` if it is to `resume`, and otherwise as it likes.
-    A `guess` that is `near` the root, and on which the penalty already acts, is tried first, unless `work`
-    has a factor to use: the last root then needed no penalty.
+    `find(problem, work, skip, resume, state)` gives that root, starting from `state` if it is to `resume`.
+    A `guess` that is `near` the root and exceeds a bound is tried first in its place, unless `work` has a
+    usable factor, which shows that the last root needed no penalty.
     """
     if not problem.tables.transport.limits:
         return find(problem, work, xp.asarray(False), False, guess)
@@ -83,7 +83,7 @@ def within_bounds(
         start = choose(skip, Root(last.root.state, start.work, first_of([], Status.CONVERGED)), start)
         patience = xp.where(last.from_root, _PATIENCE, 2 * _PATIENCE if may_smooth else solver.max_steps)
         spent = start.work.factorizations
-        root = _tighten(system, problem, solver, start, xp.minimum(limit, spent + patience), smoothing)
+        root = _raise_penalty(system, problem, solver, start, xp.minimum(limit, spent + patience), smoothing)
         found = root.status == Status.CONVERGED
         afresh = last.from_root & ~lowering & ~found
         smooth = may_smooth & ~last.from_root & (smoothing == 0) & (root.status == Status.BOUNDS_STALLED)
@@ -103,7 +103,7 @@ def within_bounds(
     return while_loop(lambda last: last.wanted, attempt, first).root
 
 
-def _tighten(
+def _raise_penalty(
     system: System, problem: Problem, solver: Solver, start: Root, limit: Array, smoothing: Array
 ) -> Root:
     """The root of `problem` near `start`, with up to `limit` factorisations in all.
@@ -120,7 +120,7 @@ def _tighten(
         )
         change = choose(success, target - path.state, xp.zeros(len(target)))
         length, size = cond(
-            path.near, lambda: (xp.ones(()), path.excess), lambda: _shortened(problem, path, change)
+            path.near, lambda: (xp.ones(()), path.excess), lambda: _line_search(problem, path, change)
         )
         small = norm(scales.weights(target, start.state) * change) < _NEAR
         diverged = ~success & ~path.near | (size > _DIVERGED * (1 + norm(first)))
@@ -150,8 +150,8 @@ def _tighten(
     return Root(end.state, work, xp.where(needed, status, start.status), smoothing)
 
 
-def _shortened(problem: Problem, path: _Path, change: State) -> tuple[Array, Array]:
-    """The share of `change` to take, and the excess there."""
+def _line_search(problem: Problem, path: _Path, change: State) -> tuple[Array, Array]:
+    """A backtracking line search: the share of `change` to take, and the excess there."""
 
     def halved(last: tuple[Array, Array]) -> tuple[Array, Array]:
         return last[0] / 2, norm(excess(problem, path.state + last[0] / 2 * change))

@@ -40,7 +40,7 @@ class System(Record):
         return self.linear.solver.refresh_cost
 
     def residual(self, problem: Problem, state: State) -> State:
-        """For an iteration: it has no derivatives."""
+        """The residual, summed over MPI processes. It has no derivatives, so it is for iterations."""
         return problem.residual(state, self.linear.partition)
 
     def factorise(
@@ -60,7 +60,7 @@ class System(Record):
         return self.linear.solve(factor, rhs.reshape(-1, rhs.shape[-1]), **options).reshape(rhs.shape)
 
     def correction(self, factor: Factor, problem: Problem, residual: State) -> State:
-        """A step of an iteration. A scalar that is exactly zero stays so, and gets no rounding errors."""
+        """An inexact Newton step. A scalar whose residual is exactly zero gets no rounding errors."""
         return self.solve(factor, residual, roughly=True) * problem.unsettled(residual)
 
     def solve_once(
@@ -72,7 +72,7 @@ class System(Record):
         )
 
     def blame(self, problem: Problem, state: State, tried: Array, status: Array) -> Array:
-        """The `status` of a search that ended at `state`, or a stall if that is why its attempts failed."""
+        """The `status` of a search that ended at `state`, or LINEAR_STALLED if a solve stalls there."""
         if not self.linear.solver.may_stall:
             return status
 
@@ -85,7 +85,7 @@ class System(Record):
         return xp.where(stalled, np.int32(Status.LINEAR_STALLED), status)
 
     def one_by_one(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        """Under `vmap`, have the members take turns on the host, where each then stops by itself."""
+        """Under `vmap`, run a host solver's members in turn, so that each stops when it has converged."""
         return sequential_vmap(function) if self.on_host else function
 
 
