@@ -31,8 +31,9 @@ def keeping_rules(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def evaluate(program: Any, operands: Sequence[Any], tangents: int = 0) -> list[Any]:
-    """The outputs of a jaxpr, with its rules kept. What depends on its last `tangents` operands stays open,
-    so that it can be transposed.
+    """The outputs of a jaxpr, with its `custom_jvp` calls wrapped in that primitive.
+
+    Calls that depend on the last `tangents` operands are not wrapped, so that JAX can transpose them.
     """
 
     def keep(equation: Any, given: list[Any], linear: list[bool]) -> list[Any]:

@@ -14,7 +14,7 @@ Arrays = dict[str, Array]
 
 
 class Partial(NamedTuple):
-    """`marked` tells whether it was computed from any array of a marked shape, other than the directions."""
+    """A partial derivative. `marked` tells whether it depends on a constant whose shape `mark` accepts."""
 
     values: Array
     marked: bool

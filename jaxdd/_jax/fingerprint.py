@@ -1,4 +1,4 @@
-"""Telling traced programs apart, and arrays, by all that can change a result or a derivative."""
+"""Hashes of arrays and of traced programs, which cover all that can change a result or a derivative."""
 
 import dataclasses
 import hashlib
@@ -123,7 +123,7 @@ def _identity(value: Any) -> Any:
 
 
 def _rules(equation: Any) -> Any:
-    """What the operation's rule computes, and the rules within that, order by order."""
+    """Fingerprints of the operation's custom rule, and of the rules within that, order by order."""
     found, level = list[Fingerprint](), [equation]
     try:
         for order in range(_HIGHEST_ORDER):
@@ -182,7 +182,7 @@ def _transformed(equation: Any, singly: bool) -> Iterator[Any]:
 
 
 def _unknown_like(values: list[Any]) -> list[Any]:
-    """Tangents, which a program does not confuse with the values themselves."""
+    """Stand-ins for tangents, which the traced program tells from the values themselves."""
     return [
         jax.lax.optimization_barrier(value)
         if eqx.is_inexact_array(value)

@@ -79,7 +79,7 @@ def _views(buffers: Any) -> list[np.ndarray]:
 
 
 class _Interrupting(int):
-    """Raises Ctrl-C anew when it is dropped: any sooner, and it would strike the handler that returns it."""
+    """XLA's error pointer, which raises Ctrl-C again once freed. Any sooner would abort the handler."""
 
     __del__: Any = _thread.interrupt_main
 

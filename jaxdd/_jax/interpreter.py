@@ -1,4 +1,4 @@
-"""Running a traced function while acting on the marks of its solves (see `jaxdd._jax.marks`)."""
+"""A jaxpr interpreter for sweeps. It collects the solves' statuses and passes roots on; see `marks`."""
 
 import weakref
 from collections import OrderedDict
@@ -18,7 +18,7 @@ Fault = Any  # what a solve warns of; only a key here
 
 
 class Slot(NamedTuple):
-    """Room for the root of one call of `solve`, and so for each turn of the scans round it."""
+    """Storage for the root of one call of `solve`, with an axis for each scan that encloses it."""
 
     site: Site
     shape: tuple[int, ...]
@@ -29,7 +29,7 @@ class Slot(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The solves in a program: their slots, whether they run on the host, and the faults they look for."""
+    """The solves in a program: their slots, whether they run on the host, and the faults they check."""
 
     slots: tuple[Slot, ...]
     on_host: frozenset[bool]
@@ -200,7 +200,7 @@ def _while(inputs: list[Any], record: Record, cond_jaxpr: Any, body_jaxpr: Any, 
 
 
 def _verdict_of_opaque(equation: Any, inputs: list[Any], record: Record) -> Record:
-    """A call with a derivative rule of its own must stay as it is, so a second run finds its verdict."""
+    """A call with a custom derivative rule cannot be opened, so a second run finds its verdict."""
     program = equation.params.get("call_jaxpr") or equation.params.get("call")
     if program is None:
         raise TypeError(

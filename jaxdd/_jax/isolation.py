@@ -29,7 +29,7 @@ def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Arra
 
 
 def masked(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
-    """The same values, for callers who raise an error on failure and so need no isolation."""
+    """The values of `isolated` without its derivatives' guard, for callers who raise on failure."""
     return _map_numbers(lambda y: y * xp.where(ok, 1, jnp.nan).astype(y.dtype), function(inputs))
 
 

@@ -1,7 +1,7 @@
-"""The marks that a solve leaves in a traced program, for `sweep` to find.
+"""Marks: primitives that a solve leaves in a traced program, for `sweep`'s interpreter to act on.
 
 Being part of the program, they survive the `jit`, `grad`, `vmap` and loops that a function may wrap round
-its solves, and JAX's caches too. Run as they stand, they change nothing.
+its solves, and JAX's caches too. Outside that interpreter they change nothing.
 """
 
 from collections.abc import Callable
@@ -47,12 +47,15 @@ def remember(site: Site, result: PyTree, state: Array, converged: Array) -> PyTr
 
 
 def tied(result: PyTree, one: Array) -> PyTree:
-    """`result` times the 1 from a mark or a check, which keeps that from being dropped, in a gradient too."""
+    """`result` times the 1 that a mark or check gives, so that JAX cannot drop that as dead code."""
     return jax.tree.map(lambda leaf: leaf * one.astype(jnp.result_type(leaf)), result)
 
 
 def _mark(name: str, unread: Callable[..., list[Array]], leading: int, batched: bool) -> Primitive:
-    """A primitive that acts as `unread`. Under `vmap`, its `leading` operands take the batch axis first."""
+    """A primitive that computes `unread` outside a sweep.
+
+    Under `vmap`, its `leading` operands get the batch axis first, and so do its results if `batched`.
+    """
     primitive = Primitive(f"jaxdd_{name}")
     primitive.multiple_results = True
 

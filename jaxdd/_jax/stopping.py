@@ -1,4 +1,4 @@
-"""Ending compiled programs at their next host call, when the process exits or Ctrl-C goes unheard.
+"""Ending compiled programs at their next host call, on exit or on a Ctrl-C that Python cannot yet handle.
 
 JAX runs programs in the background. One that calls Python once the interpreter is gone hangs the process.
 """
@@ -74,7 +74,7 @@ def _finish_programs() -> None:
 
 @functools.cache
 def _listen() -> None:
-    """Python hears Ctrl-C only in the main thread, and not while that converts a result that is not ready."""
+    """Watch for Ctrl-C in a thread: the main one handles no signal while it waits for JAX's result."""
     receiver, sender = socket.socketpair()
     sender.setblocking(False)
     previous = signal.set_wakeup_fd(sender.fileno(), warn_on_full_buffer=False)

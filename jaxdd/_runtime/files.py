@@ -52,7 +52,7 @@ def _remove_abandoned(folder: Path, machine: str) -> None:
 
 
 def _machine() -> str:
-    """Names the processes whose numbers mean the same as ours. On Linux, each container has its own."""
+    """A hash of the scope in which process ids are valid. On Linux, each container has its own."""
     name = platform.node()
     with contextlib.suppress(OSError):
         name += Path("/proc/sys/kernel/random/boot_id").read_text()

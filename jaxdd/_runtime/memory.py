@@ -21,7 +21,7 @@ def memory_limit() -> int:
 
 
 def fits(bytes_needed: float) -> bool:
-    """Whether so many can be had besides those in use."""
+    """Whether this many bytes are free within the limit."""
     return bytes_needed + _in_use() <= memory_limit()
 
 
@@ -56,7 +56,7 @@ def _require(needed: float, limit: int, used: int, place: str, what: str, remedy
 
 
 def _in_use() -> int:
-    """Linux can tell the libraries' pages, which it may drop, from the rest."""
+    """This process's resident bytes. On Linux without the libraries' pages, which can be dropped."""
     return _usage("RssAnon") or psutil.Process().memory_info().rss
 
 

@@ -1,7 +1,7 @@
-"""One script in several MPI processes, which take the same steps with the same numbers.
+"""One script in several MPI processes (SPMD), which take the same steps with the same numbers.
 
-Each exchange begins with all of them saying what they are about to do. So one that has failed, left, or gone
-another way ends them all, where they would otherwise wait for ever or add up parts of different problems.
+Each collective operation begins by comparing what all are about to do. So one that has failed, left, or gone
+another way aborts them all, where they would otherwise deadlock or add up parts of different problems.
 """
 
 import atexit
@@ -36,7 +36,7 @@ def launched() -> int:
 
 
 def join() -> Any:
-    """MPI's world. From the first call on, this process acts as one of it."""
+    """jaxdd's copy of MPI_COMM_WORLD. After the first call, only its first process writes and prints."""
     from mpi4py import MPI
 
     global _world
@@ -72,7 +72,7 @@ def progress_bar(hidden: bool = False, **options: Any) -> Any:
 
 @contextlib.contextmanager
 def together(action: str, witness: ArrayLike = ()) -> Iterator[Any]:
-    """A block that all processes enter, with the same `witness` of their data. It yields the world."""
+    """A collective block, which yields the communicator. `witness` is a checksum that all must share."""
     with _lock:
         (first, expected), *others = join().allgather((action, np.asarray(witness, float)))
         for rank, (theirs, found) in enumerate(others, 1):

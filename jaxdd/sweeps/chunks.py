@@ -22,7 +22,7 @@ from jaxdd.sweeps.member import Guesses, Outputs, Task
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Blocks of `rows` × `columns`. A band of rows is run in stages, from left to right."""
+    """Chunks of `rows` × `columns`. A band is a row of chunks, run from left to right in stages."""
 
     members: int
     chain: int

@@ -32,7 +32,7 @@ DIFFERENCES = {
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """The outputs of some members, and the guesses with which their rows go on, if they do."""
+    """The outputs of some members, and the warm starts for the next stage, if there is one."""
 
     members: np.ndarray
     outputs: Outputs
@@ -42,7 +42,7 @@ class Chunk:
 
 @dataclasses.dataclass(frozen=True)
 class Index:
-    """What a sweep is of, and how it is cut up."""
+    """The contents of sweep.json: fingerprints of the sweep's inputs, its layout and its result's paths."""
 
     inputs: dict[str, Any]
     layout: Layout
@@ -143,7 +143,7 @@ class Folder:
 
 
 def plain(place: str) -> str:
-    """A place in a result, whether or not its attributes are private. Quoted keys stay as they are."""
+    """A pytree path without the leading underscores of private attributes. Quoted keys stay as they are."""
     return re.sub(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|(?<=\.)_+""", lambda found: found[1] or "", place)
 
 

@@ -59,7 +59,7 @@ def load_folder(path: str | os.PathLike[str]) -> Sweep:
 
 
 def _nested(values: dict[str, np.ndarray]) -> PyTree:
-    """The tree that has these arrays at these places."""
+    """The pytree that has these arrays at these paths."""
     if "" in values:
         return values[""]
     branches, named = collections.defaultdict[Any, dict[str, np.ndarray]](dict), False

@@ -28,7 +28,7 @@ class Outputs(NamedTuple):
 
 
 class Task(eqx.Module):
-    """The function of a sweep as a pytree. It takes a flat list of arrays."""
+    """A sweep's traced function, as a pytree. It takes one member as a flat list of arrays."""
 
     function: Traced
     warm: bool = eqx.field(static=True)
@@ -96,7 +96,7 @@ _evaluate = jax.custom_jvp(_plainly)
 
 @functools.partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """As `isolated` does for a solve, but round all that the function goes on to do with its NaN."""
+    """Keep a failed member's NaN out of the others' derivatives: `isolated`, for the whole function."""
     varies = jax.tree.map(
         lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents
     )
