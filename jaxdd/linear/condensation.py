@@ -16,7 +16,7 @@ from jaxdd.fem.elements import FacetElement
 from jaxdd.fem.levels import Levels
 from jaxdd.linear import choice
 from jaxdd.linear.dense import inverse_factors
-from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
+from jaxdd.linear.interface import Accuracy, LinearSolver, Matrix, Pattern
 from jaxdd.linear.partition import Partition
 
 
@@ -144,12 +144,11 @@ class Condensed(Record):
         accurately: bool = False,
         roughly: bool = False,
     ) -> Float[Array, "rhs unknown"]:
-        """Solve for each row of `rhs`. `LinearSolver` has the options; `accurately` needs no `prepare`."""
+        """Solve for each row of `rhs`; see `Accuracy`. `accurately` needs no `prepare`."""
+        accuracy = Accuracy.CHECKED if accurately else Accuracy.ROUGH if roughly else Accuracy.FULL
 
         def sparse(b: Array) -> Array:
-            if accurately:
-                return self.solver.solve_accurately(factor.prepared, factor.matrix, b, transpose)
-            return self.solver.solve(factor.prepared, factor.matrix, b, transpose, roughly)
+            return self.solver.solve(factor.prepared, factor.matrix, b, transpose, accuracy)
 
         cells, inner, outer = factor.cells, take(rhs, self.interior), take(rhs, self.skeleton)
         if transpose:

@@ -6,7 +6,6 @@ missing one from the matrix, so threads, reruns and a program that outlives its 
 
 import abc
 import collections
-import enum
 import functools
 import hashlib
 import itertools
@@ -19,25 +18,19 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt64
+from jaxtyping import Array, Int, UInt64
 
 from jaxdd._jax.host import HostFunction
 from jaxdd._runtime.memory import SMALLER
 from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Splitting
-from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
+from jaxdd.linear.interface import Accuracy, LinearSolver, Matrix, Pattern
 from jaxdd.linear.parts import MOST_ENTRIES
 
 # The cache drops its oldest patterns beyond this many, or this many entries of cell matrices in all.
 _PATTERNS, _ENTRIES = 8, 5 * 10**7
 # So many callers can take turns with one pattern before their factorisations are made again.
 _ENGINES = 4
-
-
-class Accuracy(enum.IntEnum):
-    """What `LinearSolver.solve` gives with `roughly` and without, and what `solve_accurately` gives."""
-
-    ROUGH, FULL, CHECKED = range(3)
 
 
 class Layout:
@@ -123,26 +116,13 @@ class HostSolver(LinearSolver):
     def prepare(self, matrix: Matrix) -> UInt64[Array, ""]:
         return _factorise(jax.ShapeDtypeStruct((), np.uint64), *self._operands(matrix))
 
-    def solve(
-        self,
-        prepared: Array,
-        matrix: Matrix,
-        rhs: Float[Array, "rhs size"],
-        transpose: bool,
-        roughly: bool = False,
-    ) -> Array:
-        accuracy = Accuracy.ROUGH if roughly else Accuracy.FULL
-        return _solve(rhs, prepared, rhs, transpose, accuracy.value, *self._operands(matrix))
-
-    def solve_accurately(
-        self, prepared: Array | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
-    ) -> Array:
+    def solve(self, prepared: Any, matrix: Matrix, rhs: Array, transpose: bool, accuracy: Accuracy) -> Array:
         """Without a ticket, the latest factorisation serves as a preconditioner if that is cheaper.
 
-        It is for an adjoint, which follows the Newton iteration or the adjoint of a neighbouring time step.
+        That suits an adjoint, which follows the Newton iteration or the adjoint of a neighbouring time step.
         """
         ticket = np.uint64(0) if prepared is None else prepared
-        return _solve(rhs, ticket, rhs, transpose, Accuracy.CHECKED.value, *self._operands(matrix))
+        return _solve(rhs, ticket, rhs, transpose, accuracy.value, *self._operands(matrix))
 
     def _operands(self, matrix: Matrix) -> tuple[Any, ...]:
         """A host function takes only arrays. `_unpack` is the inverse."""

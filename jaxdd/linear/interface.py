@@ -1,6 +1,7 @@
 """What the nonlinear solvers ask of a linear solver."""
 
 import abc
+import enum
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -70,6 +71,14 @@ class Matrix(NamedTuple):
     fixed: Bool[Array, " size"]
 
 
+class Accuracy(enum.IntEnum):
+    """What is asked of a solve."""
+
+    ROUGH = 0  # the few per cent of an inexact Newton step, and not linear in the right-hand side
+    FULL = 1  # that of an LU factorisation in double precision, however near singular the matrix is
+    CHECKED = 2  # near rounding error, or else NaN
+
+
 class LinearSolver(eqx.Module):
     """A solver for the matrices of one pattern. Its methods run on NumPy arrays or traced; see `xp`."""
 
@@ -101,20 +110,6 @@ class LinearSolver(eqx.Module):
 
     @abc.abstractmethod
     def solve(
-        self,
-        prepared: PyTree,
-        matrix: Matrix,
-        rhs: Float[Array, "rhs size"],
-        transpose: bool,
-        roughly: bool = False,
+        self, prepared: PyTree, matrix: Matrix, rhs: Array, transpose: bool, accuracy: Accuracy
     ) -> Array:
-        """Solve for each row of `rhs`, as accurately as an LU factorisation in double precision would.
-
-        With `roughly`, only to the few per cent of an inexact Newton step, and not linearly in `rhs`.
-        """
-
-    @abc.abstractmethod
-    def solve_accurately(
-        self, prepared: PyTree | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
-    ) -> Array:
-        """Solve to near rounding error, or give NaN. Without `prepared`, do whatever is cheapest."""
+        """Solve for each row of `rhs`. For `CHECKED`, `prepared` may be None: the cheapest way is taken."""

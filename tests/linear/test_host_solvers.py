@@ -18,7 +18,7 @@ from jaxdd.linear.blocks import Blocks
 from jaxdd.linear.device.solver import DeviceSolver
 from jaxdd.linear.direct import factors, pardiso, rslab
 from jaxdd.linear.direct.superlu import SuperLUSolver
-from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.interface import Accuracy, Matrix, Pattern
 
 needs_mkl = pytest.mark.skipif(not pardiso.available(), reason="needs MKL")
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's counts of memory")
@@ -28,6 +28,7 @@ LIBRARIES = [
     SuperLUSolver,
 ]
 PROBLEM = Coupled(7)
+ROUGH, FULL, CHECKED = Accuracy
 
 
 @pytest.fixture(autouse=True)
@@ -80,16 +81,16 @@ def test_each_family_is_accurate_in_any_units(kind, way, transpose, units):
     solver, matrix = kind.plan(PROBLEM.pattern), PROBLEM.matrix(units=units)
     rhs, expected = PROBLEM.case(units=units, transpose=transpose)
     ticket = solver.prepare(matrix)
-    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose, roughly=True), expected) < 0.1
+    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose, ROUGH), expected) < 0.1
     # By way of the factors of another matrix, and then by its own.
     nearby = {"coupling": 1.02, "stiffness": 1.3, "units": units}
     other_rhs, other = PROBLEM.case(**nearby, transpose=transpose)
     assert (
-        PROBLEM.error(solver.solve_accurately(None, PROBLEM.matrix(**nearby), other_rhs, transpose), other)
+        PROBLEM.error(solver.solve(None, PROBLEM.matrix(**nearby), other_rhs, transpose, CHECKED), other)
         < 1e-9
     )
-    assert PROBLEM.error(solver.solve_accurately(ticket, matrix, rhs, transpose), expected) < 1e-9
-    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose), expected) < 1e-9
+    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose, CHECKED), expected) < 1e-9
+    assert PROBLEM.error(solver.solve(ticket, matrix, rhs, transpose, FULL), expected) < 1e-9
 
 
 @pytest.mark.parametrize("kind", LIBRARIES)
@@ -98,11 +99,9 @@ def test_hard_matrices_are_solved_after_easy_ones(kind, way, changes):
     solver, matrix = kind.plan(PROBLEM.pattern), PROBLEM.matrix(**changes)
     rhs, expected = PROBLEM.case(**changes)
     solver.prepare(PROBLEM.matrix())
-    assert PROBLEM.error(solver.solve_accurately(None, matrix, rhs, False), expected) < 1e-3
+    assert PROBLEM.error(solver.solve(None, matrix, rhs, False, CHECKED), expected) < 1e-3
     solver.prepare(PROBLEM.matrix())
-    assert (
-        PROBLEM.error(solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True), expected) < 0.1
-    )
+    assert PROBLEM.error(solver.solve(solver.prepare(matrix), matrix, rhs, False, ROUGH), expected) < 0.1
 
 
 @pytest.mark.parametrize("kind", LIBRARIES)
@@ -118,10 +117,10 @@ def test_a_diagonal_of_tiny_pivots_is_solved(kind, way, pivot, transpose):
     matrix = Matrix(cells, np.ones(40), np.zeros(40, bool))
     solver, rhs = kind.plan(pattern), np.cos(np.arange(40.0))[None]
     expected = np.linalg.solve(dense.T if transpose else dense, rhs[0])[None]
-    for roughly, error in (False, 1e-7), (True, 0.05):
-        solution = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, roughly)
+    for accuracy, error in (FULL, 1e-7), (ROUGH, 0.05):
+        solution = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, accuracy)
         np.testing.assert_allclose(solution, expected, atol=error * abs(expected).max())
-    np.testing.assert_allclose(solver.solve_accurately(None, matrix, rhs, transpose), expected, rtol=1e-9)
+    np.testing.assert_allclose(solver.solve(None, matrix, rhs, transpose, CHECKED), expected, rtol=1e-9)
 
 
 def test_a_factor_that_is_wrong_even_with_pivoting_gives_no_number(monkeypatch):
@@ -129,7 +128,7 @@ def test_a_factor_that_is_wrong_even_with_pivoting_gives_no_number(monkeypatch):
     factorise = library.factorise
     monkeypatch.setattr(library, "factorise", lambda self, values: factorise(self, 1.1 * values))
     solver, matrix = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.matrix()
-    assert np.isnan(solver.solve(solver.prepare(matrix), matrix, PROBLEM.case()[0], False)).all()
+    assert np.isnan(solver.solve(solver.prepare(matrix), matrix, PROBLEM.case()[0], False, FULL)).all()
 
 
 def test_the_tested_rslab_is_the_one_that_users_get():
@@ -147,10 +146,10 @@ def assert_no_number_from_singular_matrices(solver):
     not_finite = np.where(np.arange(len(empty_row))[:, None, None] == 3, np.nan, PROBLEM.matrix().cells)
     rhs = PROBLEM.case()[0][:1]
     for matrix in (floating, floating._replace(cells=empty_row), floating._replace(cells=not_finite)):
-        assert np.isnan(solver.solve_accurately(None, matrix, rhs, True)).all()
-        assert np.isnan(solver.solve_accurately(solver.prepare(matrix), matrix, rhs, False)).all()
+        assert np.isnan(solver.solve(None, matrix, rhs, True, CHECKED)).all()
+        assert np.isnan(solver.solve(solver.prepare(matrix), matrix, rhs, False, CHECKED)).all()
         if solver.on_host:
-            assert np.isnan(solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True)).all()
+            assert np.isnan(solver.solve(solver.prepare(matrix), matrix, rhs, False, ROUGH)).all()
 
 
 @pytest.mark.parametrize("kind", LIBRARIES)
@@ -163,7 +162,7 @@ def test_the_device_solver_keeps_the_same_promises():
     solver, units = DeviceSolver.plan(PROBLEM.pattern), (1e-9, 1e7)
     assert_no_number_from_singular_matrices(solver)
     rhs, expected = PROBLEM.case(units=units)
-    solution = solver.solve_accurately(None, PROBLEM.matrix(units=units), rhs[:1], False)
+    solution = solver.solve(None, PROBLEM.matrix(units=units), rhs[:1], False, CHECKED)
     assert isinstance(solution, np.ndarray)
     assert PROBLEM.error(solution, expected[:1]) < 1e-9
 
@@ -173,11 +172,11 @@ def test_a_constant_flow_is_factorised_once_and_strong_coupling_as_a_whole(way, 
     solver, rhs = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.case()[0]
     for wind in (0.0, 20.0, 50.0):
         matrix = PROBLEM.matrix(wind=wind)
-        solver.solve(solver.prepare(matrix), matrix, rhs, False, roughly=True)
-        solver.solve_accurately(None, matrix, rhs, True)
+        solver.solve(solver.prepare(matrix), matrix, rhs, False, ROUGH)
+        solver.solve(None, matrix, rhs, True, CHECKED)
     assert [call for call in factorised if call[0] >= PROBLEM.size // 2] == [(PROBLEM.size // 2, np.float32)]
     matrix = PROBLEM.matrix(coupling=1e5)
-    solver.solve(solver.prepare(matrix), matrix, rhs, False)
+    solver.solve(solver.prepare(matrix), matrix, rhs, False, FULL)
     assert factorised[-1][0] == PROBLEM.size
 
 
@@ -187,7 +186,7 @@ def test_callers_that_take_turns_get_their_own_factors(way):
     for wind, ticket in 2 * list(tickets.items()):
         rhs, expected = PROBLEM.case(wind=wind)
         assert (
-            PROBLEM.error(solver.solve_accurately(ticket, PROBLEM.matrix(wind=wind), rhs, False), expected)
+            PROBLEM.error(solver.solve(ticket, PROBLEM.matrix(wind=wind), rhs, False, CHECKED), expected)
             < 1e-9
         )
 
@@ -196,7 +195,9 @@ def test_factors_go_with_their_solver_and_a_program_outlives_it():
     solver, matrix = SuperLUSolver.plan(PROBLEM.pattern), PROBLEM.matrix()
     rhs, expected = PROBLEM.case()
     arguments = jax.tree.map(np.array, solver), matrix, rhs
-    program = jax.jit(lambda solver, matrix, rhs: solver.solve(solver.prepare(matrix), matrix, rhs, False))
+    program = jax.jit(
+        lambda solver, matrix, rhs: solver.solve(solver.prepare(matrix), matrix, rhs, False, FULL)
+    )
     twin = SuperLUSolver.plan(PROBLEM.pattern)
     program(*arguments).block_until_ready()
     del solver
@@ -250,9 +251,10 @@ for work in (
 SOLVE_BY_PARDISO = """
 from coupled import Coupled
 from jaxdd.linear.direct.pardiso import PardisoSolver
+from jaxdd.linear.interface import Accuracy
 problem = Coupled(24)
 solver, matrix, (rhs, expected) = PardisoSolver.plan(problem.pattern), problem.matrix(), problem.case()
-print(problem.error(solver.solve_accurately(None, matrix, rhs, False), expected))
+print(problem.error(solver.solve(None, matrix, rhs, False, Accuracy.CHECKED), expected))
 """
 
 

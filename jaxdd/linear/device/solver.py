@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from jaxdd._jax.modes import to_xp
 from jaxdd.linear.device.dissection import dissect
 from jaxdd.linear.device.fronts import Fronts, build_fronts
 from jaxdd.linear.device.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
-from jaxdd.linear.interface import LinearSolver, Matrix, Pattern
+from jaxdd.linear.interface import Accuracy, LinearSolver, Matrix, Pattern
 from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE
 
 
@@ -73,19 +73,9 @@ class DeviceSolver(LinearSolver):
     def prepare(self, matrix: Matrix) -> Factor:
         return to_xp(self.factorise(matrix.cells))
 
-    def solve(
-        self,
-        prepared: Factor,
-        matrix: Matrix,
-        rhs: Float[Array, "rhs size"],
-        transpose: bool,
-        roughly: bool = False,
-    ) -> Array:
-        return to_xp(self._substitute_rows(prepared, rhs, transpose))
-
-    def solve_accurately(
-        self, prepared: Factor | None, matrix: Matrix, rhs: Float[Array, "rhs size"], transpose: bool
-    ) -> Array:
+    def solve(self, prepared: Any, matrix: Matrix, rhs: Array, transpose: bool, accuracy: Accuracy) -> Array:
+        if accuracy is not Accuracy.CHECKED:
+            return to_xp(self._substitute_rows(prepared, rhs, transpose))
         factor = self.factorise(matrix.cells) if prepared is None else prepared
         return to_xp(self._refine(factor, matrix.cells, rhs, transpose))
 

@@ -8,8 +8,7 @@ from jaxtyping import Float
 
 from jaxdd.linear.blocks import Blocks, Rows, Vector, magnitudes
 from jaxdd.linear.field_split import FamilyInverse
-from jaxdd.linear.host import Accuracy
-from jaxdd.linear.interface import Pattern
+from jaxdd.linear.interface import Accuracy, Pattern
 from jaxdd.linear.krylov import ACCURATE, Gmres
 from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE, contracts, random_vector
 

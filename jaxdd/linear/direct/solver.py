@@ -11,8 +11,8 @@ import numpy as np
 from jaxdd.linear.blocks import Blocks, Rows
 from jaxdd.linear.direct.factors import Costs, Factorisation, FamilyFactor, WholeFactor
 from jaxdd.linear.field_split import FieldSplit
-from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout
-from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.host import Engine, HostSolver, Layout
+from jaxdd.linear.interface import Accuracy, Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
 
 # A Newton step needs no more: its matrix is usually further off than this.

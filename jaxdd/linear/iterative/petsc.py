@@ -12,8 +12,8 @@ from jaxtyping import Float
 
 from jaxdd._runtime import processes
 from jaxdd.linear.blocks import Rows, Vector
-from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout, warn_of_stall
-from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.host import Engine, HostSolver, Layout, warn_of_stall
+from jaxdd.linear.interface import Accuracy, Matrix, Pattern
 from jaxdd.linear.krylov import ACCURATE
 from jaxdd.linear.partition import Partition, deal
 from jaxdd.linear.refinement import ROUNDS

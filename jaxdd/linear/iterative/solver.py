@@ -10,8 +10,8 @@ from jaxdd.linear.blocks import SPARSE_BYTES, Blocks, Rows
 from jaxdd.linear.direct.factors import Costs
 from jaxdd.linear.direct.installed import fastest_direct
 from jaxdd.linear.field_split import FamilyInverse, FieldSplit
-from jaxdd.linear.host import Accuracy, Engine, HostSolver, Layout, warn_of_stall
-from jaxdd.linear.interface import Matrix, Pattern
+from jaxdd.linear.host import Engine, HostSolver, Layout, warn_of_stall
+from jaxdd.linear.interface import Accuracy, Matrix, Pattern
 from jaxdd.linear.iterative import multigrid
 from jaxdd.linear.iterative.two_level import TwoLevel
 from jaxdd.linear.krylov import ACCURATE
