@@ -19,6 +19,7 @@ from jaxdd.linear.device.solver import DeviceSolver
 from jaxdd.linear.direct import factors, pardiso, rslab
 from jaxdd.linear.direct.superlu import SuperLUSolver
 from jaxdd.linear.interface import Accuracy, Matrix, Pattern
+from jaxdd.linear.iterative.solver import IterativeSolver
 
 needs_mkl = pytest.mark.skipif(not pardiso.available(), reason="needs MKL")
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's counts of memory")
@@ -121,6 +122,34 @@ def test_a_diagonal_of_tiny_pivots_is_solved(kind, way, pivot, transpose):
         solution = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, accuracy)
         np.testing.assert_allclose(solution, expected, atol=error * abs(expected).max())
     np.testing.assert_allclose(solver.solve(None, matrix, rhs, transpose, CHECKED), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "way"),
+    [
+        *((SuperLUSolver, way) for way in ("double", "single", "split")),
+        (IterativeSolver, "double"),
+        pytest.param(DeviceSolver, "double", marks=pytest.mark.slow),
+    ],
+    indirect=["way"],
+)
+def test_any_number_of_scalars_is_solved(kind, way):
+    """A pressure and a decay chain of five scalars, all of which drive it."""
+    nodes, fields = PROBLEM.size // 4, np.arange(6)
+    unknowns = np.hstack([PROBLEM.pattern.unknowns[:, :3] + k * nodes for k in fields])
+    components = fields.repeat(3)
+    pattern = Pattern(unknowns, PROBLEM.pattern.centroids, components, np.sign(components), True)
+    reactions = np.eye(6) - np.eye(6, k=-1)
+    reactions[0] = 1
+    cells = np.kron(np.eye(6), PROBLEM.laplace) + 10 * np.kron(reactions, PROBLEM.mass)
+    scaling = np.bincount(unknowns.ravel(), np.einsum("cii->ci", cells).ravel()) ** -0.5
+    cells *= scaling[unknowns, None] * scaling[unknowns][:, None]
+    dense, rhs = np.zeros((6 * nodes, 6 * nodes)), np.random.default_rng(0).random((1, 6 * nodes))
+    np.add.at(dense, (unknowns[:, :, None], unknowns[:, None]), cells)
+    solver, matrix = kind.plan(pattern), Matrix(cells, scaling, np.zeros(6 * nodes, bool))
+    for transpose in (False, True):
+        x = solver.solve(solver.prepare(matrix), matrix, rhs, transpose, CHECKED)
+        np.testing.assert_allclose(x @ (dense if transpose else dense.T), rhs, atol=1e-8)
 
 
 def test_a_factor_that_is_wrong_even_with_pivoting_gives_no_number(monkeypatch):
