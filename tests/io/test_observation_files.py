@@ -178,7 +178,7 @@ def test_arrays_keep_their_order_and_their_gaps():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: inverse.sensors("heat", [[0, 0]]), "cannot read 'heat'"),
+        (lambda: inverse.sensors("heat_flux", [[0, 0]]), "cannot read 'heat_flux'"),
         (lambda: inverse.sensors("pressure", [[0, np.nan]]), "must be finite"),
         (lambda: inverse.sensors("pressure", [[0, 0]], [1.0]), "Give noise="),
         (lambda: inverse.sensors("pressure", [[0, 0]], [np.inf], noise=1), "is infinite"),

@@ -1,16 +1,32 @@
 """Further scalars, against exact solutions and against the pair."""
 
+import pickle
 import warnings
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import meshio
 import numpy as np
 import pytest
 from common import SPACE, SPACES, WALLS, cavity, wobbled
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd import Anisotropic, Dispersion, Flux, Inlet, Law, Model, Open, PointSource, Robin, Scalar, Well
+from jaxdd import (
+    Anisotropic,
+    Dispersion,
+    Flux,
+    Inlet,
+    Law,
+    Model,
+    Open,
+    PointSource,
+    Robin,
+    Scalar,
+    Well,
+    inverse,
+)
 
 quiet = pytest.mark.filterwarnings("error::jaxdd.AccuracyWarning")
 coarse = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
@@ -313,3 +329,52 @@ def test_fields_by_name():
         solution.flux("left", of="dye")
     with pytest.raises(TypeError, match="Pick a member of a batch"):
         solution[0]
+
+
+@coarse
+def test_plots_files_and_text_show_a_scalar_by_its_name(tmp_path):
+    name = '<$a_b_c$> & "{0}"'
+    solution = jaxdd.solve(DARCY, cavity(scalars={name: Scalar(0.5, walls=WALLS)}))
+    solution.write(tmp_path / "all.vtu")
+    data = meshio.read(tmp_path / "all.vtu").point_data
+    assert_allclose(data[name], data["concentration"], atol=1e-8)
+    figure = solution.plot(colorbar=False)
+    figure.savefig(tmp_path / "all.png", dpi=20)
+    assert figure.axes[2].get_title().replace("\\", "") == name
+    plt.close(figure)
+    assert f"{name}=-0.5" in repr(solution)
+    assert_allclose(pickle.loads(pickle.dumps(solution))[name](POINTS), solution[name](POINTS))
+
+
+def _experiment(name):
+    def model(p):
+        return chain([p["rate"]])
+
+    readings = inverse.sensors(name, [[2.0, 0.5], [8.0, 0.5]])
+    return inverse.Experiment(COLUMN, model, readings)
+
+
+def test_sensors_read_a_scalar_by_its_name():
+    decay = (0.4 - np.sqrt(0.4**2 + 4 * 0.4 * 0.1)) / 0.8
+    assert_allclose(_experiment("n0").predict({"rate": 0.1}), np.exp(decay * np.array([2, 8])), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"reading of n1 .* no field of this model.*'n0'"):
+        _experiment("n1").predict({"rate": 0.1})
+
+
+@pytest.mark.slow
+def test_a_rate_of_decay_is_identified():
+    experiment = _experiment("n0")
+    measured = experiment.replace(observations=experiment.synthesize({"rate": 0.1}, noise=1e-6, seed=0))
+    fit = inverse.identify({"rate": inverse.Unknown(0.3, lower=0.0)}, measured)
+    assert float(fit.values["rate"]) == pytest.approx(0.1, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_branch_and_a_sweep_keep_the_scalars():
+    def model(rate):
+        return chain([rate, 0.1])
+
+    branch = jaxdd.follow(COLUMN, model, 0.1, 0.2, step=0.5)
+    rates = np.array([0.1, 0.2])
+    swept = jaxdd.sweep(lambda rate: jaxdd.solve(COLUMN, model(rate))["n1"].norm(), rates)
+    assert_allclose(swept.values, np.asarray(branch.observed["n1"])[[0, -1]], rtol=1e-6)
