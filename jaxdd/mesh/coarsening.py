@@ -60,7 +60,9 @@ def coarsen(mesh: Mesh, ratio: float) -> Mesh:
         borders = _Borders(facets[whole], borders.kinds[whole])
     named = {name: borders.facets[np.isin(borders.kinds, kinds)] for name, kinds in names.items()}
     seams = {name: mesh.interfaces[name] for pair in mesh.joined for name in pair}
-    return Mesh(points, cells, named, interfaces=seams, joined=mesh.joined)
+    return Mesh(
+        points, cells, named, interfaces=seams, joined=mesh.joined, is_axisymmetric=mesh.is_axisymmetric
+    )
 
 
 def _borders(mesh: Mesh) -> tuple[_Borders, dict[str, Indices]]:

@@ -6,11 +6,11 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jaxdd._runtime.memory import require_mesh_memory
-from jaxdd.mesh import checks, names, seams
+from jaxdd.mesh import axis, checks, names, seams
 from jaxdd.mesh._arrays import frozen
 from jaxdd.mesh.subdivision import Subdivision
 from jaxdd.mesh.topology import Topology
@@ -37,10 +37,11 @@ class Mesh:
         joined: Pairs of walls to join, as by `periodic`. Each is a name in `boundaries` or `interfaces`, so
             a periodic mesh is rebuilt from its own attributes of these names.
         cell_data, point_data: Name → numbers, with a row for each cell or point. Refinement carries them.
+        is_axisymmetric: Whether it stands for a body of revolution, as by `axisymmetric`.
 
     Attributes:
         periods: The translation from the first wall of each joined pair to the second.
-        volumes: The area or volume of each cell.
+        volumes: The area or volume of each cell. In an axisymmetric mesh, the volume of its ring.
         topology: The numbering of edges and faces, and the cells' neighbours.
     """
 
@@ -52,6 +53,7 @@ class Mesh:
     joined: tuple[tuple[str, str], ...]
     cell_data: Mapping[str, Shaped[np.ndarray, "cells ..."]]
     point_data: Mapping[str, Shaped[np.ndarray, "points ..."]]
+    is_axisymmetric: bool
     periods: Float[np.ndarray, "joined dim"]
     volumes: Float[np.ndarray, " cells"]
     topology: Topology
@@ -67,9 +69,11 @@ class Mesh:
         joined: Iterable[tuple[str, str]] = (),
         cell_data: Mapping[str, ArrayLike] | None = None,
         point_data: Mapping[str, ArrayLike] | None = None,
+        is_axisymmetric: bool = False,
     ) -> None:
-        points = frozen(checks.as_points(points))
+        points = checks.as_points(points)
         cells = frozen(checks.as_cells(cells, points))
+        points = frozen(axis.snapped(points, cells) if is_axisymmetric else points)
         volumes = checks.signed_volumes(points, np.sort(cells, axis=1))
         topology, periods = Topology(cells, len(points)), np.zeros((0, points.shape[1]))
         checks.require_unfolded(topology, volumes)
@@ -77,6 +81,9 @@ class Mesh:
         if joined:
             topology, periods = seams.join(points, topology, joined, boundaries, interfaces)
             boundaries, interfaces = names.after_joining(topology, boundaries, interfaces)
+        if is_axisymmetric:
+            axis.require_axial(periods)
+            volumes = 2 * np.pi * points[cells, 0].mean(1) * volumes
         vars(self).update(
             names.checked(topology, boundaries, regions or {}, interfaces)._asdict(),
             points=points,
@@ -84,6 +91,7 @@ class Mesh:
             joined=joined,
             cell_data=checks.as_data(cell_data or {}, len(cells), "cell"),
             point_data=checks.as_data(point_data or {}, len(points), "point"),
+            is_axisymmetric=bool(is_axisymmetric),
             periods=frozen(periods),
             volumes=frozen(np.abs(volumes)),
             topology=topology,
@@ -109,6 +117,24 @@ class Mesh:
             self.boundary_facets(name)
         build, arguments = self.__reduce__()
         return build(*arguments, joined=(*self.joined, (a, b)))
+
+    def axisymmetric(self) -> "Mesh":
+        """This 2D mesh as a body of revolution about x = 0, with no swirl: x is the radius, and y the height.
+
+        Integrals, fluxes and rates are then those of the whole body. A wall on the axis needs no condition.
+        """
+        build, arguments = self.__reduce__()
+        return build(*arguments, is_axisymmetric=True)
+
+    @cached_property
+    def on_axis(self) -> Bool[np.ndarray, " facet"]:
+        """Which of the boundary's facets lie on the axis of revolution. For use within jaxdd."""
+        radii = self.points[self.topology.facets[self.topology.boundary], 0]
+        return frozen(self.is_axisymmetric & (radii == 0).all(1))
+
+    def is_axis(self, name: str) -> bool:
+        """Whether all of a boundary lies there. For use within jaxdd."""
+        return self.is_axisymmetric and set(self.on_axis[self.boundary_facets(name)]) == {True}
 
     def mark(self, /, **tests: PointTest) -> "Mesh":
         """A mesh in which the boundary facets whose midpoints pass each test bear its name.
@@ -206,6 +232,7 @@ class Mesh:
         return (
             f"Mesh of {len(self.cells):,} {'triangles' if self.dim == 2 else 'tetrahedra'} "
             f"in {checks.extent(self.points[self.cells.ravel()])}"
+            + ", axisymmetric" * self.is_axisymmetric
             + (f", in {parts} disconnected parts" if parts > 1 else "")
             + "".join(f"\n  {kind}: {', '.join(items)}" for kind, items in lines.items() if items)
         )
@@ -213,7 +240,11 @@ class Mesh:
     def __reduce__(self) -> tuple[Callable[..., "Mesh"], tuple]:
         groups = dict(self.boundaries), dict(self.regions), dict(self.interfaces)
         build = partial(
-            Mesh, joined=self.joined, cell_data=dict(self.cell_data), point_data=dict(self.point_data)
+            Mesh,
+            joined=self.joined,
+            is_axisymmetric=self.is_axisymmetric,
+            cell_data=dict(self.cell_data),
+            point_data=dict(self.point_data),
         )
         return build, (self.points, self.cells, *groups)
 
@@ -252,6 +283,7 @@ def refine(mesh: Mesh, marked: ArrayLike | None = None) -> tuple[Mesh, Int[np.nd
         {name: np.isin(finer.parents, members) for name, members in mesh.regions.items()},
         {name: finer.facets(facets) for name, facets in mesh.interfaces.items()},
         joined=mesh.joined,
+        is_axisymmetric=mesh.is_axisymmetric,
         cell_data={name: values[finer.parents] for name, values in mesh.cell_data.items()},
         point_data={name: finer.interpolate(values) for name, values in mesh.point_data.items()},
     )
