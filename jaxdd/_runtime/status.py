@@ -141,6 +141,11 @@ class Status(enum.IntEnum):
         "The initial state has a temperature or a concentration, but the model has no diffusivity for them. "
         "Give it alpha and diffusivity, or start from a dict of the other fields.",
     )
+    OFF_AXIS = (
+        29,
+        "The moved points of an axisymmetric mesh cross the axis, move a wall on to it or off it, or tilt "
+        "the period. Keep x = 0 on the axis, and x > 0 elsewhere.",
+    )
 
     NOT_STEADY = (
         30,

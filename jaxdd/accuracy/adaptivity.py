@@ -15,6 +15,7 @@ from jaxdd.accuracy.adjoint import Goal
 from jaxdd.accuracy.estimation import Estimate, estimate_unchecked, require_goal
 from jaxdd.accuracy.nesting import nested_model, nested_solution
 from jaxdd.mesh import Mesh
+from jaxdd.mesh.checks import signed_volumes
 from jaxdd.mesh.refinement import refine
 from jaxdd.model.model import Model
 from jaxdd.problem.setup import Setup
@@ -185,7 +186,8 @@ def _decay(result: Adaptation, parents: np.ndarray | None) -> Float[np.ndarray, 
 
 
 def _halvings(mesh: Mesh, finer: Mesh, parents: np.ndarray) -> Float[np.ndarray, " cell"]:
-    return np.log2(mesh.volumes[parents] / finer.volumes) / mesh.dim
+    before, after = (abs(signed_volumes(each.points, each.cells)) for each in (mesh, finer))
+    return np.log2(before[parents] / after) / mesh.dim
 
 
 def _finer(

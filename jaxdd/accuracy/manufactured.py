@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxdd._jax.arrays import program
@@ -33,7 +34,7 @@ class Manufactured:
     Attributes:
         coefficients: A model whose coefficients are numbers, functions or laws. Its other data, further
             scalars too, are ignored. Without a viscosity the flow is Darcy's, and has no inertia either.
-        velocity: A function of `x`, without divergence.
+        velocity: A function of `x`, without divergence. On an axisymmetric mesh, r u has none.
         pressure, temperature, concentration: Functions of `x`. The pressure need not have mean zero.
         time: If given, all four are functions of `(x, t)`, and this is the instant. See `at`.
     """
@@ -61,22 +62,23 @@ class Manufactured:
         named = {
             int(facet) for name in [*mesh.boundaries, *prescribed] for facet in mesh.boundary_facets(name)
         }
-        if len(named) < len(mesh.topology.boundary_cells):
+        if len(named.union(np.flatnonzero(mesh.on_axis))) < len(mesh.topology.boundary_cells):
             raise ValueError(
                 "A manufactured solution needs data on every wall. Name them all with mesh.mark."
             )
-        exact = _StrongForm(self)
+        exact = _StrongForm(self, mesh.is_axisymmetric)
+        walls = [name for name in mesh.boundaries if not mesh.is_axis(name)]
         # Nested derivatives are slow to trace, and each solve would trace them again.
         force, source, flux = (jax.jit(part, inline=True) for part in (exact.force, exact.source, exact.flux))
 
         def conditions(index: int) -> dict[str, Any]:
             value, inflow = lambda x: exact.scalars(x)[index], FluxVector(lambda x: flux(x)[index])
-            return {name: value if name in prescribed else inflow for name in mesh.boundaries}
+            return {name: value if name in prescribed else inflow for name in walls}
 
         return self.coefficients.replace(
             temperature=conditions(0),
             concentration=conditions(1),
-            velocity=dict.fromkeys(mesh.boundaries, exact.velocity),
+            velocity=dict.fromkeys(walls, exact.velocity),
             force=lambda x: force(x),
             source=lambda x: source(x),
             wells=None,
@@ -97,22 +99,26 @@ class Manufactured:
 
         In the schemes whose stress is not an unknown, and so not in H(div), its error is that in L².
         """
-        exact, tables = _StrongForm(self._for(solution.space)), solution.space.tables
+        space, tables = solution.space, solution.space.tables
+        exact, rows = (
+            _StrongForm(self._for(space), space.unmoved.mesh.is_axisymmetric),
+            solution.stress.shape[0],
+        )
         if tables.part_count > 1:
             raise ValueError("Errors need a connected mesh: each part has a pressure level of its own.")
 
         def stress(x: Array) -> Array:
-            u = exact.velocity(x)
+            u = jnp.pad(exact.velocity(x), (0, rows - len(x)))
             return exact.stress(x) - solution.values.convection * jnp.outer(u, u)
 
         levels = trace(
-            lambda x: jnp.stack([exact.pressure(x), jnp.trace(stress(x)) / tables.dim]), jnp.zeros(tables.dim)
+            lambda x: jnp.stack([exact.pressure(x), jnp.trace(stress(x)) / rows]), jnp.zeros(tables.dim)
         )
         pressure, normal_stress = solution.values.floating * _mean(tables, levels)
         return {
             "strain": solution.strain.error(exact.strain),
             "stress": solution.stress.error(
-                lambda x: stress(x) - normal_stress * jnp.eye(len(x)),
+                lambda x: stress(x) - normal_stress * jnp.eye(rows),
                 "L2" if tables.flow.conserves else "Hdiv",
             ),
             "velocity": solution.velocity.error(exact.velocity, "H1"),
@@ -131,6 +137,7 @@ class _StrongForm:
     """The model's equations for the chosen fields, as functions of one point."""
 
     chosen: Manufactured
+    axisymmetric: bool = False
 
     def velocity(self, x: Array) -> Array:
         return self._field(self.chosen.velocity, x)
@@ -143,12 +150,15 @@ class _StrongForm:
 
     def strain(self, x: Array) -> Array:
         gradient = jax.jacfwd(self.velocity)(x)
+        if self.axisymmetric:
+            gradient = jax.scipy.linalg.block_diag(gradient, self.velocity(x)[0] / x[0])
         return (gradient + gradient.T) / 2
 
     def stress(self, x: Array) -> Array:
         law = self.chosen.coefficients.viscosity
         nu = law(self.scalars(x)) if callable(law) else self._coefficient("viscosity", x, 0.0)
-        return 2 * nu * self.strain(x) - self.pressure(x) * jnp.eye(len(x))
+        strain = self.strain(x)
+        return 2 * nu * strain - self.pressure(x) * jnp.eye(len(strain))
 
     def flux(self, x: Array) -> Array:
         given, gradient = self.chosen.coefficients.diffusivity, jax.jacfwd(self.scalars)(x)
@@ -159,7 +169,9 @@ class _StrongForm:
 
     def force(self, x: Array) -> Array:
         model, u, phi = self.chosen.coefficients, self.velocity(x), self.scalars(x)
-        total = jnp.dot(self._coefficient("gamma", x), u) - _divergence(self.stress, x)
+        total = jnp.dot(self._coefficient("gamma", x), u) - self._divergence(self.stress, x)[: len(x)]
+        if self.axisymmetric:
+            total = total.at[0].add(self.stress(x)[2, 2] / x[0])
         if model.forchheimer is not None:
             total += self._coefficient("forchheimer", x) * _length(u) * u
         if model.viscosity is not None:
@@ -173,7 +185,11 @@ class _StrongForm:
     def source(self, x: Array) -> Array:
         capacity = jnp.stack([self._coefficient(name, x, 1.0) for name in ("heat_capacity", "porosity")])
         advection = jax.jacfwd(self.scalars)(x) @ self.velocity(x)
-        return capacity * self._rate(_StrongForm.scalars, x) + advection - _divergence(self.flux, x)
+        return capacity * self._rate(_StrongForm.scalars, x) + advection - self._divergence(self.flux, x)
+
+    def _divergence(self, rows: Callable[[Array], Array], x: Array) -> Array:
+        in_plane = jnp.trace(jax.jacfwd(rows)(x), axis1=1, axis2=2)
+        return in_plane + rows(x)[:, 0] / x[0] if self.axisymmetric else in_plane
 
     def _along(self, entry: Any, slope: Array, x: Array) -> Array:
         """One scalar's diffusivity times its gradient."""
@@ -223,10 +239,6 @@ class _StrongForm:
 def _length(vector: Array) -> Array:
     square = vector @ vector
     return jnp.sqrt(square + (square == 0)) * (square > 0)
-
-
-def _divergence(tensor: Callable[[Array], Array], x: Array) -> Array:
-    return jnp.trace(jax.jacfwd(tensor)(x), axis1=1, axis2=2)
 
 
 def _at_points(at: At, function: Traced) -> Array:

@@ -135,6 +135,9 @@ def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " scal
     basis, element = problem.basis, problem.basis[VELOCITY].element
     at_nodes = trace(basis.evaluate(state, VELOCITY, "gradient", element.points))
     divergence = element.tabulate("value", basis.rule.points)[0] @ at_nodes
+    if (measure := basis.geometry.measure).degree:
+        at_points = basis.geometry.at(basis.rule.points.T[..., None])
+        divergence = measure.divergence(basis.evaluate(state, VELOCITY), divergence, at_points)
     return basis.integrate((at.phi - at.mean) ** 2 * divergence).sum(-1) / 2
 
 

@@ -56,7 +56,7 @@ def missed_source(problem: Problem, state: State) -> Share:
         values = assembly.at_points(problem.cells(state), Integral(_resolved, values, degree))
     if values.shape[-2] == 1:
         return nothing
-    finer, gross = (rule.weights @ v * basis.geometry.volumes for v in (values, abs(values)))
+    finer, gross = ((v * basis.geometry.weights(rule)).sum(-2) for v in (values, abs(values)))
     used = basis.integrate(problem.coefficients.source)
     errors = used - finer
     if problem.point_sources is not None:
@@ -72,7 +72,7 @@ def locking(problem: Problem, state: State) -> Float[Array, ""]:
     drag, dim = terms.scalar_drag(c.gamma), basis.geometry.dim
     if c.forchheimer is not None:
         drag = drag + c.forchheimer * magnitude(basis.evaluate(state, VELOCITY))
-    return ratio(drag * (math.factorial(dim) * basis.geometry.volumes) ** (2 / dim), c.viscosity).max()
+    return ratio(drag * (math.factorial(dim) * basis.geometry.sizes) ** (2 / dim), c.viscosity).max()
 
 
 def _near_point_sources(problem: Problem) -> Bool[Array, " node"]:

@@ -36,7 +36,8 @@ class Integral(Record):
     """`form(at, data)` by a rule of `degree`. Each array of `data` ends in the axes (point, cell), or ones.
 
     With `on_facets` it runs over all facets of each cell, or over just its one of `sides`. A form that is not
-    `pointwise` may combine all the points of a cell, and has a costlier Jacobian.
+    `pointwise` may combine all the points of a cell, and has a costlier Jacobian. One that is not
+    `weighted` applies the measure's weight itself.
     """
 
     form: Callable[[At, Any], Any] = static()
@@ -45,18 +46,20 @@ class Integral(Record):
     on_facets: bool = static(default=False)
     sides: Int[Array, " cell"] | None = None
     pointwise: bool = static(default=True)
+    weighted: bool = static(default=True)
 
     def quadrature(self, cells: Cells) -> tuple[At, Rule, Float[Array, "#point cell"]]:
         """The fields at the points, the rule with one weight for each, and the measure of the domain."""
         geometry = cells.geometry
+        weigh = geometry.weighted if self.weighted else lambda sizes, _: sizes
         if not self.on_facets:
             rule = cell_rule(geometry.dim, self.degree)
-            return cells.at(rule.points), rule, geometry.volumes
+            return cells.at(rule.points), rule, weigh(geometry.sizes, rule.points)
         points, weights = facet_rule(geometry.dim, self.degree)
-        at, areas = cells.at(points), geometry.areas
+        at, areas = cells.at(points), geometry.facet_sizes
         if self.sides is not None:
             areas *= self.sides == np.arange(len(points))[:, None]
-        return at, Rule(points, np.tile(weights, len(points))), at.by_point(areas)
+        return at, Rule(points, np.tile(weights, len(points))), weigh(at.by_point(areas), points)
 
 
 class CellMatrices(NamedTuple):

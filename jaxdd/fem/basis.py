@@ -100,6 +100,9 @@ class Basis(Record):
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)
 
+    def __contains__(self, name: str) -> bool:
+        return any(block.name == name for block in self.blocks)
+
     @property
     def size(self) -> int:
         return self.blocks[-1].stop
@@ -130,12 +133,10 @@ class Basis(Record):
 
     def integrate(self, values: Float[Array, "... #point #cell"]) -> Float[Array, "... cell"]:
         """The integral over each cell of values at the quadrature points."""
-        means = (
-            values[..., 0, :]
-            if values.shape[-2] == 1
-            else xp.einsum("q,...qc->...c", self.rule.weights, values)
-        )
-        return means * self.geometry.volumes[0]
+        if values.shape[-2] == 1:
+            return values[..., 0, :] * self.geometry.volumes[0]
+        weighted = self.geometry.weighted(values, self.rule.points)
+        return xp.einsum("q,...qc->...c", self.rule.weights, weighted) * self.geometry.sizes[0]
 
     def interpolate(self, name: str, values: Float[Array, "m ... #point #cell"]) -> Float[Array, "m node"]:
         """A field's nodes from values at its element's `points`. Cells that disagree are averaged."""

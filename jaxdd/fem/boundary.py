@@ -59,7 +59,17 @@ class Boundary(Record):
 
     @property
     def weights(self) -> Float[Array, "point facet"]:
-        return self.rule.weights[:, None] * self.areas
+        return self.rule.weights[:, None] * self.densities(self.rule)
+
+    @property
+    def sizes(self) -> Float[Array, " facet"]:
+        """The lengths or areas of the facets themselves, whatever the measure."""
+        return self.own_side(self.basis.geometry.facet_sizes)[0]
+
+    def densities(self, rule: Rule) -> Float[Array, "#point facet"]:
+        """The area that each point of a rule stands for, over its weight in the rule."""
+        geometry = self.basis.geometry
+        return geometry.measure.weighted(self.sizes[None], geometry.at(take(rule.points.T, self.sides)))
 
     @property
     def normals(self) -> Float[Array, "dim 1 facet"]:
@@ -103,7 +113,7 @@ class Boundary(Record):
         """The smooth wall's normals. Max's weights make them exact on a circle or a sphere."""
         corners = self.corners
         squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(0) + np.eye(len(corners))[..., None]
-        weighted = (self.normals * self.areas / squares.prod(0)).reshape(len(corners), -1)
+        weighted = (self.normals * self.sizes / squares.prod(0)).reshape(len(corners), -1)
         beside = take(weighted, neighbours.there) * self.smooth(neighbours)
         return _unit(scatter(weighted.shape[1], neighbours.here, beside).reshape(corners.shape))
 

@@ -171,6 +171,30 @@ class FacetElement(Element):
         return np.kron(np.eye(self.dim + 1), super().embed(coarse))
 
 
+@dataclasses.dataclass(frozen=True)
+class RemainderElement(Element):
+    """The polynomials on a triangle that are orthogonal to all of a lower degree.
+
+    They hold what another field leaves over, so nothing is interpolated to them.
+    """
+
+    @functools.cached_property
+    def entity_nodes(self) -> list[list[list[int]]]:
+        return [[[]], [[]], [list(range(self.degree + 1))]]
+
+    @property
+    def interpolation(self) -> Float[np.ndarray, "basis sample"]:
+        return np.zeros((self.size, len(self.points)))
+
+    def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
+        legendre = basix.tabulate_polynomials(
+            basix.PolynomialType.legendre, CELL_TYPES[2], self.degree, self.points
+        )
+        return (
+            Element(self.family, self.degree, 2).tabulate(kind, points) @ np.asarray(legendre)[-self.size :].T
+        )
+
+
 @functools.cache
 def _monomial_form(element: Element, kind: Kind) -> tuple[np.ndarray, np.ndarray]:
     """Exponents and coefficients, in coordinates centred on the cell to keep the fit well conditioned."""

@@ -1,14 +1,15 @@
 """The affine maps from the reference simplex to the cells of a mesh."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import take, xp
-from jaxdd._jax.records import Record
-from jaxdd.fem.quadrature import facet_vertices
+from jaxdd._jax.records import Record, static
+from jaxdd.fem.measure import CARTESIAN, Measure
+from jaxdd.fem.quadrature import Rule, facet_vertices, on_facets
 from jaxdd.fem.tensors import adjugate, dot, inner
 
 
@@ -19,22 +20,41 @@ class Geometry(Record):
     jacobian: Float[Array, "dim dim 1 cell"]
     inverse: Float[Array, "dim dim 1 cell"]
     determinant: Float[Array, "1 cell"]
+    measure: Measure = static(default=CARTESIAN)
 
     @staticmethod
-    def of(points: Float[Array, "point dim"], vertices: Int[Array, "vertex cell"]) -> "Geometry":
+    def of(
+        points: Float[Array, "point dim"], vertices: Int[Array, "vertex cell"], measure: Measure = CARTESIAN
+    ) -> "Geometry":
         corners = take(points.T, vertices)[:, :, None]
         jacobian = corners[:, 1:] - corners[:, :1]
         cofactors = adjugate(jacobian)
         determinant = inner(cofactors[0], jacobian[:, 0])
-        return Geometry(corners[:, 0], jacobian, cofactors / determinant, determinant)
+        return Geometry(corners[:, 0], jacobian, cofactors / determinant, determinant, measure)
 
     @property
     def dim(self) -> int:
         return len(self.origin)
 
     @property
-    def volumes(self) -> Float[Array, "1 cell"]:
+    def sizes(self) -> Float[Array, "1 cell"]:
+        """The areas or volumes of the simplices themselves, whatever the measure."""
         return abs(self.determinant) / math.factorial(self.dim)
+
+    @property
+    def volumes(self) -> Float[Array, "1 cell"]:
+        return self.weighted(self.sizes, np.full((1, self.dim), 1 / (self.dim + 1)))
+
+    def weights(self, rule: Rule) -> Float[Array, "point cell"]:
+        """The volume that each point of a rule stands for."""
+        return rule.weights[:, None] * self.weighted(self.sizes, rule.points)
+
+    def weighted(self, values: Any, reference: Float[np.ndarray, "*point dim"]) -> Any:
+        """Times the measure's weight at the same reference points of every cell."""
+        return self.measure.weighted(values, self.at(reference.reshape(-1, self.dim).T[..., None]))
+
+    def at(self, reference: Float[Any, "dim point #cell"]) -> "Located":
+        return Located(self, reference)
 
     @property
     def heights(self) -> Float[Array, "side cell"]:
@@ -46,8 +66,12 @@ class Geometry(Record):
         return self._outward * self.heights
 
     @property
+    def facet_sizes(self) -> Float[Array, "side cell"]:
+        return self.dim * self.sizes / self.heights
+
+    @property
     def areas(self) -> Float[Array, "side cell"]:
-        return self.dim * self.volumes / self.heights
+        return self.weighted(self.facet_sizes, on_facets(np.full((1, self.dim - 1), 1 / self.dim)))
 
     @property
     def tangents(self) -> Float[Array, "dim-1 dim side cell"]:
@@ -76,3 +100,14 @@ class Geometry(Record):
         """Minus the gradients of the barycentric coordinates."""
         rows = self.inverse[:, :, 0].swapaxes(0, 1)
         return xp.concatenate([rows.sum(1, keepdims=True), -rows], 1)
+
+
+class Located(NamedTuple):
+    """Points of the cells, whose positions are computed only if a `Measure` reads them."""
+
+    geometry: Geometry
+    reference: Any
+
+    @property
+    def x(self) -> Float[Array, "dim point cell"]:
+        return self.geometry.points(self.reference)

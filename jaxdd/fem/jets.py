@@ -81,6 +81,7 @@ class At:
 
     def __init__(self, cells: Cells, rows: Callable[[Local, Kind], Array], points: Any):
         self.cells, self.read, self._rows, self.reference = cells, Jets(), rows, points
+        self.geometry, self.measure = cells.geometry, cells.geometry.measure
 
     def __getattr__(self, key: str) -> Array:
         if key.startswith("_"):
@@ -98,7 +99,7 @@ class At:
         return jnp.repeat(values, self.reference.shape[1] // values.shape[-2], -2)
 
     def _compute(self, key: str) -> Array:
-        geometry = self.cells.geometry
+        geometry = self.geometry
         if key == "x":
             return geometry.points(self.reference)
         if key in _OF_FACETS:

@@ -39,6 +39,7 @@ def facet_rule(dim: int, degree: int) -> Rule:
     return Rule(on_facets(points), weights)
 
 
+@functools.cache
 def facet_vertices(dim: int) -> Int[np.ndarray, "side vertex"]:
     return np.array(basix.topology(CELL_TYPES[dim])[dim - 1])
 

@@ -94,11 +94,11 @@ def deviatoric_basis(dim: int) -> Float[np.ndarray, "component dim dim"]:
 
 
 def from_components(components: Vector, dim: int) -> Tensor:
-    """The symmetric trace-free tensor with these components in `deviatoric_basis`."""
+    """The symmetric trace-free tensor with these first components in `deviatoric_basis`."""
     return inner(components, deviatoric_basis(dim)[..., None, None])
 
 
-def against_components(a: Tensor) -> Vector:
-    """The products of `a` with each tensor of `deviatoric_basis`."""
-    basis = deviatoric_basis(len(a)).reshape(-1, len(a) ** 2).T
+def against_components(a: Tensor, count: int | None = None) -> Vector:
+    """The products of `a` with the first tensors of `deviatoric_basis`, by default all."""
+    basis = deviatoric_basis(len(a))[:count].reshape(-1, len(a) ** 2).T
     return inner(a.reshape(-1, *a.shape[2:]), basis[..., None, None])

@@ -52,7 +52,7 @@ class Probes(eqx.Module):
                 f"{list(dict.fromkeys([*space.names, *RANKS]))}, or an entry such as 'velocity_x'."
             )
         for field in sorted({*RANKS, *space.names}):
-            names = components(field, dim)
+            names = components(field, space.tables.measure.directions(dim) if RANKS.get(field) == 2 else dim)
             if not (rows := np.isin(table.quantities, names)).any():
                 continue
             points, which = np.unique(table.points[rows, :dim], axis=0, return_inverse=True)

@@ -71,7 +71,11 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
     space, mesh = solution.space, solution.space.mesh
     header: dict[str, Any] = {"kind": _KIND, "format": FORMAT, "joined": mesh.joined}
     header |= {"order": space.order, "flow": space.flow, "transport": space.transport}
-    header |= {"axisymmetric": False, "scalars": space.names.names, "immobile": space.names.immobile}
+    header |= {
+        "axisymmetric": mesh.is_axisymmetric,
+        "scalars": space.names.names,
+        "immobile": space.names.immobile,
+    }
     members: dict[str, Any] = {"points": mesh.points, "cells": mesh.cells}
     for group in _GROUPS:
         header[group] = list(getattr(mesh, group))
@@ -163,7 +167,8 @@ def _solution(header: dict[str, Any], members: _Members) -> Solution:
         group: {name: members[f"{group}_{index}"] for index, name in enumerate(header[group])}
         for group in _GROUPS
     }
-    mesh = Mesh(members["points"], members["cells"], joined=list(map(tuple, header["joined"])), **groups)
+    groups |= {"joined": list(map(tuple, header["joined"])), "is_axisymmetric": header["axisymmetric"]}
+    mesh = Mesh(members["points"], members["cells"], **groups)
     space = Space(mesh, header["order"], flow=header["flow"], transport=header["transport"])
     space = space.carrying(ScalarNames(tuple(header["scalars"]), tuple(header["immobile"])))
     values, history = (_format_1 if header["format"] == 1 else _records)(space, members)

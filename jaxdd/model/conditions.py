@@ -9,7 +9,7 @@ import equinox as eqx
 
 from jaxdd._jax.arrays import xp
 from jaxdd._runtime.status import Faults, Status
-from jaxdd.fem.tensors import Scalar, Tensor, Vector, dev, dot, inner
+from jaxdd.fem.tensors import Scalar, Vector, inner
 from jaxdd.model.coefficients import as_pytree
 from jaxdd.model.properties import STANDARD_GRAVITY, require_within
 
@@ -166,10 +166,6 @@ class FlowCondition(Condition):
     def free(self, vector: Vector, normal: Vector) -> Vector:
         """The part of a vector in the free directions."""
 
-    def traction(self, stress: Tensor, normal: Vector, drive: Scalar) -> Vector:
-        """A vector whose free part must vanish. `drive` scales the data."""
-        return dot(dev(stress), normal)
-
 
 class Moving(FlowCondition):
     """What a bare vector or function stands for."""
@@ -244,6 +240,3 @@ class Open(FlowCondition):
 
     def free(self, vector: Vector, normal: Vector) -> Vector:
         return inner(vector, normal) * normal
-
-    def traction(self, stress: Tensor, normal: Vector, drive: Scalar) -> Vector:
-        return dot(stress, normal) + drive * self.pressure * normal

@@ -100,7 +100,7 @@ def has_curl(problem: Problem, forces: Forces, diffuse: Callable[[Array], Array]
     table = scalars.element.tabulate("gradient", basis.rule.points) * basis.rule.weights[:, None]
     parts = xp.concatenate([forces.weights, xp.stack([forces.total - forces.given, forces.given])])
     moments = xp.einsum("fiqc,rqb->firbc", parts, table)
-    local = xp.einsum("firbc,rjc->fijbc", moments, (basis.geometry.inverse * basis.geometry.volumes)[:, :, 0])
+    local = xp.einsum("firbc,rjc->fijbc", moments, (basis.geometry.inverse * basis.geometry.sizes)[:, :, 0])
     gradients = inside * scalars.total(local)
     sizes = xp.sqrt((gradients**2).sum((1, 2))) + _ROUNDING * inside * scalars.total(abs(local).sum((1, 2)))
     curls = (gradients - gradients.swapaxes(1, 2))[-2:, *np.triu_indices(basis.geometry.dim, 1)]

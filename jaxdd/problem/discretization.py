@@ -83,6 +83,7 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
     faults = [
         (Status.TANGLED, ~(basis.geometry.determinant * tables.orientation > 0)),
         (Status.TORN_SEAM, tables.torn()),
+        (Status.OFF_AXIS, tables.astray(boundary)),
         *range_faults(tables.flow, c, [name for name in DECLARED if name not in c.laws]),
         *walls.faults(setup.names),
         *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),

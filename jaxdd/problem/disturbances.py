@@ -29,7 +29,7 @@ from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY
-from jaxdd.schemes.terms import Coefficients, derivatives
+from jaxdd.schemes.terms import REMAINDER, Coefficients, derivatives
 
 UNRESOLVED = 1.5  # a mode that is rougher than this has fewer than about four nodes to a wavelength
 _SLOWEST_WAVE, _LONGEST_WAVE = 30.0, np.pi**2  # squared wavenumbers times L²: typical, and about the least
@@ -187,6 +187,9 @@ def measures(problem: Problem, state: State) -> tuple[Rates, State]:
     as_velocity = xp.where(spread > _UNIFORM * largest, _over(fast * length, spread), if_uniform)
     factors = {VELOCITY: (at.mass > 0).any(0), SCALARS: 1.0}
     nodes = {name: _root_volumes(basis, name, factor) for name, factor in factors.items()}
+    if REMAINDER in basis:  # its unit is a speed of 1/r
+        speeds = 2 * np.pi * basis.geometry.sizes / basis.geometry.volumes
+        nodes[REMAINDER] = _root_volumes(basis, REMAINDER, factors[VELOCITY] * speeds**2)
     weights = basis.join(nodes | {SCALARS: as_velocity[:, None] * nodes[SCALARS]})
     return Rates(slow, fast, growth, speed, diffusivity), weights * ~problem.fixed
 

@@ -56,7 +56,9 @@ def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Mome
 
 def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "scalar point facet"]:
     table = take(_projection(facets.basis[SCALARS].element), facets.sides)
-    return xp.einsum("qbf,mbf->mqf", table, moments) / facets.areas
+    element = facets.basis[SCALARS].element
+    areas = facets.densities(facet_rule(element.dim, 2 * (element.degree - 1)))
+    return xp.einsum("qbf,mbf->mqf", table, moments) / xp.where(areas > 0, areas, 1.0)
 
 
 @functools.cache

@@ -9,13 +9,25 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._jax.arrays import program, scatter, take, xp
 from jaxdd._jax.records import Record
+from jaxdd._jax.tracing import is_traced
 from jaxdd.fem.boundary import Neighbours, node_shares
-from jaxdd.model.conditions import Condition, FlowCondition, Inlet, Moving, Open, ScalarCondition, Value
+from jaxdd.model.conditions import (
+    Condition,
+    FlowCondition,
+    Flux,
+    Inlet,
+    Moving,
+    Open,
+    ScalarCondition,
+    Slip,
+    Value,
+)
 from jaxdd.model.preparation import prepare
 from jaxdd.model.table import Table
 from jaxdd.problem.openings import Openings
@@ -69,7 +81,25 @@ def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any) -> d
             lambda datum, vector: prepare(label, datum, [(mesh.dim,) if vector else ()], mesh, in_cells=False)
         )
 
-    return {name: condition(f"{field}[{name!r}]", entry) for name, entry in sorted(given.items())}
+    def is_wall(name: str, given: Condition) -> bool:
+        if not mesh.is_axis(name):
+            return True
+        if isinstance(given, Slip) or (
+            isinstance(given, Flux) and _is_zero(given.inflow)
+        ):  # as symmetry says
+            return False
+        raise ValueError(
+            f"{field}[{name!r}] lies on the axis, which has no area and needs no condition. Leave it out. "
+            "For a wire or a well, let the mesh start at its radius."
+        )
+
+    conditions = {name: condition(f"{field}[{name!r}]", entry) for name, entry in sorted(given.items())}
+    return {name: each for name, each in conditions.items() if is_wall(name, each)}
+
+
+def _is_zero(datum: Any) -> bool:
+    """A traced number may be zero, and passes nothing through the axis in any case."""
+    return eqx.is_array(datum) and (is_traced(datum) or not datum.any())
 
 
 class Layout(Record):
@@ -122,7 +152,9 @@ def _covered(count: int, facets: Mapping[str, Any], names: Iterable[str]) -> np.
 def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> Layout:
     tables, groups = space.tables, conditions.groups
     basis, walls, flow = tables.basis(), tables.boundary(), tables.flow
+    axis = space.mesh.on_axis
     facets = {name: space.mesh.boundary_facets(name) for named in groups for name in named}
+    facets = {name: each[~axis[each]] for name, each in facets.items()}
     for field, named in zip((*tables.names, "velocity"), groups, strict=True):
         for a, b in itertools.combinations(named, 2):
             if np.isin(facets[a], facets[b]).any():
@@ -136,7 +168,7 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
     valued = [[name for name, given in named.items() if given.prescribes] for named in conditions.scalars]
     shares = {SCALARS: np.stack([shares_of(SCALARS, [facets[name] for name in names]) for names in valued])}
     owners = {
-        field: [np.flatnonzero(~_covered(len(walls.cells), facets, conditions.flow))]
+        field: [np.flatnonzero(~_covered(len(walls.cells), facets, conditions.flow) & ~axis)]
         for field in flow.wall_fields
     }
     for name, given in conditions.flow.items():
@@ -148,6 +180,9 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
     for field, share in shares.items():
         unknowns = np.asarray(walls.basis[field].unknowns)
         held[unknowns[np.broadcast_to(share > 0, unknowns.shape)]] = True
+    for field, component in flow.axis_fields.items():
+        block = walls.basis[field]
+        held[np.asarray(block.unknowns)[component][block.element.on_side[walls.sides].T & axis]] = True
     basis[SCALARS].of(held)[[index for index in range(len(tables.names)) if index not in solved]] = True  # type: ignore[arg-type]
 
     opened = _covered(

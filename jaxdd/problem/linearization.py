@@ -16,7 +16,7 @@ from jaxdd.fem.assembly import CellMatrices, Recipe
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At, Jets
 from jaxdd.problem.problem import Problem
-from jaxdd.schemes.scheme import EVOLVING, SCALARS
+from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
 
 
@@ -34,7 +34,9 @@ class CellOperator(Record):
 
 def mass(problem: Problem, state: State) -> CellOperator:
     """The derivative of the residual by the state's rate of change."""
-    return _columns_of(problem.relaxed(1.0, state), state, EVOLVING, by_rate=True)
+    return _columns_of(
+        problem.relaxed(1.0, state), state, tuple(block.name for block in problem.stored.blocks), by_rate=True
+    )
 
 
 def coupling(without: Problem, within: Problem, state: State) -> CellOperator:

@@ -22,6 +22,6 @@ def sample_force(prepared: Any, tables: Tables, basis: Basis, site: Site) -> Any
     values = sample(prepared, Site.in_cells(basis.geometry, tables.vertices, rule.points))
     if values.shape[-2] == 1:
         return values
-    tested = basis[VELOCITY].element.degree
+    tested = basis[VELOCITY].element.degree + tables.measure.degree
     element = Element("discontinuous", min(tested + _KEPT, basis.degree - tested), tables.dim)
     return element.tabulate("value", basis.rule.points)[0] @ (element.projection(rule) @ values)

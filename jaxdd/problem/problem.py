@@ -26,7 +26,7 @@ from jaxdd.problem.sources import PointSources, Wells
 from jaxdd.problem.space import Tables
 from jaxdd.problem.walls import Patch, Walls
 from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY, Flow
-from jaxdd.schemes.terms import Coefficients
+from jaxdd.schemes.terms import REMAINDER, Coefficients, volume_flux
 from jaxdd.schemes.transport import galerkin
 
 _WHOLE = Partition()
@@ -106,6 +106,12 @@ class Problem(Record):
     def of_flow(self) -> Bool[Array, " unknown"]:
         return self.basis.join({SCALARS: False}, True)
 
+    @property
+    def stored(self) -> Basis:
+        """The fields that the time derivatives read."""
+        blocks = tuple(block for block in self.basis.blocks if block.name in (*EVOLVING, REMAINDER))
+        return dataclasses.replace(self.basis, blocks=blocks)
+
     def unsettled(self, residual: State) -> Bool[Array, " unknown"]:
         """All but the unknowns of a scalar whose equations hold exactly, as those of all that feed it do."""
         open_ = (self.basis[SCALARS].of(residual) != 0).any(1)
@@ -162,7 +168,8 @@ class Problem(Record):
         c = self.coefficients
         total = c.rate + rate
         share = rate / xp.where(total == 0, 1.0, total)
-        u, phi = (self.basis.evaluate(earlier, name) for name in EVOLVING)
+        at = self.cells(earlier, self.stored).at(self.basis.rule.points)
+        u, phi = volume_flux(at), at.phi
         return self.replace(
             rate=total,
             earlier_u=c.earlier_u + share * (u - c.earlier_u),

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import constant, take, xp
 from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import Basis
-from jaxdd.fem.tensors import Vector, times
+from jaxdd.fem.tensors import times
 from jaxdd.model.evaluation import is_law
 from jaxdd.problem.space import Tables
 from jaxdd.problem.walls import Walls
@@ -25,34 +24,28 @@ def rigid_faults(tables: Tables, basis: Basis, walls: Walls, c: Coefficients, *,
         return []
     tables, basis, walls, c = constant((tables, basis, walls, c))
     boundary, centre, length = walls.boundary, basis.geometry.origin[..., :1], c.length[0, 0]
+    motions_at, volume = tables.measure.rigid_motions, length ** (tables.dim + tables.measure.degree)
 
     def gram(resisted: Array, weights: Array, cells: Any = None) -> Float[Array, "mode mode part"]:
         return tables.by_part(xp.einsum("aiqc,biqc->abc", resisted * weights, resisted), cells)
 
-    held = _motions((boundary.points - centre) / length)
+    held = motions_at((boundary.points - centre) / length)
     for patch in walls.flow:
         normals = take(walls.smooth_normals, patch.facets)
         free = xp.stack([patch.condition.free(motion, normals) for motion in take(held, patch.facets)])
         held = held - walls.spread(patch, free)
-    total = gram(held, boundary.weights / length ** (tables.dim - 1), boundary.cells)
+    total = gram(held, boundary.weights * length / volume, boundary.cells)
 
     # Any drag or inertia will do, however weak.
     size = abs(c.gamma).reshape(-1, *c.gamma.shape[-2:]).max(0)
-    motions = _motions((basis.geometry.points(basis.rule.points.T[..., None]) - centre) / length)
+    motions = motions_at((basis.geometry.points(basis.rule.points.T[..., None]) - centre) / length)
     dragged = xp.stack([times(c.gamma / xp.where(size > 0, size, 1.0), motion) for motion in motions])
     if not steady:
         dragged = motions if is_law(c.inertia) else xp.where(c.inertia[0] > 0, motions, dragged)
-    total = total + gram(dragged, basis.rule.weights[:, None] * basis.geometry.volumes / length**tables.dim)
+    total = total + gram(dragged, basis.geometry.weights(basis.rule) / volume)
 
     periods = tables.periods.T[..., None] / length
-    mismatch = _motions(periods) - _motions(0 * periods)
+    mismatch = motions_at(periods) - motions_at(0 * periods)
     total = total + xp.einsum("aiqc,biqc->abc", mismatch, mismatch)
     weakest = xp.linalg.eigvalsh(xp.nan_to_num(xp.moveaxis(total, -1, 0)))[:, 0]
     return [(Status.FREE_MOTION, weakest < _FREE)]
-
-
-def _motions(x: Vector) -> Float[Array, "mode dim point cell"]:
-    """The translations and the rotations."""
-    units = np.eye(len(x))[..., None, None]
-    rotations = [units[i] * x[j] - units[j] * x[i] for j in range(len(x)) for i in range(j)]
-    return xp.stack([*(xp.broadcast_to(unit, x.shape) for unit in units), *rotations])

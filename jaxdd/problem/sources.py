@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxdd._jax.arrays import program, take, xp
+from jaxdd._jax.arrays import program, xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.status import Faults, Status
@@ -150,13 +150,13 @@ class PointSources(Record):
     def density(self, basis: Basis) -> Vector:
         """A polynomial on each source's cell, whose integral against a test function is its value there."""
         cells, element = xp.maximum(self.cells, 0), basis[SCALARS].element
-        kernel: Any = (element.projection(basis.rule) / basis.rule.weights).T
+        kernel: Any = element.projection(basis.rule).T
         reference = within(basis.restrict(cells).geometry, self.points.T[:, None])
         shapes = element.rows(
             "value", xp.broadcast_to(kernel[..., None], (*kernel.shape, len(cells))), reference
         )
-        inside = (cells[:, None] == np.arange(basis.cells)) / take(basis.geometry.volumes[0], cells)[:, None]
-        return (self.strengths.T[:, None] * shapes[:, 0, 0]) @ inside
+        amounts = (self.strengths.T[:, None] * shapes[:, 0, 0]) @ (cells[:, None] == np.arange(basis.cells))
+        return amounts / basis.geometry.weights(basis.rule)
 
     def faults(self) -> Faults:
         return [

@@ -22,10 +22,12 @@ from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.interfaces import Interfaces
 from jaxdd.fem.jets import Operator
 from jaxdd.fem.levels import Levels, levels
+from jaxdd.fem.measure import AXISYMMETRIC, CARTESIAN, Measure
 from jaxdd.fem.probes import Locator, locate
 from jaxdd.fem.tensors import inner
 from jaxdd.linear.choice import least_memory
 from jaxdd.mesh import Mesh
+from jaxdd.mesh.axis import ON_AXIS
 from jaxdd.mesh.seams import seam_tolerance
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.schemes.hdg import Conservative, Darcy
@@ -34,8 +36,8 @@ from jaxdd.schemes.scheme import SCALARS, Flow, Transport
 from jaxdd.schemes.transport.bounded import Bounded
 from jaxdd.schemes.transport.galerkin import Galerkin
 
-FLOWS: dict[str, Flow] = {scheme.name: scheme for scheme in (Pseudostress(), Conservative(), Darcy())}
-TRANSPORTS: dict[str, Transport] = {scheme.name: scheme for scheme in (Galerkin(), Bounded())}
+FLOWS: dict[str, type[Flow]] = {scheme.name: scheme for scheme in (Pseudostress, Conservative, Darcy)}
+TRANSPORTS: dict[str, type[Transport]] = {scheme.name: scheme for scheme in (Galerkin, Bounded)}
 _ORDERS = range(5)
 _BULGE = 1.5  # times the gap between a facet and a circular arc with the wall's normals at its vertices
 
@@ -51,6 +53,7 @@ class Tables(Record):
         seams: For each pair of joined walls, their corresponding points.
         parts: The connected part of the mesh that each cell belongs to.
         wall_slots: For each cell, one of its boundary facets, or their number if it has none.
+        on_axis: Which boundary facets lie on the axis, if the mesh is axisymmetric.
     """
 
     flow: Flow = static()
@@ -68,6 +71,7 @@ class Tables(Record):
     wall_sides: Int[Array, " facet"]
     wall_slots: Int[Array, " cell"]
     interfaces: Interfaces | None
+    on_axis: Bool[Array, " facet"] | None
 
     @staticmethod
     def of(mesh: Mesh, order: int, flow: Flow, transport: Transport) -> "Tables":
@@ -93,11 +97,16 @@ class Tables(Record):
         ]
         blocks = number(mesh, elements)
         arrays.append(Interfaces.of(mesh, next(block for block in blocks if block.name == SCALARS)))
+        arrays.append(mesh.on_axis if mesh.is_axisymmetric else None)
         return Tables(flow, transport, order, int(topology.parts.max()) + 1, PAIR, blocks, *arrays)
 
     @property
     def dim(self) -> int:
         return self.points.shape[-1]
+
+    @property
+    def measure(self) -> Measure:
+        return self.flow.measure
 
     @property
     def size(self) -> int:
@@ -116,6 +125,14 @@ class Tables(Record):
             )
             holds |= xp.ptp(shifts, axis=1).max() > 2 * allowed
         return holds
+
+    def astray(self, walls: Boundary) -> Bool[Array, ""]:
+        """Whether a body of revolution has crossed or left its axis, or repeats across it."""
+        if self.on_axis is None:
+            return xp.asarray(False)
+        radii = walls.corners[0] / (ON_AXIS * abs(walls.basis.geometry.jacobian[0]).max(0))
+        skewed = abs(self.periods[:, 0]) > ON_AXIS * abs(self.periods[:, 1])
+        return (radii < -1).any() | ((radii < 1).all(0) != self.on_axis).any() | skewed.any()
 
     def _shifts(self) -> list[Float[Array, "dim pair"]]:
         return [take(self.points.T, seam[1]) - take(self.points.T, seam[0]) for seam in self.seams]
@@ -139,7 +156,8 @@ class Tables(Record):
         if cells is not None:
             blocks, vertices = jax.tree.map(lambda array: take(array, cells), (blocks, vertices))
         # The degree of the convective terms, so that constant coefficients are integrated exactly.
-        return Basis(blocks, Geometry.of(self.points, vertices), 3 * (self.order + 1))
+        degree = 3 * (self.order + 1) + self.measure.degree
+        return Basis(blocks, Geometry.of(self.points, vertices, self.measure), degree)
 
     def boundary(self) -> Boundary:
         return Boundary(self.basis(self.wall_cells), self.wall_cells, self.wall_sides)
@@ -191,7 +209,8 @@ class Space:
             raise TypeError(f"Space takes a jaxdd.Mesh, not {type(mesh).__name__}. See jaxdd.read_mesh.")
         if not isinstance(order, int | np.integer) or order not in _ORDERS:
             raise ValueError(f"order must be an integer from 0 to {_ORDERS[-1]}, not {order!r}.")
-        schemes = _named("flow", flow, FLOWS), _named("transport", transport, TRANSPORTS)
+        measure = AXISYMMETRIC if mesh.is_axisymmetric else CARTESIAN
+        schemes = _named("flow", flow, FLOWS)(measure), _named("transport", transport, TRANSPORTS)(measure)
         self._start(mesh, Tables.of(mesh, operator.index(order), *schemes))
 
     def _start(self, mesh: Mesh, tables: Tables) -> None:
@@ -291,7 +310,7 @@ class Space:
         """Whether their fields are numbered alike, as after `load`, `moved` or with another transport."""
         a, b = self.unmoved, other.unmoved
         return a is b or (
-            (a.order, a.flow, a.mesh.joined) == (b.order, b.flow, b.mesh.joined)
+            (a.order, a.tables.flow, a.mesh.joined) == (b.order, b.tables.flow, b.mesh.joined)
             and np.array_equal(a.mesh.topology.cells, b.mesh.topology.cells)
             and any(np.array_equal(x.mesh.points, y.mesh.points) for x in (self, a) for y in (other, b))
         )
@@ -341,8 +360,11 @@ class Space:
     def __repr__(self) -> str:
         names = {"flow": (self.flow, "pseudostress"), "transport": (self.transport, "galerkin")}
         schemes = "".join(f", {key}={name!r}" for key, (name, default) in names.items() if name != default)
-        cells, dim = len(self._mesh.cells), self._mesh.dim
-        return f"Space(order={self.order}{schemes}, {dim}D, {cells:,} cells, {self.unknowns:,} unknowns)"
+        cells, dim = (
+            len(self._mesh.cells),
+            "axisymmetric" if self._mesh.is_axisymmetric else f"{self._mesh.dim}D",
+        )
+        return f"Space(order={self.order}{schemes}, {dim}, {cells:,} cells, {self.unknowns:,} unknowns)"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _space, (self.mesh, self.order, self.flow, self.transport, self.names)

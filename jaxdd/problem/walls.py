@@ -20,7 +20,7 @@ from jaxdd.model.evaluation import Site, is_law, sample
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.layout import Conditions, Layout
 from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
-from jaxdd.schemes.terms import FacetCoefficients, WallData
+from jaxdd.schemes.terms import REMAINDER, FacetCoefficients, WallData
 from jaxdd.schemes.transport import galerkin
 
 
@@ -37,8 +37,12 @@ class Patch(Record):
         return Integral(form, pack(*parts) if pack else parts, self.wall.degree, True, self.wall.sides)
 
     def leaving(self, state: State) -> Float[Array, "point facet"]:
-        """u·n."""
-        return inner(self.wall.evaluate(VELOCITY, self.wall.basis[VELOCITY].of(state)), self.wall.normals)
+        """The normal part of the volume flux."""
+        wall = self.wall
+        flux = wall.evaluate(VELOCITY, wall.basis[VELOCITY].of(state))
+        if REMAINDER in wall.basis:
+            flux = flux + wall.evaluate(REMAINDER, wall.basis[REMAINDER].of(state)) / wall.points[0]
+        return inner(flux, wall.normals)
 
 
 def _patches(named: Mapping[str, Any], layout: Layout, boundary: Boundary) -> tuple[Patch, ...]:

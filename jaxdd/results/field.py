@@ -56,7 +56,11 @@ class Field(eqx.Module):
 
     def mean(self, region: str | None = None) -> Array:
         """The integral, divided by the volume or the area."""
-        where = place(self.space, region)
+        where, mesh = place(self.space, region), self.space.unmoved.mesh
+        if region and where.sides is not None and region in mesh.boundaries and mesh.is_axis(region):
+            raise ValueError(
+                f"{region!r} lies on the axis, and has no area. Evaluate the field at points there."
+            )
         return for_each(self, lambda one: integrals.integral(one.name, True, *one.numbers, where))
 
     def norm(self, kind: Norm = "L2", region: str | None = None) -> Array:
@@ -81,12 +85,9 @@ class Field(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         """The shape of the value at one point."""
         dim = self.space.tables.dim
-        return {
-            "velocity": (dim,),
-            "stress": (dim, dim),
-            "strain": (dim, dim),
-            "scalars": (len(self.space.names),),
-        }.get(self.name, ())
+        tensor = (self.space.tables.measure.directions(dim),) * 2
+        shapes = {"velocity": (dim,), "stress": tensor, "strain": tensor, "scalars": (len(self.space.names),)}
+        return shapes.get(self.name, ())
 
     def in_cells(self, cells: Int[ArrayLike, " n"], points: Float[ArrayLike, "n dim"]) -> Array:
         """Each cell's polynomial at the point beside it, wherever that lies. For use within jaxdd."""

@@ -16,6 +16,7 @@ from jaxdd.problem.fluxes import flux_rule
 from jaxdd.problem.space import Tables
 from jaxdd.results.places import Passage
 from jaxdd.results.values import Values
+from jaxdd.schemes.terms import volume_flux
 
 _DIGITS = 9  # of a coordinate, so that rounding error does not decide among equals
 
@@ -29,7 +30,9 @@ def flux(
         if on_wall:
             diffused = take(values.inflow, passage.slots).sum(-1)
         else:
-            weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).areas
+            weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).densities(
+                flux_rule(tables)
+            )
             diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
         return (
             diffused + tables.names.if_carried(_carried(tables, values.state, passage)[1:])
@@ -83,5 +86,5 @@ def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 1
 
 
 def _with_the_fluid(at: At, _: None) -> Array:
-    entering = -inner(at.u, at.n)
+    entering = -inner(volume_flux(at), at.n)
     return xp.concatenate([entering[None], entering * at.phi])

@@ -12,12 +12,14 @@ from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.jets import At
+from jaxdd.fem.measure import curvature
 from jaxdd.fem.quadrature import cell_rule, facet_rule
 from jaxdd.model.evaluation import pointwise
 from jaxdd.problem.space import Tables
 from jaxdd.results.outputs import Output
 from jaxdd.results.places import Place
 from jaxdd.results.values import Values
+from jaxdd.schemes.scheme import VELOCITY
 
 _LEAST_SQUARE = 1e-150  # far below any true one, and with a root whose first three derivatives are finite
 
@@ -67,7 +69,13 @@ def fine_points(tables: Tables, place: Place) -> Float[Array, "cell point dim"]:
 def integral(name: str, mean: bool, tables: Tables, values: Values, ok: Array, place: Place) -> Array:
     def total(inputs: tuple[Tables, Values]) -> Array:
         output, cells = Output.on(name, *inputs, place.cells)
-        integral = Integral(_value, output, 3 * (tables.order + 1), place.sides is not None, place.sides)
+        integral = Integral(
+            _value,
+            output,
+            3 * (tables.order + 1) + tables.measure.degree,
+            place.sides is not None,
+            place.sides,
+        )
         return assembly.cell_integrals(cells, integral).sum(-1) / (
             _measure(inputs[0], place) if mean else place.copies
         )
@@ -125,11 +133,19 @@ def _slope_error(at: At, output: Output, exact: Function) -> Array:
 
 
 def _h1(at: At, data: tuple[Output, Function]) -> Array:
-    return _l2(at, data) + _square(_slope_error(at, *data))
+    error, slopes = data[0](at) - data[1].value(at), _slope_error(at, *data)
+    return _square(error) + _square(
+        at.measure.gradient(error, slopes, at) if data[0].name == VELOCITY else slopes
+    )
 
 
 def _hdiv(at: At, data: tuple[Output, Function]) -> Array:
-    return _l2(at, data) + _square(jnp.trace(_slope_error(at, *data), axis1=-4, axis2=-3))
+    error, slopes = data[0](at) - data[1].value(at), _slope_error(at, *data)
+    dim = at.geometry.dim
+    divergence = at.measure.divergence(error, jnp.trace(slopes[..., :dim, :, :, :], axis1=-4, axis2=-3), at)
+    if len(error) > dim:  # a tensor's hoop component pulls inwards
+        divergence = divergence.at[0].add(-error[2, 2] * curvature(at))
+    return _square(error) + _square(divergence)
 
 
 _SQUARES = {"L2": _l2, "H1": _h1, "Hdiv": _hdiv}

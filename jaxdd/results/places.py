@@ -45,7 +45,7 @@ class Passage(Record):
             return 1.0
         facets = constant(Boundary(tables.basis(self.cells), self.cells, self.sides))
         sums = scatter(
-            len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.areas, facets.areas])
+            len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.sizes, facets.sizes])
         )
         net, slack = sums[:-1], _ROUNDING * sums[-1]
         leading = xp.take_along_axis(net, (abs(net) >= abs(net).max(0) - slack).argmax(0)[None], 0)[0]
@@ -63,7 +63,7 @@ def place(space: Space, name: str | None) -> Place:
         raise ValueError(
             f"The mesh has no region named {name!r}, nor such a boundary or interface. "
             f"{names.known('regions', mesh.regions)} {_known_facets(mesh)} "
-            f"Name cells with mesh.mark_regions. {_how_to_name(name)}"
+            f"Name cells with mesh.mark_regions. {_how_to_name(mesh, name)}"
         )
     if name in mesh.boundaries or _is_joined(mesh, name):
         wall = passage(space, name)
@@ -79,13 +79,14 @@ def passage(space: Space, name: str) -> Passage:
         if name in mesh.regions:
             raise ValueError(
                 f"{name!r} is a region, but a flow passes through a boundary or an interface. "
-                f"{_known_facets(mesh)} {_how_to_name(name)} The facets between the region and the other "
-                f"cells are `t = mesh.topology; inside = np.isin(t.facet_cells, mesh.regions[{name!r}]); "
+                f"{_known_facets(mesh)} {_how_to_name(mesh, name)} The facets between the region and the "
+                "other cells are "
+                f"`t = mesh.topology; inside = np.isin(t.facet_cells, mesh.regions[{name!r}]); "
                 "facets = t.facets[(inside.sum(1) == 1) & (t.facet_cells[:, 1] >= 0)]`."
             )
         raise ValueError(
             f"The mesh has no boundary named {name!r}, nor such an interface. {_known_facets(mesh)} "
-            f"{_how_to_name(name)}"
+            f"{_how_to_name(mesh, name)}"
         )
     return space.kept(("passage", name), lambda: _passage(space.unmoved, name))
 
@@ -113,11 +114,13 @@ def _known_facets(mesh: Mesh) -> str:
     return f"{names.known('boundaries', mesh.boundaries)} {names.known('interfaces', mesh.interfaces)}"
 
 
-def _how_to_name(name: str) -> str:
+def _how_to_name(mesh: Mesh, name: str) -> str:
+    revolved = ".axisymmetric()" * mesh.is_axisymmetric
     return (
         "Name a wall with mesh.mark, or facets inside the mesh, given as rows of their vertices, with "
         "`mesh = jaxdd.Mesh(mesh.points, mesh.cells, mesh.boundaries, mesh.regions, "
-        f"{{**mesh.interfaces, {name!r}: facets}}, joined=mesh.joined)`. Then solve on the new mesh."
+        f"{{**mesh.interfaces, {name!r}: facets}}, joined=mesh.joined){revolved}`. "
+        "Then solve on the new mesh."
     )
 
 
@@ -132,7 +135,7 @@ def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mesh, topology = space.mesh, space.mesh.topology
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
     geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))
-    outward = np.asarray(geometry.normals * geometry.areas)[:, sides, each].T
+    outward = np.asarray(geometry.normals * geometry.facet_sizes)[:, sides, each].T
     pieces, signs, shifts = _unrolled(mesh, cells, sides, np.sign(np.asarray(geometry.determinant)[0]))
     on_facet = mesh.points[topology.cells[cells, (sides == 0).astype(int)]] + shifts
     inward = -signs[:, None] * outward

@@ -43,7 +43,7 @@ class Overlay(Record):
 
 def overlay_rule(source: Tables, target: Tables) -> Rule:
     """Exact for the product of a basis function of each, where one mesh is a refinement of the other."""
-    return cell_rule(source.dim, source.order + target.order + 2)
+    return cell_rule(source.dim, source.order + target.order + 2 + source.measure.degree)
 
 
 def positions(tables: Tables, reference: Float[np.ndarray, "point dim"]) -> Float[Array, "dim point*cell"]:
@@ -94,7 +94,8 @@ class _Bernstein:
         self.tables, self.block, self.geometry = tables, tables.scalars, tables.basis().geometry
         self.volumes, self._group_count = self.geometry.volumes[0], group_count
         ones = xp.ones(self.block.nodes.shape)
-        self.masses = self.around(self.volumes) / self.block.element.size
+        self._rule = cell_rule(tables.dim, 2 * self.block.element.degree + tables.measure.degree)
+        self.masses = self.moments(xp.ones(self.block.count))
         self._groups = xp.rint(self.block.average(take(groups, tables.parts) * ones)).astype(int)
 
     def coefficients(self, nodal: Nodes) -> Nodes:
@@ -117,9 +118,8 @@ class _Bernstein:
 
     def moments(self, values: Nodes) -> Nodes:
         """The mass matrix times the coefficients."""
-        rule = cell_rule(self.tables.dim, 2 * self.block.element.degree)
-        mass = self.table(rule) * rule.weights @ self.table(rule).T
-        return self.block.total(mass @ take(values, self.block.nodes) * self.volumes)
+        table, weights = self.table(self._rule), self.geometry.weights(self._rule)
+        return self.block.total(table @ (table.T @ take(values, self.block.nodes) * weights))
 
     def around(self, values: Float[Array, "*m cell"]) -> Float[Array, "*m node"]:
         """The sum over the cells at each node."""
@@ -153,9 +153,9 @@ class _Comparison:
         gaps = self.values - other.sample(beside, cells, self.coordinates)
         # Rounding must not set off the limiter, which would bend the derivatives.
         gaps = xp.where(abs(gaps) < _ROUNDING, gaps - constant(gaps), gaps)
-        volumes = xp.tile(own.volumes, len(rule.weights))
-        self.differences = gaps * self.inside * volumes * np.repeat(rule.weights, len(own.volumes))
-        self.shares = _clip(0.5 + xp.log2(take(other.volumes, cells) / volumes) / 2, 0.0, 1.0)
+        sizes = xp.tile(own.geometry.sizes[0], len(rule.weights))
+        self.differences = gaps * self.inside * own.geometry.weights(rule).ravel()
+        self.shares = _clip(0.5 + xp.log2(take(other.geometry.sizes[0], cells) / sizes) / 2, 0.0, 1.0)
 
 
 def _interpolation_error(

@@ -96,6 +96,8 @@ class Solution(eqx.Module):
     def stream_function(self) -> Field:
         """In 2D, the ψ with u = (∂ψ/∂y, −∂ψ/∂x), which is zero at the lowest point of the outer wall.
 
+        On an axisymmetric mesh that is 2πr u. In either case ψ differs by the volume that passes between.
+
         Raises:
             ValueError: There is none, because fluid comes from wells or out of a hole.
         """
@@ -121,7 +123,10 @@ class Solution(eqx.Module):
 
     @property
     def stress(self) -> Field:
-        """The pseudostress 2νe(u) − u⊗u − pI, shifted so that ∫ tr σ = 0 unless a wall is open."""
+        """The pseudostress 2νe(u) − u⊗u − pI, shifted so that ∫ tr σ = 0 unless a wall is open.
+
+        On an axisymmetric mesh it is 3 × 3, as `strain` is, with the hoop direction last.
+        """
         return self.field("stress")
 
     @property

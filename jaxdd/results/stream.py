@@ -1,4 +1,4 @@
-"""The stream function of a plane flow.
+"""The stream function of a plane flow, or Stokes's of an axisymmetric one.
 
 Its values at the vertices are fitted to the volume that crosses each edge, and the rest follows cell by cell.
 For a velocity that is free of divergence the fit is exact. A periodic mesh is cut open along its seams.
@@ -25,6 +25,7 @@ from jaxdd.mesh._arrays import components, unique_rows
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
+from jaxdd.schemes.terms import REMAINDER
 
 _ON_WALLS = 1e6  # the weight of an edge on a wall, so that no streamline crosses where the fluid does not
 # Volume that appears or vanishes, as a share of the range of ψ, beyond which there is no stream function:
@@ -44,7 +45,9 @@ class WithStream(Values):
 
     def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
         stream = self.stream if cells is None else take(self.stream, cells)
-        return super().derived(tables, cells) | {"stream": Local(_element(tables.order), (0,), stream[None])}
+        return super().derived(tables, cells) | {
+            "stream": Local(_element(_order(tables)), (0,), stream[None])
+        }
 
 
 class Graph(Record):
@@ -118,12 +121,15 @@ def with_stream(space: Space, values: Values, ok: Array) -> WithStream:
 @program(static=(0,))
 def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph) -> Array:
     def stream(inputs: tuple[Tables, Array]) -> Array:
-        basis, (along, bubbles) = inputs[0].basis(), _integration(tables.order)
-        u = basis[VELOCITY].local(inputs[1])
+        basis, (along, bubbles) = inputs[0].basis(), _integration(_order(tables))
+        nodes = Element("discontinuous", _order(tables) + 1, 2).points
+        u = basis.geometry.weighted(basis.evaluate(inputs[1], VELOCITY, points=nodes), nodes)
+        if REMAINDER in basis:
+            u = u + 2 * np.pi * basis.evaluate(inputs[1], REMAINDER, points=nodes)
         slopes = xp.einsum("irc,ibc->rbc", basis.geometry.jacobian[:, :, 0], xp.stack([-u[1], u[0]]))
         rises = xp.einsum("srb,rbc->sc", along, slopes)
         corners = graph.levelled(graph.fit(rises), tables.points)
-        psi = barycentric(_element(tables.order).points) @ take(corners, tables.vertices)
+        psi = barycentric(_element(_order(tables)).points) @ take(corners, tables.vertices)
         psi = psi + xp.einsum("nrb,rbc->nc", bubbles, slopes)
         misfits = graph.differences(corners) - rises
         causes = ok & _causes(*constant((tables, values, graph, rises, misfits, xp.ptp(psi))))
@@ -141,7 +147,7 @@ def _causes(tables: Tables, values: Values, graph: Graph, rises: Array, misfits:
     net = tables.by_part(outflows)
     uneven = abs(outflows - take(net / tables.by_part(volumes), tables.parts) * volumes).sum()
     from_holes = xp.where(graph.weights == _ON_WALLS, abs(misfits), 0.0).sum() - abs(net).sum()
-    noise = values.least_speed * tables.length()
+    noise = values.least_speed * tables.length() * volumes.sum() / tables.basis().geometry.sizes.sum()
     return xp.stack(
         [
             (solved and tables.flow.conserves) & (uneven > _AT_WELLS * size + noise),
@@ -160,6 +166,11 @@ def _refuse(causes: np.ndarray) -> np.ndarray:
             "discharge gives the volume that passes an interface."
         )
     return causes
+
+
+def _order(tables: Tables) -> int:
+    """That of a plane flow whose velocity has the degree of this one's times the measure's weight."""
+    return tables.order + tables.measure.degree
 
 
 def _element(order: int) -> Element:

@@ -30,6 +30,11 @@ def transfer(
 ) -> tuple[Values, History | None]:
     if source.mesh.dim != target.mesh.dim:
         raise ValueError(f"A {source.mesh.dim}D solution cannot be carried to a {target.mesh.dim}D mesh.")
+    if source.mesh.is_axisymmetric != target.mesh.is_axisymmetric:
+        raise ValueError(
+            "A solution cannot be carried between a plane mesh and an axisymmetric one. "
+            "Call axisymmetric() on both meshes, or on neither."
+        )
     old, new = (space.mesh.points[space.mesh.cells.ravel()] for space in (source, target))
     if (
         np.maximum(old.min(0) - new.min(0), new.max(0) - old.max(0)).max()
@@ -134,7 +139,9 @@ def _transfer(
             others["viscosity"] = sampled(values, SCALARS, "_nu")[0]
         elif target.flow.needs_viscosity:
             stress, strain, u = (sampled(values, SCALARS, name) for name in ("stress", "strain", "velocity"))
-            others["viscosity"] = _fitted_viscosity(stress + values.convection * outer(u, u), strain)
+            others["viscosity"] = _fitted_viscosity(
+                stress + values.convection * target.measure.tensor(outer(u, u)), strain
+            )
         earlier = history and dataclasses.replace(history, state=state_from(history.state), trend=None)
         return Values.bare(target, state_from(values.state), **others), earlier
 

@@ -1,12 +1,17 @@
-"""Hybridised schemes whose velocity is exactly free of divergence: Darcy's, and that with viscous stress.
+"""Hybridisable discontinuous Galerkin (HDG) schemes whose velocity is exactly free of divergence.
 
 Velocity and pressure are discontinuous, and are eliminated cell by cell. A pressure p̄ on the facets makes
-u·n continuous, and a tangential velocity ū there ties the cells' viscous stresses together.
+u·n continuous. With viscous stress, a tangential velocity ū there joins the cells by an interior penalty.
+
+In a body of revolution it is r times the volume flux that is a polynomial, r u + b, of one degree more than
+u. So are both pressures. That holds a uniform flow along the axis and the radial flow to a well exactly.
+The remainder b is orthogonal to u, and the viscous stress sees u alone.
 """
 
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxdd._jax.arrays import take, xp
@@ -14,56 +19,71 @@ from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
-from jaxdd.fem.elements import Element, FacetElement
+from jaxdd.fem.elements import Element, FacetElement, RemainderElement
 from jaxdd.fem.jets import At, Jets, Operator
+from jaxdd.fem.measure import curvature
 from jaxdd.fem.quadrature import linear_extension
 from jaxdd.fem.tensors import Scalar, Vector, determinant, dot, identity, inner, outer, sym, trace
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import VELOCITY, Flow
-from jaxdd.schemes.terms import Coefficients, FacetCoefficients, WallData
+from jaxdd.schemes.terms import REMAINDER, Coefficients, FacetCoefficients, WallData
 
 _PRESSURE, _FACET_PRESSURE, _FACET_VELOCITY = "pressure", "facet_pressure", "facet_velocity"
 _INVISCID = 1e-8  # ν/(γh²), below which the viscosity counts for nothing
 
 
 def darcy_cell_form(at: At, data: Coefficients) -> Jets:
-    c, dim = data.at(at), len(at.u)
-    outflow = trace(at.grad_u)
-    return {
-        "u": terms.drag(at, c) - c.drive * terms.forces(at, c),
-        "grad_u": -at.p * identity(dim),
-        "p": -(outflow if c.expansion is None else outflow - c.drive * c.expansion)[None],
+    c, flux, gradient = data.at(at), terms.volume_flux(at), terms.velocity_gradient(at)
+    force = terms.drag(at.replace({"u": flux}), c) - c.drive * terms.forces(at, c)
+    outflow = trace(gradient) if c.expansion is None else trace(gradient) - c.drive * c.expansion
+    duals = terms.against_velocity(at, force, -at.p * identity(len(gradient)))
+    if REMAINDER not in at.cells.fields:
+        return duals | {"p": -outflow[None]}
+    return duals | {
+        "p": -(outflow + trace(at.grad_b) * curvature(at))[None],
+        "b": force * curvature(at),
+        "grad_b": -at.p * curvature(at) * identity(2),
     }
 
 
 def darcy_facet_form(at: At, _: None) -> Jets:
-    return {"u": at.facet_p * at.n, "facet_p": inner(at.u, at.n)[None]}
+    """It applies the weight itself, so as to keep b from crossing the axis."""
+    push, flux = at.facet_p * at.n, at.measure.weighted(at.u, at)
+    duals = {"u": at.measure.weighted(push, at)}
+    if REMAINDER in at.cells.fields:
+        flux, duals["b"] = flux + 2 * np.pi * at.b, 2 * np.pi * push
+    return duals | {"facet_p": inner(flux, at.n)[None]}
 
 
 def viscous_cell_form(at: At, data: Coefficients) -> Jets:
     c = data.at(at)
-    return {
-        "u": terms.acceleration(at, c) + terms.convection(at, c),
-        "grad_u": 2 * c.viscosity * sym(at.grad_u),
-    }
+    inertia = terms.acceleration(at.replace({"u": terms.volume_flux(at)}), c) + terms.convection(at, c)
+    duals = terms.against_velocity(at, inertia, 2 * c.viscosity * sym(terms.velocity_gradient(at)))
+    if REMAINDER in at.cells.fields:  # b is as small as the error of u, so any friction on it is consistent
+        friction = c.viscosity * (at.geometry.heights**-2).sum(0) * at.b * curvature(at)
+        duals["b"] = (inertia + friction) * curvature(at)
+    return duals
 
 
 def viscous_facet_form(at: At, data: FacetCoefficients) -> Jets:
     """[u] is the tangential part of u − ū. Like ū, it is written in the facet's tangents."""
     c, degree = data.at(at), at.cells.fields[VELOCITY].element.degree
     jump = dot(at.tangents, at.u) - at.facet_u
-    shear = (
-        2 * c.viscosity * (2 * (degree + 1) ** 2 / at.h * jump - dot(at.tangents, dot(sym(at.grad_u), at.n)))
-    )
-    carried = c.inertia[1] * inner(at.u, at.n)
+    penalty, traction = 2 * (degree + 1) ** 2 / at.h, dot(sym(at.grad_u), at.n)
+    shear = 2 * c.viscosity * (penalty * jump - dot(at.tangents, traction))
+    carried = c.inertia[1] * inner(terms.volume_flux(at), at.n)
     leaving = xp.where(carried > 0, carried, 0.0)
     # Without viscosity ū would have no equation where nothing flows. It then becomes the mean of both sides.
     drag = terms.scalar_drag(c.gamma) * at.h
     tie = drag * (_INVISCID * drag * at.h) ** 2 / ((_INVISCID * drag * at.h) ** 2 + c.viscosity**2)
-    return {
-        "u": inner(shear - (carried - leaving) * jump, at.tangents),
-        "grad_u": -2 * c.viscosity * sym(outer(inner(jump, at.tangents), at.n)),
+    duals, whole = {"u": inner(shear - (carried - leaving) * jump, at.tangents)}, inner(jump, at.tangents)
+    if REMAINDER in at.cells.fields:  # then u·n jumps too, by the remainder
+        normal = -inner(at.b, at.n) * curvature(at)
+        duals["b"] = -2 * c.viscosity * (penalty * normal - inner(traction, at.n)) * curvature(at) * at.n
+        whole = whole + normal * at.n
+    return duals | {
+        "grad_u": -2 * c.viscosity * sym(outer(whole, at.n)),
         "facet_u": -shear - (leaving + tie) * jump,
     }
 
@@ -73,23 +93,36 @@ class Darcy(Flow):
     viscous = False
     conserves = True
     wall_fields: ClassVar[tuple[str, ...]] = ()
-    operators: ClassVar[tuple[Operator, ...]] = (
-        Operator("u", VELOCITY),
-        Operator("grad_u", VELOCITY, "gradient"),
-        Operator("p", _PRESSURE),
-        Operator("facet_p", _FACET_PRESSURE),
-    )
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        remainder = Operator("b", REMAINDER), Operator("grad_b", REMAINDER, "gradient")
+        return (
+            Operator("u", VELOCITY),
+            Operator("grad_u", VELOCITY, "gradient"),
+            Operator("p", _PRESSURE),
+            Operator("facet_p", _FACET_PRESSURE),
+            *(remainder if self.measure.degree else ()),
+        )
 
     def elements(self, order: int, dim: int) -> dict[str, Element]:
         return {
             VELOCITY: Element("discontinuous", order + 1, dim, dim),
-            _PRESSURE: Element("discontinuous", order, dim),
-            _FACET_PRESSURE: FacetElement("discontinuous", order + 1, dim),
+            **(
+                {REMAINDER: RemainderElement("discontinuous", order + 2, dim, dim)}
+                if self.measure.degree
+                else {}
+            ),
+            _PRESSURE: Element("discontinuous", order + self.measure.degree, dim),
+            _FACET_PRESSURE: FacetElement("discontinuous", order + 1 + self.measure.degree, dim),
         }
 
     def integrals(self, c: Coefficients, degree: int) -> list[Integral]:
         # The form on facets is a product of two fields, where the rule of the cells allows for three.
-        return [Integral(darcy_cell_form, c, degree), Integral(darcy_facet_form, None, degree * 2 // 3, True)]
+        on_facets = Integral(
+            darcy_facet_form, None, 2 * (degree // 3 + self.measure.degree), True, weighted=False
+        )
+        return [Integral(darcy_cell_form, c, degree), on_facets]
 
     def prescribed(self, condition: FlowCondition) -> tuple[str, ...]:
         return () if condition.sets_normal else (_FACET_PRESSURE,)
@@ -113,11 +146,20 @@ class Darcy(Flow):
         return {_PRESSURE: xp.ones(1), _FACET_PRESSURE: xp.ones(1)}
 
     def output(self, name: str, at: At, convection: Scalar) -> Array:
-        if name == "stress":
-            return 2 * at.nu * sym(at.grad_u) - convection * outer(at.u, at.u) - at.p * identity(len(at.u))
-        return at.p[0] if name == "pressure" else sym(at.grad_u)
+        if name == "pressure":
+            return at.p[0]
+        strain = sym(terms.velocity_gradient(at))
+        if name == "strain":
+            return strain
+        return (
+            2 * at.nu * strain
+            - convection * at.measure.tensor(outer(at.u, at.u))
+            - at.p * identity(len(strain))
+        )
 
     def from_outputs(self, field: str, output: Callable[[str], Array], basis: Basis) -> Array:
+        if field == REMAINDER:
+            return xp.zeros((2, 1, 1))
         return output(VELOCITY) if field == VELOCITY else output("pressure")[None]
 
     def faults(self, c: Any) -> Faults:
@@ -129,7 +171,11 @@ class Conservative(Darcy):
     viscous = True
     needs_viscosity = True
     wall_fields = (_FACET_VELOCITY,)
-    operators = (*Darcy.operators, Operator("facet_u", _FACET_VELOCITY))
+    axis_fields: ClassVar[dict[str, int]] = {_FACET_VELOCITY: 0}
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        return *super().operators, Operator("facet_u", _FACET_VELOCITY)
 
     def elements(self, order: int, dim: int) -> dict[str, Element]:
         return super().elements(order, dim) | {

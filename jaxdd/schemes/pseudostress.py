@@ -1,7 +1,11 @@
-"""The semi-augmented mixed scheme of Alvarez, Colmenares and Sequeira for the flow."""
+"""The semi-augmented mixed scheme of Alvarez, Colmenares and Sequeira for the flow.
+
+In a body of revolution the pseudostress has a hoop component. Its unknown is (σ_rr − σ_θθ)/r, which is what
+the divergence needs and is smooth at the axis.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Int
@@ -13,6 +17,7 @@ from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
+from jaxdd.fem.measure import curvature
 from jaxdd.fem.tensors import (
     Scalar,
     Tensor,
@@ -20,11 +25,13 @@ from jaxdd.fem.tensors import (
     against_components,
     dev,
     deviatoric_basis,
+    dot,
     from_components,
     identity,
     inner,
     outer,
     skew,
+    stack,
     sym,
     trace,
 )
@@ -33,6 +40,7 @@ from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import VELOCITY, Flow
 from jaxdd.schemes.terms import Coefficients, FacetCoefficients, WallData
 
+_HOOP = "hoop"
 _TIE = 1 - 1e-6  # rounding error must not decide among equals
 _WALL_PENALTY = 4.0  # times ν/h, on the part of the velocity that a wall sets; 0 and 40 do as well
 _LEAST_DARCY = 1e-10 / 1.01  # below it, rounding swamps the viscous stress
@@ -41,17 +49,43 @@ _LEAST_DARCY = 1e-10 / 1.01  # below it, rounding swamps the viscous stress
 def balances(at: At, c: Coefficients) -> tuple[Tensor, Vector]:
     """What is left of the constitutive law and of the momentum balance."""
     law = 2 * c.viscosity * strain(at) - dev(true_stress(at, c))
-    momentum = terms.acceleration(at, c) + terms.drag(at, c) - at.div_sigma - c.drive * terms.forces(at, c)
+    momentum = terms.acceleration(at, c) + terms.drag(at, c) - divergence(at) - c.drive * terms.forces(at, c)
     return law, momentum if c.uniform_inertia else momentum + terms.convection(at, c)
 
 
 def strain(at: At) -> Tensor:
-    return from_components(at.t, at.cells.geometry.dim)
+    return from_components(at.t, at.measure.directions(at.geometry.dim))
+
+
+def pseudostress(at: At) -> Tensor:
+    if _HOOP not in at.cells.fields:
+        return at.sigma
+    return at.measure.tensor(at.sigma, at.sigma[0, 0] - at.x[0] * at.hoop[0])
+
+
+def divergence(at: At) -> Vector:
+    """That of the pseudostress."""
+    if _HOOP not in at.cells.fields:
+        return at.div_sigma
+    return at.div_sigma + stack([at.hoop[0], at.sigma[1, 0] * curvature(at)])
+
+
+def against_pseudostress(at: At, tensor: Tensor, vector: Vector) -> Jets:
+    """The form tensor:τ + vector·div τ."""
+    if _HOOP not in at.cells.fields:
+        return {"sigma": tensor, "div_sigma": vector}
+    radial = stack([tensor[2, 2], vector[1] * curvature(at)])
+    return {
+        "sigma": tensor[:2, :2] + outer(radial, identity(2)[0]),
+        "div_sigma": vector,
+        "hoop": (vector[0] - at.x[0] * tensor[2, 2])[None],
+    }
 
 
 def true_stress(at: At, c: Coefficients | FacetCoefficients) -> Tensor:
     """2νe(u) − pI. Only a uniform inertia can be moved into the pseudostress."""
-    return at.sigma + c.inertia[1] * outer(at.u, at.u) if c.uniform_inertia else at.sigma
+    sigma = pseudostress(at)
+    return sigma + c.inertia[1] * at.measure.tensor(outer(at.u, at.u)) if c.uniform_inertia else sigma
 
 
 def default_kappa(at: At, c: Coefficients) -> tuple[Scalar, Scalar, Scalar]:
@@ -66,17 +100,23 @@ def cell_form(at: At, data: Coefficients) -> Jets:
     c = data.at(at)
     law, momentum = balances(at, c)
     k1, k2, k3 = default_kappa(at, c) if c.stabilization is None else c.stabilization
-    t = strain(at)
-    gradient = t + skew(at.grad_u)
+    t, grad_u = strain(at), terms.velocity_gradient(at)
+    gradient = t + skew(grad_u)
     if c.expansion is not None:
         gradient += c.drive * c.expansion / len(t) * identity(len(t))
     return {
-        "t": against_components(law),
-        "sigma": gradient - k3 * law,
-        "div_sigma": at.u - k2 * momentum,
-        "u": momentum,
-        "grad_u": k1 * (sym(at.grad_u) - t) - skew(at.sigma),
+        "t": against_components(law, len(at.t)),
+        **against_pseudostress(at, gradient - k3 * law, at.u - k2 * momentum),
+        **terms.against_velocity(at, momentum, k1 * (sym(grad_u) - t) - skew(pseudostress(at))),
     }
+
+
+def _traction(wall: FlowCondition, stress: Tensor, normal: Vector, drive: Scalar) -> Vector:
+    """A vector whose free part must vanish. The pressure is kept out of the shear of a curved wall."""
+    dim = len(normal)
+    if wall.wall_pressure is None:
+        return dot(dev(stress)[:dim, :dim], normal)
+    return dot(stress[:dim, :dim], normal) + drive * wall.wall_pressure * normal
 
 
 class Pseudostress(Flow):
@@ -84,17 +124,23 @@ class Pseudostress(Flow):
     conserves = False
     noise = 1e-8
     wall_fields = (VELOCITY,)
-    operators = (
-        Operator("t", "strain"),
-        Operator("sigma", "stress"),
-        Operator("div_sigma", "stress", "divergence"),
-        Operator("u", VELOCITY),
-        Operator("grad_u", VELOCITY, "gradient"),
-    )
+    axis_fields: ClassVar[dict[str, int]] = {VELOCITY: 0, "stress": 1}
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        return (
+            Operator("t", "strain"),
+            Operator("sigma", "stress"),
+            Operator("div_sigma", "stress", "divergence"),
+            Operator("u", VELOCITY),
+            Operator("grad_u", VELOCITY, "gradient"),
+            *([Operator("hoop", _HOOP)] if self.measure.degree else []),
+        )
 
     def elements(self, order: int, dim: int) -> dict[str, Element]:
         return {
-            "strain": Element("discontinuous", order, dim, len(deviatoric_basis(dim))),
+            "strain": Element("discontinuous", order, dim, len(deviatoric_basis(dim)) + self.measure.degree),
+            **({_HOOP: Element("discontinuous", order, dim)} if self.measure.degree else {}),
             "stress": Element("raviart_thomas", order + 1, dim, dim),
             VELOCITY: Element("lagrange", order + 1, dim, dim),
         }
@@ -113,7 +159,7 @@ class Pseudostress(Flow):
         if self.prescribed(wall):
             return {"sigma": -outer(c.drive * wall.wall_velocity, at.n)}
         free = wall.free(at.u, m)
-        traction = wall.free(wall.traction(true_stress(at, c), at.n, c.drive), m)
+        traction = wall.free(_traction(wall, true_stress(at, c), at.n, c.drive), m)
         if not wall.sets_normal:
             traction += terms.backflow(inner(at.u, at.n), c, data.outlet) * at.u
         return {
@@ -130,18 +176,22 @@ class Pseudostress(Flow):
         return xp.take_along_axis(shared, (sizes >= _TIE * sizes.max(0)).argmax(0)[None], 0)[0]
 
     def force_units(self, basis: Basis) -> dict[str, Array]:
-        areas, stress = basis.geometry.areas.mean(0), basis["stress"]
+        areas, stress = basis.geometry.facet_sizes.mean(0), basis["stress"]
         return {"stress": stress.average(xp.broadcast_to(areas, stress.nodes.shape))}
 
     def output(self, name: str, at: At, convection: Scalar) -> Array:
         if name == "pressure":
-            return -(trace(at.sigma) + convection * inner(at.u, at.u)) / len(at.u)
-        return at.sigma if name == "stress" else strain(at)
+            return -(trace(pseudostress(at)) + convection * inner(at.u, at.u)) / len(pseudostress(at))
+        return pseudostress(at) if name == "stress" else strain(at)
 
     def from_outputs(self, field: str, output: Callable[[str], Array], basis: Basis) -> Array:
+        geometry, element = basis.geometry, basis[field].element
+        if field == _HOOP:
+            sigma = output("stress")
+            return (sigma[0, 0] - sigma[2, 2])[None] * curvature(geometry.at(element.points.T[..., None]))
         if field != "strain":
-            return output(field)
-        tensors = deviatoric_basis(basis.geometry.dim)
+            return output(field)[: geometry.dim, : geometry.dim] if field == "stress" else output(field)
+        tensors = deviatoric_basis(self.measure.directions(geometry.dim))[: element.components]
         dual = np.linalg.pinv(tensors.reshape(len(tensors), -1)).T.reshape(tensors.shape)
         return xp.einsum("mij,ijqc->mqc", dual, output(field))
 

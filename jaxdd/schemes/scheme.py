@@ -1,6 +1,7 @@
 """What a discretisation of the flow, or of the transport, has to offer."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -12,20 +13,27 @@ from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
+from jaxdd.fem.measure import CARTESIAN, Measure
 from jaxdd.fem.tensors import Scalar, Vector
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.schemes.terms import Coefficients, WallData
 
 # The two fields that every pair of schemes has, of degree k + 1, and that laws read as `u` and `phi`.
 VELOCITY, SCALARS = "velocity", "scalars"
-EVOLVING = VELOCITY, SCALARS  # they have time derivatives; the other fields follow at each instant
+EVOLVING = VELOCITY, SCALARS  # what a start gives values to; the other fields follow at each instant
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class Scheme(abc.ABC):
-    """It has no state: there is one instance of each kind."""
+    """The fields and the weak form of some of the equations, for meshes of one measure."""
 
     name: ClassVar[str]
-    operators: ClassVar[tuple[Operator, ...]]
+    measure: Measure = CARTESIAN
+
+    @property
+    @abc.abstractmethod
+    def operators(self) -> tuple[Operator, ...]:
+        """What its forms read and test."""
 
     @abc.abstractmethod
     def elements(self, order: int, dim: int) -> dict[str, Element]:
@@ -48,6 +56,7 @@ class Flow(Scheme):
         needs_viscosity: Whether its stress is computed from the velocity and the viscosity.
         noise: Times γL²/ν, the share of the driving speed in which its rounding errors drown the velocity.
         wall_fields: The fields that a wall at rest sets to zero.
+        axis_fields: The components of fields that are zero on an axis of revolution.
     """
 
     viscous: ClassVar[bool] = True
@@ -55,6 +64,7 @@ class Flow(Scheme):
     needs_viscosity: ClassVar[bool] = False
     noise: ClassVar[float] = 0.0
     wall_fields: ClassVar[tuple[str, ...]]
+    axis_fields: ClassVar[dict[str, int]] = {}
 
     @abc.abstractmethod
     def prescribed(self, condition: FlowCondition) -> tuple[str, ...]:

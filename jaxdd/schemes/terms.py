@@ -12,13 +12,15 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
-from jaxdd.fem.jets import At
-from jaxdd.fem.tensors import Scalar, Vector, dot, inner, magnitude, times, trace
+from jaxdd.fem.jets import At, Jets
+from jaxdd.fem.measure import curvature
+from jaxdd.fem.tensors import Scalar, Tensor, Vector, dot, inner, magnitude, times, trace
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.model.evaluation import is_law, resolve
 from jaxdd.model.scalars import ScalarNames
 from jaxdd.model.table import DECLARED
 
+REMAINDER = "remainder"  # the name of the field b in `volume_flux`
 _DAMPED_REYNOLDS = 5.0  # up to this Reynolds number of the domain, friction alone keeps backflow in check
 
 
@@ -137,6 +139,20 @@ def backflow(leaving: Scalar, c: FacetCoefficients, outlet: Scalar) -> Scalar:
     reynolds = entering * c.length / (c.viscosity + scalar_drag(c.gamma) * c.length**2)
     share = xp.clip(reynolds / _DAMPED_REYNOLDS - 1, 0.0, 1.0)
     return outlet * share**2 * (3 - 2 * share) * entering / 2
+
+
+def volume_flux(at: At) -> Vector:
+    """The velocity that conserves volume and carries the scalars: u, and any remainder b/r. See `hdg`."""
+    return at.u + at.b * curvature(at) if REMAINDER in at.cells.fields else at.u
+
+
+def velocity_gradient(at: At) -> Tensor:
+    return at.measure.gradient(at.u, at.grad_u, at)
+
+
+def against_velocity(at: At, force: Vector, stress: Tensor) -> Jets:
+    """The form force·v + stress:∇v."""
+    return dict(zip(("u", "grad_u"), at.measure.against_gradient(force, stress, at), strict=True))
 
 
 def acceleration(at: At, c: Coefficients) -> Vector:

@@ -32,7 +32,7 @@ from jaxdd.fem.facets import Facets, by_side, own_points
 from jaxdd.fem.quadrature import Rule
 from jaxdd.fem.tensors import Tensor, Vector, dot, identity, inner, magnitude, sym, trace
 from jaxdd.problem.problem import Problem
-from jaxdd.schemes import hdg
+from jaxdd.schemes import hdg, terms
 from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.schemes.terms import Coefficients
 
@@ -106,7 +106,7 @@ def _in_cells(sample: Sample, data: _Data) -> _InCells:
     if data.viscous:
         squares += _slip(sample, nu, trace(mean_drag) / sample.dim)
         squares += sample.integral(square(strong.oscillation)) / (impedance * sample.spacing).max(0)
-        energy += sample.integral(2 * c.viscosity * square(sym(at.grad_u)))
+        energy += sample.integral(2 * c.viscosity * square(sym(terms.velocity_gradient(at))))
     resistance = sample.integral(trace(drag) / sample.dim + c.viscosity / c.length**2)
     traction = strong.outflow - sample.trace(element, pressure) * sample.geometry.normals[:, None]
     return _InCells(Energies(squares, energy, resistance), impedance, traction)

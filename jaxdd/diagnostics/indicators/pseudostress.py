@@ -14,7 +14,7 @@ from jaxdd.fem.facets import Facets
 from jaxdd.fem.jets import At, Jets
 from jaxdd.fem.tensors import Scalar, dev, outer, skew, sym
 from jaxdd.problem.problem import Problem
-from jaxdd.schemes import pseudostress
+from jaxdd.schemes import pseudostress, terms
 from jaxdd.schemes.terms import Coefficients, WallData
 
 
@@ -37,16 +37,17 @@ def exchanges(problem: Problem, facets: Facets) -> list[Integral]:
 def _in_cells(sample: Sample, data: Coefficients) -> tuple[Energies, Float[Array, "side cell"]]:
     at, c = sample.at, data.at(sample.at)
     law, momentum = pseudostress.balances(at, c)
+    sigma, gradient = pseudostress.pseudostress(at), terms.velocity_gradient(at)
     _, compliance, fluidity = pseudostress.default_kappa(at, c)
     squares = (
         compliance * square(momentum)
-        + fluidity * (square(law) + square(skew(at.sigma)))
-        + square(sym(at.grad_u) - pseudostress.strain(at)) / fluidity
+        + fluidity * (square(law) + square(skew(sigma)))
+        + square(sym(gradient) - pseudostress.strain(at)) / fluidity
     )
     energy = (
-        compliance * square(at.div_sigma)
-        + fluidity * square(dev(at.sigma))
-        + square(at.grad_u) / fluidity
+        compliance * square(pseudostress.divergence(at))
+        + fluidity * square(dev(sigma))
+        + square(gradient) / fluidity
         + square(at.u) / compliance
     )
     impedance = sample.mean(1 / fluidity) / sample.spacing + sample.mean(1 / compliance) * sample.spacing

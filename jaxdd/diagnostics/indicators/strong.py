@@ -36,7 +36,7 @@ class Sample:
         self.spacing = spacing(self.geometry, self.element)
 
     def integral(self, values: Float[Array, "... #point #cell"]) -> Float[Array, "... cell"]:
-        return opaque(values * self.rule.weights[:, None] * self.geometry.volumes).sum(-2)
+        return opaque(values * self.geometry.weights(self.rule)).sum(-2)
 
     def mean(self, values: Float[Array, "... #point #cell"]) -> Float[Array, "... 1 cell"]:
         """Over the points of each cell: a typical value of a coefficient."""
@@ -53,9 +53,11 @@ class Sample:
         projection, shape = self.element.projection(self.rule), flux.shape[:2]
         local = jnp.einsum("bq,mqc->mbc", projection, flux.reshape(-1, *flux.shape[2:]))
         slopes, traces = self.inside(self.element, local, "gradient"), self.trace(self.element, local)
+        smooth = self.inside(self.element, local).reshape(flux.shape)
+        in_plane = jnp.trace(slopes.reshape(*shape, *slopes.shape[1:]), axis1=1, axis2=2)
         return Strong(
-            residual=value - jnp.trace(slopes.reshape(*shape, *slopes.shape[1:]), axis1=1, axis2=2),
-            oscillation=flux - self.inside(self.element, local).reshape(flux.shape),
+            residual=value - self.at.measure.divergence(smooth, in_plane, self.at),
+            oscillation=flux - smooth,
             outflow=inner(traces.reshape(*shape, *traces.shape[1:]).swapaxes(0, 1), self.geometry.normals),
         )
 

@@ -1,6 +1,6 @@
 """Transport that keeps each scalar within its bounds: Galerkin's, with two more terms.
 
-Upwinding along the streamlines keeps the wiggles near a layer. A stiff penalty then takes what still exceeds
+Streamline upwinding (SUPG) keeps the wiggles near a layer. A stiff penalty then takes what still exceeds
 a bound and spreads it over its cell. Both vanish against a constant test function, so both conserve.
 """
 
@@ -57,7 +57,7 @@ class _Cell:
         self.at, self.data, self.c, self.field = at, data, data.at(at), at.cells.fields[SCALARS]
         element, geometry = self.field.element, at.cells.geometry
         self.solved, self.carried = self.field.rows, data.names.carried[self.field.rows, None, None]
-        self.weights = cell_rule(element.dim, degree).weights
+        self.rule = cell_rule(element.dim, degree)
         self.projection, self.slopes = _projection(element, degree)
         # The rates at which each process crosses the distance between nodes, however thin the cell.
         across = (geometry.normals / geometry.heights * element.degree).swapaxes(0, 1)[:, :, None]
@@ -68,7 +68,9 @@ class _Cell:
         self.rate = self.advection + self.diffusion + self.storage
 
     def mean(self, values: Any) -> Array:
-        return values if values.shape[-2] == 1 else (values * self.weights[:, None]).sum(-2, keepdims=True)
+        return (
+            values if values.shape[-2] == 1 else (values * self.rule.weights[:, None]).sum(-2, keepdims=True)
+        )
 
     def for_all(self, values: Array) -> Array:
         """With zeros for the scalars that are not solved for."""
@@ -76,10 +78,11 @@ class _Cell:
         return xp.stack([rows.get(row, xp.zeros(values.shape[1:])) for row in range(len(self.field.values))])
 
     def upwinding(self) -> Float[Array, "scalar dim point cell"]:
-        """The streamline upwind Petrov-Galerkin term, which is zero for the exact solution."""
+        """The streamline upwind Petrov-Galerkin (SUPG) term, which is zero for the exact solution."""
         galerkin, inverse = cell_form(self.at, self.data), self.at.cells.geometry.inverse
-        flux = xp.stack([dot(inverse, row) for row in galerkin["grad_phi"][self.solved]])
-        residual = galerkin["phi"][self.solved] - xp.einsum("rpq,mrqc->mpc", self.slopes, flux)
+        flux = galerkin["grad_phi"][self.solved]
+        in_plane = xp.einsum("rpq,mrqc->mpc", self.slopes, xp.stack([dot(inverse, row) for row in flux]))
+        residual = galerkin["phi"][self.solved] - self.at.measure.divergence(flux, in_plane, self.at)
         unresolved = _ramp(self.advection - _RESOLVED * self.diffusion, _UPWIND_ONSET * self.diffusion)
         time = unresolved / xp.where(self.carried, 2 * (self.advection + self.diffusion) * self.rate, 1.0)
         return (time * residual)[:, None] * self.at.u
@@ -114,8 +117,9 @@ class _Cell:
     def penalty(self) -> Float[Array, "scalar point cell"]:
         """A sink at the control values in excess, and an even source of the same total."""
         table = controls(self.field.element)
-        at_points = (table - table.mean(0)) @ self.projection / (len(table) * self.weights)
+        at_points = (table - table.mean(0)) @ self.projection / len(table)
         strength = STIFFNESS * self.c.limiter.firmness * self.rate * self.span
+        strength = strength * self.at.geometry.volumes / self.at.geometry.weights(self.rule)
         return strength * xp.einsum("sq,msc->mqc", at_points, self.excess())
 
 

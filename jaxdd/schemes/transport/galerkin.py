@@ -10,6 +10,7 @@ from jaxdd.fem.jets import At, Jets, Operator
 from jaxdd.fem.tensors import Scalar, Vector, dot, inner
 from jaxdd.model.conditions import ScalarCondition
 from jaxdd.model.scalars import PAIR
+from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import SCALARS, Transport
 from jaxdd.schemes.terms import Coefficients, FacetCoefficients
 
@@ -26,7 +27,9 @@ def supply(at: At, c: Coefficients) -> Vector:
 def cell_form(at: At, data: Coefficients) -> Jets:
     c = data.at(at)
     return {
-        "phi": storage(at, c) + data.names.if_carried(dot(at.grad_phi, at.u)) - supply(at, c),
+        "phi": storage(at, c)
+        + data.names.if_carried(dot(at.grad_phi, terms.volume_flux(at)))
+        - supply(at, c),
         "grad_phi": c.diffusivity.flux(at.grad_phi),
     }
 
@@ -47,7 +50,7 @@ class _WallPoint:
 
     @property
     def entering(self) -> Scalar:
-        c, leaving = self._c, inner(self._at.u, self._at.n)
+        c, leaving = self._c, inner(terms.volume_flux(self._at), self._at.n)
         diffusion = inner(self._unit, c.diffusivity.means) / c.length
         return xp.where(leaving < 0, -leaving, 0.0) + c.priming * diffusion
 
@@ -64,8 +67,11 @@ def gradient_inflow_form(at: At, c: FacetCoefficients) -> Jets:
 
 class Galerkin(Transport):
     name = "galerkin"
-    operators = (Operator("phi", SCALARS), Operator("grad_phi", SCALARS, "gradient"))
     lagged = frozenset({("phi", "grad_phi")})
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        return Operator("phi", SCALARS), Operator("grad_phi", SCALARS, "gradient")
 
     def elements(self, order: int, dim: int) -> dict[str, Element]:
         return {SCALARS: Element("lagrange", order + 1, dim, len(PAIR))}
