@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import meshio
 import numpy as np
 import pytest
-from common import SPACE, cavity
+from common import SPACE, cavity, first_quick
 
 import jaxdd
 from jaxdd.io.series import Series
@@ -114,6 +114,28 @@ def test_a_file_of_format_2_keeps_its_mesh_its_fluxes_and_its_history():
     np.testing.assert_allclose(solution.flux("top"), [2.7825346323, 3.8627334237], atol=1e-9)
     np.testing.assert_allclose(solution.flux("layer", total=True), [-0.0418007679, -0.0716984031], atol=1e-9)
     assert min(history.dt, history.trend.next_dt) > 0
+
+
+def revolved_run(initial, steps, flow):
+    """As the fixtures of format 3 were made, in two steps from rest."""
+    scalars = {
+        "dye": jaxdd.Scalar(0.3, walls={"right": 1.0}, alpha=50.0),
+        "rust": jaxdd.Scalar(0.0, source=jaxdd.Law(lambda at: at["dye"]), carried=False),
+    }
+    model = cavity(temperature={"right": 1.0}, concentration={}, scalars=scalars)
+    space = jaxdd.Space(jaxdd.rectangle(3, 3).axisymmetric(), flow=flow)
+    return jaxdd.simulate(space, model, initial, dt=0.01, steps=steps, scheme="bdf2").final
+
+
+@pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
+@pytest.mark.parametrize("flow", first_quick("conservative", "pseudostress"))
+def test_a_run_of_format_3_goes_on_with_its_scalars_round_its_axis(flow):
+    saved = jaxdd.load(FIXTURES / f"format3_{flow}.npz")
+    assert saved.space.mesh.is_axisymmetric
+    assert (list(saved.space.names)[2:], saved.space.names.immobile) == (["dye", "rust"], ("rust",))
+    resumed, unbroken = revolved_run(saved, 2, flow), revolved_run({}, 4, flow)
+    for name in ("velocity", "stress", "dye", "rust"):
+        assert resumed[name].error(unbroken[name]) < 1e-8 * unbroken[name].norm()
 
 
 def test_format_1_keeps_the_hydrostatic_pressure_of_each_part():
@@ -242,7 +264,7 @@ def test_foreign_newer_and_inconsistent_files_are_refused(tmp_path):
         tmp_path / "pickle": "not a jaxdd restart file",
         tmp_path / "arrays.npz": "not a jaxdd restart file",
         tmp_path / "titled.npz": "not a jaxdd restart file",
-        rewritten(tmp_path / "newer.npz", {"format": 3}): "format 3, from a newer jaxdd.*Upgrade",
+        rewritten(tmp_path / "newer.npz", {"format": 4}): "format 4, from a newer jaxdd.*Upgrade",
         rewritten(tmp_path / "order.npz", {"order": 2}): "damaged.*state has shape",
         rewritten(tmp_path / "missing.npz", dt=None): "damaged.*'dt' is missing",
         rewritten(tmp_path / "object.npz", time=np.array({})): "damaged.*pickle",
