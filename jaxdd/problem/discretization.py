@@ -3,11 +3,13 @@
 import operator
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import constant, take, xp
-from jaxdd._runtime.status import Faults, Status, first_fault
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import map_cells
@@ -26,8 +28,7 @@ from jaxdd.problem.rigid import rigid_faults
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.sources import Pumping, conductivity
 from jaxdd.problem.space import Tables
-from jaxdd.problem.walls import Walls
-from jaxdd.schemes.scheme import SCALARS
+from jaxdd.problem.walls import Imposed, Walls
 from jaxdd.schemes.terms import Coefficients
 
 # Net flux, relative to the flux in and out or else to the speed of the walls, that is put down to quadrature.
@@ -36,83 +37,155 @@ _LEAK, _ROUNDING = 1e-4, 1e-9
 _OUTWEIGHS = 3.0
 
 
-def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
-    """The discrete problem, and the first fault in its values. A steady problem has no `past`."""
-    tables, count = tables.solving(setup.rows), len(setup.names)
-    basis, one = tables.basis(), xp.ones((1, 1))
-    site = Site.in_cells(basis.geometry, tables.vertices, basis.rule.points)
-    values = _defaults(tables.dim, count) | {
-        name: sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
-        for name, value in setup.coefficients.items()
-    }
-    boundary = Boundary.of(basis, tables.wall_cells, tables.wall_sides)
-    walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])
-    pumping = None if setup.wells is None else setup.wells.pumping(basis)
+class Sampled(Record):
+    """A model's values on a mesh: all of its problem that an earlier state has no part in.
 
-    levels, source = Levels.of(setup, tables, walls, pumping, past), values["source"]
-    expansion, leaks = _expansion(tables, basis, walls, pumping)
-    weightless = _weightless(setup, source, past)
-    level, hydrostatic, force = _hydrostatics(
-        setup, tables, basis, values, levels.typical if setup.tree is None else levels.lowest, weightless
-    )
-    values["inertia"] = Formula.of(_as_pair, values["inertia"])
-    if setup.point_sources is not None:
-        values["source"] = source + setup.point_sources.density(basis)
-    if (reaction := values.pop("reaction", None)) is not None:
-        values["source"] = positivity.Guarded.idle(Formula(operator.add, (values["source"], reaction)), count)
-    if is_law(values["diffusivity"]):
-        values["diffusivity"] = Formula(Diffusivity.plus, (values["diffusivity"], 0 * one))
-    c = Coefficients(
-        given=values,
-        names=setup.names,
-        uniform_inertia=is_uniform(setup.coefficients.get("inertia")),
-        level=level,
-        unbalanced=force,
-        length=tables.length() * one,
-        drive=one,
-        inverse_dt=0 * one,
-        rate=0 * one,
-        earlier_u=xp.zeros(site.points.shape),
-        earlier_phi=xp.zeros((count, *site.points.shape[1:])),
-        expansion=expansion,
-        injection=None if pumping is None else pumping.injection,
-        injected=None if pumping is None else pumping.injected,
-        bounds=levels.under(source, setup)[..., None, None],
-        priming=0 * one,
-    )
-    faults = [
-        (Status.TANGLED, ~(basis.geometry.determinant * tables.orientation > 0)),
-        (Status.TORN_SEAM, tables.torn()),
-        (Status.OFF_AXIS, tables.astray(boundary)),
-        *range_faults(tables.flow, c, [name for name in DECLARED if name not in c.laws]),
-        *walls.faults(setup.names),
-        *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),
-        (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
-        *levels.faults,
-        *leaks,
-        *rigid_faults(tables, basis, walls, c, steady=past is None),
-    ]
-    spread = tuple(setup.coefficients[name] for name in ("source", "reaction") if name in setup.coefficients)
-    problem = Problem.of(
-        tables,
-        basis,
-        c,
-        walls.less_pressure(hydrostatic),
-        diffusing=setup.diffusing,
-        hydrostatic=hydrostatic,
-        reference=levels.typical,
-        weightless=weightless,
-        nonnegative=levels.nonnegative,
-        unsolved=tuple(i for i, row in enumerate(setup.scalars) if row.supplied and i not in setup.solved),
-        source=Formula(evaluation.total, spread) if spread else None,
-        point_sources=setup.point_sources,
-        wells=setup.wells,
-    )
-    if pumping is not None and not all(is_uniform(setup.coefficients.get(n)) for n in ("gamma", "viscosity")):
-        problem = _by_conductivity(problem, pumping)
-    if tables.transport.limits:
-        problem = with_limiter(problem, setup, levels.allowed, steady=past is None)
-    return problem, first_fault(faults)
+    Attributes:
+        source: The part of the sources that is spread out, and does not depend on the solution.
+        gravity: Its potential, unless the weight of a uniform fluid cannot be split off.
+        fault: The first fault in these values.
+    """
+
+    setup: Setup
+    tables: Tables
+    basis: Basis
+    coefficients: Coefficients
+    source: Vector
+    walls: Walls
+    imposed: Imposed
+    pumping: Pumping | None
+    gravity: hydrostatics.Split | None
+    units: dict[str, Float[Array, " #node"]]
+    fault: Int[Array, ""]
+
+    @staticmethod
+    def of(setup: Setup, tables: Tables, *, steady: bool) -> "Sampled":
+        tables, count = tables.solving(setup.rows), len(setup.names)
+        basis, one = tables.basis(), xp.ones((1, 1))
+        site = Site.in_cells(basis.geometry, tables.vertices, basis.rule.points)
+        values = _defaults(tables.dim, count) | {
+            name: sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
+            for name, value in setup.coefficients.items()
+        }
+        boundary = Boundary.of(basis, tables.wall_cells, tables.wall_sides)
+        walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])
+        pumping = None if setup.wells is None else setup.wells.pumping(basis)
+        source, (expansion, leaks) = values["source"], _expansion(tables, basis, walls, pumping)
+
+        values["inertia"] = Formula.of(_as_pair, values["inertia"])
+        if setup.point_sources is not None:
+            values["source"] = source + setup.point_sources.density(basis)
+        if (reaction := values.pop("reaction", None)) is not None:
+            values["source"] = positivity.Guarded.idle(
+                Formula(operator.add, (values["source"], reaction)), count
+            )
+        if is_law(values["diffusivity"]):
+            values["diffusivity"] = Formula(Diffusivity.plus, (values["diffusivity"], 0 * one))
+        c = Coefficients(
+            given=values,
+            names=setup.names,
+            uniform_inertia=is_uniform(setup.coefficients.get("inertia")),
+            length=tables.length() * one,
+            drive=one,
+            inverse_dt=0 * one,
+            rate=0 * one,
+            expansion=expansion,
+            injection=None if pumping is None else pumping.injection,
+            injected=None if pumping is None else pumping.injected,
+            priming=0 * one,
+        )
+        faults = [
+            (Status.TANGLED, ~(basis.geometry.determinant * tables.orientation > 0)),
+            (Status.TORN_SEAM, tables.torn()),
+            (Status.OFF_AXIS, tables.astray(boundary)),
+            *range_faults(tables.flow, c, [name for name in DECLARED if name not in c.laws]),
+            *walls.faults(setup.names),
+            *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),
+            *leaks,
+            *rigid_faults(tables, basis, walls, c, steady=steady),
+        ]
+        return Sampled(
+            setup=setup,
+            tables=tables,
+            basis=basis,
+            coefficients=c,
+            source=source,
+            walls=walls,
+            imposed=jax.tree.map(lambda *rows: xp.stack(rows), *map(walls.imposed, range(count))),
+            pumping=pumping,
+            gravity=_split_gravity(setup, tables, basis, c),
+            units=tables.flow.force_units(basis),
+            fault=first_fault(faults),
+        )
+
+    def problem(self, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
+        """The discrete problem, and the first fault in it. A steady one has no `past`."""
+        setup, basis = self.setup, self.basis
+        levels = Levels.of(setup, self.tables, self.imposed, self.pumping, past)
+        weightless, points = _weightless(setup, self.source, past), (len(basis.rule.weights), basis.cells)
+        level, hydrostatic, force = self._hydrostatics(
+            levels.typical if setup.tree is None else levels.lowest, weightless
+        )
+        c = self.coefficients.replace(
+            level=level,
+            unbalanced=force,
+            earlier_u=xp.zeros((self.tables.dim, *points)),
+            earlier_phi=xp.zeros((len(setup.names), *points)),
+            bounds=levels.under(self.source, setup)[..., None, None],
+        )
+        spread = tuple(
+            setup.coefficients[name] for name in ("source", "reaction") if name in setup.coefficients
+        )
+        problem = Problem.of(
+            self.tables,
+            basis,
+            c,
+            self.walls.less_pressure(hydrostatic),
+            diffusing=setup.diffusing,
+            units=self.units,
+            hydrostatic=hydrostatic,
+            reference=levels.typical,
+            weightless=weightless,
+            nonnegative=levels.nonnegative,
+            unsolved=tuple(
+                i for i, row in enumerate(setup.scalars) if row.supplied and i not in setup.solved
+            ),
+            source=Formula(evaluation.total, spread) if spread else None,
+            point_sources=setup.point_sources,
+            wells=setup.wells,
+        )
+        if self.pumping is not None and not all(
+            is_uniform(setup.coefficients.get(n)) for n in ("gamma", "viscosity")
+        ):
+            problem = _by_conductivity(problem, self.pumping)
+        if self.tables.transport.limits:
+            problem = with_limiter(problem, setup, levels.allowed, steady=past is None)
+        faults = [
+            (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
+            *levels.faults,
+        ]
+        return problem, either(self.fault, first_fault(faults))
+
+    def _hydrostatics(
+        self, typical: Array, weightless: Array
+    ) -> tuple[Vector, Float[Array, " node"], Vector | None]:
+        """The level of the buoyancy, the pressure that carries that fluid's weight, and what it cannot."""
+        c, level, zero = self.coefficients, typical[:, None, None], weightless[:, None, None]
+        if self.gravity is None:
+            return zero, xp.zeros(self.tables.scalars.count), None
+        if c.buoyancy is not None:
+            level = map_cells(evaluation.weighed, (*c.buoyancy.arguments, level), 1, 1)
+        weight, (potential, rest) = inner(c.alpha, level - zero), self.gravity
+        if "force" in self.setup.coefficients:
+            total, given = constant((weight * c.gravity + c.force, c.force))
+            removed = (total**2).sum(0).mean() > _OUTWEIGHS**2 * (given**2).sum(0).mean()
+            level, weight = xp.where(removed, level, zero), removed * weight
+        return level, weight[0, 0] * potential, None if rest is None else weight * rest
+
+
+def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
+    """See `Sampled.problem`."""
+    return Sampled.of(setup, tables, steady=past is None).problem(past)
 
 
 def _defaults(dim: int, scalars: int) -> dict[str, Any]:
@@ -158,25 +231,9 @@ def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 
     return xp.where(absent & ~setup.crossed, 0.0, setup.reference)
 
 
-def _hydrostatics(
-    setup: Setup, tables: Tables, basis: Basis, values: dict[str, Any], reference: Array, weightless: Array
-) -> tuple[Vector, Float[Array, " node"], Vector | None]:
-    """The level of the buoyancy, the pressure that carries that fluid's weight, and what it cannot carry."""
-    level, zero = reference[:, None, None], weightless[:, None, None]
-    gravity, force = values["gravity"], values["force"]
-    if not is_uniform(setup.coefficients["alpha"]) or is_law(gravity) or is_law(force):
-        return zero, xp.zeros(basis[SCALARS].count), None
-    if values["buoyancy"] is not None:
-        level = map_cells(evaluation.weighed, (*values["buoyancy"].arguments, level), 1, 1)
+def _split_gravity(setup: Setup, tables: Tables, basis: Basis, c: Coefficients) -> hydrostatics.Split | None:
+    if not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
+        return None
     if setup.tree is None:
-        potential, rest = hydrostatics.split_uniform(tables, basis, gravity)
-    else:
-        potential, rest = hydrostatics.split_varying(
-            tables, basis, setup.tree, setup.coefficients["gravity"], gravity
-        )
-    weight = inner(values["alpha"], level - zero)
-    if "force" in setup.coefficients:
-        total, given = constant((weight * gravity + force, force))
-        removed = (total**2).sum(0).mean() > _OUTWEIGHS**2 * (given**2).sum(0).mean()
-        level, weight = xp.where(removed, level, zero), removed * weight
-    return level, weight[0, 0] * potential, None if rest is None else weight * rest
+        return hydrostatics.split_uniform(tables, basis, c.gravity)
+    return hydrostatics.split_varying(tables, basis, setup.tree, setup.coefficients["gravity"], c.gravity)

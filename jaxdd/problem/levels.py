@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,7 +15,7 @@ from jaxdd.model.evaluation import Site, sample
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.sources import Pumping
 from jaxdd.problem.space import Tables
-from jaxdd.problem.walls import Walls, unbounded_by
+from jaxdd.problem.walls import Imposed, unbounded_by
 from jaxdd.schemes.scheme import SCALARS
 
 OUTWARD = np.array([-1.0, 1.0])  # from the two ends of a range
@@ -59,10 +58,9 @@ class Levels(NamedTuple):
 
     @staticmethod
     def of(
-        setup: Setup, tables: Tables, walls: Walls, pumping: Pumping | None, past: Past | None
+        setup: Setup, tables: Tables, imposed: Imposed, pumping: Pumping | None, past: Past | None
     ) -> "Levels":
         count = len(setup.names)
-        imposed = jax.tree.map(lambda *rows: xp.stack(rows), *map(walls.imposed, range(count)))
         typical = xp.zeros(count) if past is None else past.mean
         ranges = hull(imposed.bounds, xp.where(setup.crossed[:, None], UNBOUNDED, -UNBOUNDED))
         anchors = tables.by_part(imposed.anchored, tables.wall_cells)

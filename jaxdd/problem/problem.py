@@ -38,6 +38,7 @@ class Problem(Record):
 
     Attributes:
         prescribed: The values of the unknowns that the walls hold, at the full drive.
+        units: See `Scales`.
         hydrostatic: The pressure that is left out of the state, on the scalars' nodes.
         reference: A typical value of each scalar.
         weightless: The values from which the model's buoyancy counts.
@@ -51,6 +52,7 @@ class Problem(Record):
     coefficients: Coefficients
     walls: Walls
     prescribed: State
+    units: dict[str, Float[Array, " #node"]]
     hydrostatic: Float[Array, " node"]
     reference: Float[Array, " scalar"]
     weightless: Float[Array, " scalar"]
@@ -127,9 +129,8 @@ class Problem(Record):
     def scales(self) -> Scales:
         assert self.typical is not None
         c, flow = self.coefficients, self.tables.flow
-        units = flow.force_units(self.basis)
         return Scales(
-            self.basis, units, self.typical, c.length[0, 0], c.rate[0, 0], self.reference, flow.noise
+            self.basis, self.units, self.typical, c.length[0, 0], c.rate[0, 0], self.reference, flow.noise
         )
 
     @property

@@ -58,19 +58,20 @@ class Coefficients(_Data):
     given: dict[str, Any]
     names: ScalarNames = static()
     uniform_inertia: bool = static()
-    level: Vector
-    unbalanced: Vector | None
     length: Scalar
     drive: Scalar
     inverse_dt: Scalar
     rate: Scalar
-    earlier_u: Vector
-    earlier_phi: Vector
     expansion: Scalar | None
     injection: Vector | None
     injected: Any
-    bounds: Float[Array, "scalar 2 1 1"]
     priming: Scalar
+    # These depend on the earlier state, and are missing until that is known.
+    level: Any = None
+    unbalanced: Vector | None = None
+    earlier_u: Any = None
+    earlier_phi: Any = None
+    bounds: Any = None
     limiter: Any = None
 
     def __getattr__(self, name: str) -> Any:
