@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from jaxdd._jax.arrays import eager, xp
+from jaxdd._jax.arrays import constant, eager, xp
 from jaxdd._jax.custom_rules import keeping_rules
 
 
@@ -19,13 +19,21 @@ def isolated(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Arra
     """
     if eager():
         return masked(function, inputs, ok)
-    numbers, others = eqx.partition(inputs, eqx.is_inexact_array)
-    gated = jax.tree.map(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), numbers)
+    numbers = eqx.filter(inputs, eqx.is_inexact_array)
     total = jnp.asarray(sum(jnp.sum(x) for x in jax.tree.leaves(numbers)), float)
     return _map_numbers(
         lambda y: jnp.where(ok, y, _nan_like(jnp.broadcast_to(total, y.shape)).astype(y.dtype)),
-        function(eqx.combine(gated, others)),
+        function(_gate(inputs, ok)),
     )
+
+
+def gated(function: Callable[[PyTree], PyTree], inputs: PyTree, is_ok: Callable[[PyTree], Array]) -> PyTree:
+    """`function(inputs)`, which has no derivatives unless it `is_ok`. For work ahead of `isolated`."""
+    return function(inputs if eager() else _gate(inputs, is_ok(function(constant(inputs)))))
+
+
+def _gate(inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
+    return _map_numbers(lambda x: jnp.where(ok, x, jax.lax.stop_gradient(x)), inputs)
 
 
 def masked(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:

@@ -48,3 +48,38 @@ def placeholder(function: Callable[..., PyTree], *arguments: Any) -> PyTree:
 def sequential_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function`, which `vmap` runs in a loop over the batch. Unlike JAX's, it traces no plain call."""
     return function if eager() else jax.custom_batching.sequential_vmap(function)
+
+
+def anywhere(flag: Array) -> Array:
+    """Whether `flag` holds for any member of a batch. A `cond` on that can skip its work under `vmap` too."""
+    return flag if eager() else _anywhere(flag)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, is_batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags.any()), False
+
+
+def python_cond(holds: Any, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
+    """A program runs `if_true` in any case, which compiles faster than a branch."""
+    return if_false() if eager() and not holds else if_true()
+
+
+class Latest:
+    """The last value that a loop has made. Plain Python keeps it, and a program has to make it again."""
+
+    def keep(self, value: Any) -> None:
+        self._value = value if eager() else None
+
+    def or_else(self, make: Callable[[], Any]) -> Any:
+        return self._value if eager() else make()
+
+
+def linear_solve(apply: Callable[[Array], Array], rhs: Array, solve: Callable[[Any, Array], Array]) -> Array:
+    """`jax.lax.custom_linear_solve` for a symmetric operator. Plain Python compiles nothing for it."""
+    return solve(apply, rhs) if eager() else jax.lax.custom_linear_solve(apply, rhs, solve, symmetric=True)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdd._jax.arrays import xp
 from jaxdd._runtime.status import Faults, Status
-from jaxdd.fem.basis import State
+from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.tensors import Vector
 from jaxdd.mesh import Mesh
 from jaxdd.model.evaluation import Site, sample
@@ -32,8 +32,7 @@ class Past(NamedTuple):
     present: Bool[Array, " scalar"]
 
     @staticmethod
-    def of(tables: Tables, state: State, bounds: Array) -> "Past":
-        basis = tables.basis()
+    def of(basis: Basis, state: State, bounds: Array) -> "Past":
         mean = basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum()
         nodes = basis[SCALARS].of(state)
         return Past(mean, bounds, nonnegative(nodes), (abs(nodes) > 0).any(1))

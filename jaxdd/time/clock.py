@@ -11,7 +11,7 @@ _ROUNDING = 4 * np.finfo(float).eps  # of a time that is a sum and a product
 _SAME_TIME = 1e-11  # of dt: a jump this near to an observation is at it, however the user has summed it
 
 
-class Leg(NamedTuple):
+class Interval(NamedTuple):
     """One step: its end and its length, when its model is read, and whether it is observed."""
 
     time: Array
@@ -47,12 +47,12 @@ class Clock(NamedTuple):
         """When a step that ends at `time` reads its model, so that a jump there belongs to the next step."""
         return time - 2 * self.slack(time)
 
-    def whole(self, ticks: Array) -> Leg:
+    def whole(self, ticks: Array) -> Interval:
         """The uniform step that follows so many."""
         time = self.after(ticks + 1)
-        return Leg(time, self.dt, self.just_before(time), True)
+        return Interval(time, self.dt, self.just_before(time), True)
 
-    def part(self, ticks: Array, now: Array, jumps: Float[Array, " jump"], share: Any) -> Leg:
+    def part(self, ticks: Array, now: Array, jumps: Float[Array, " jump"], share: Any) -> Interval:
         """The step from `now` that goes a share of the way to the next tick or jump."""
         tick, slack = self.after(ticks + 1), self.slack(now)
         jump = xp.where(jumps > now + slack, jumps, np.inf).min(initial=np.inf)
@@ -61,4 +61,4 @@ class Clock(NamedTuple):
         moving = xp.where(jumps_first, jump, tick)
         stop = constant(xp.where(ticks_first, tick, jump)) + (moving - constant(moving))
         time = xp.where(share == 1, stop, now + share * (stop - now))
-        return Leg(time, time - now, self.just_before(time), ticks_first & (share == 1))
+        return Interval(time, time - now, self.just_before(time), ticks_first & (share == 1))

@@ -1,6 +1,7 @@
 """Time-dependent flow."""
 
 import dataclasses
+import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
@@ -28,9 +29,10 @@ from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.system import System
 from jaxdd.time.clock import Clock
-from jaxdd.time.marching import march, march_in_python
+from jaxdd.time.loops import loop_in_program, loop_in_python
 from jaxdd.time.step_control import Control
-from jaxdd.time.stepping import Instant, Marching, Run
+from jaxdd.time.steppers import STEPPERS
+from jaxdd.time.stepping import Instant, Run, RunState
 from jaxdd.time.time_error import TimeError
 
 # A program needs a bound on the steps that it chooses: this many, and so many more for each observation.
@@ -118,8 +120,8 @@ def simulate(
     steps, output_every = require_count("steps", steps, 1), require_count("output_every", output_every, 1)
     if scheme is None:
         scheme = "euler" if tolerance is None else "bdf2"
-    if scheme not in ("euler", "bdf2"):
-        raise ValueError(f'scheme must be "euler" or "bdf2", not {scheme!r}.')
+    if not isinstance(scheme, str) or scheme not in STEPPERS:
+        raise ValueError(f"scheme must be {' or '.join(map(json.dumps, STEPPERS))}, not {scheme!r}.")
     if not isinstance(solver, Newton):
         raise TypeError(f"simulate takes solver=jaxdd.Newton(...), not {solver!r}.")
     if np.shape(dt) or not (is_traced(dt) or 0 < dt < np.inf):  # type: ignore[operator]
@@ -151,21 +153,20 @@ def simulate(
         clock,
         xp.asarray(steps, np.int32),
         control,
-        scheme == "bdf2",
-        solver,
+        STEPPERS[scheme](solver),
         bool(progress),
     )
 
     if output is not None or restart is not None:
-        end, observed = _march_and_write(space, system, run, start, output, restart, output_every)
+        end, observed = _loop_and_write(space, system, run, start, output, restart, output_every)
     elif known((run, start)):
-        end, observed = march_in_python(system, run, start, lambda _: None)
+        end, observed = loop_in_python(system, run, start, lambda _: None)
     elif control is None:
-        end, observed = march(system, run, start, steps, steps)
+        end, observed = loop_in_program(system, run, start, steps, steps)
     else:
         most = int(max_steps or _STEPS_IN_ALL + _STEPS_FOR_EACH * steps)
         run = dataclasses.replace(run, control=dataclasses.replace(control, limit=xp.asarray(most, np.int32)))
-        end, observed = march(system, run, start, steps, most)
+        end, observed = loop_in_program(system, run, start, steps, most)
 
     final, times, usable = _conclude(end.now, end.status, clock, steps)
     # Reading the progress bar's number keeps the bar in the program.
@@ -219,7 +220,7 @@ def _at(model: Callable[[Array], Model], time: Array) -> Model:
 @program
 def _prepare(
     tables: Tables, time: Array, values: Values, history: History | None, dt: Array, control: Control | None
-) -> tuple[Marching, Clock]:
+) -> tuple[RunState, Clock]:
     history = history or History.at_start(tables, values.state, time)
     trend, history = constant(history.trend), dataclasses.replace(history, trend=None)
     faults = [
@@ -234,7 +235,7 @@ def _prepare(
         if trend is None:
             trend, history = Trend.unknown(tables), dataclasses.replace(history, dt=xp.zeros(()))
     now = jax.tree.map(lambda leaf: xp.asarray(leaf, float), Instant(time, values.as_start(tables), history))
-    start = Marching.start(tables, now, trend, error, first_fault(faults))
+    start = RunState.start(tables, now, trend, error, first_fault(faults))
     return start, Clock.continuing(now.time, now.history.origin, dt)
 
 
@@ -255,15 +256,15 @@ def _solution(
     return Solution(space, status=code, steps=steps, factorizations=factorizations, **now._asdict())
 
 
-def _march_and_write(
+def _loop_and_write(
     space: Space,
     system: System,
     run: Run,
-    start: Marching,
+    start: RunState,
     output: File | None,
     restart: File | None,
     every: int,
-) -> tuple[Marching, PyTree]:
+) -> tuple[RunState, PyTree]:
     from jaxdd.io.series import Series
 
     if is_traced((run, start)):
@@ -273,21 +274,21 @@ def _march_and_write(
         )
     series = None if output is None else Series(output)
 
-    def write(marching: Marching) -> None:
-        counts = marching.work.steps, marching.work.factorizations
-        solution = to_jax(_solution(space, marching.now, marching.trend, marching.status * 0, *counts))
+    def write(current: RunState) -> None:
+        counts = current.work.steps, current.work.factorizations
+        solution = to_jax(_solution(space, current.now, current.trend, current.status * 0, *counts))
         if series is not None:
             series.append(solution)
         if restart is not None:
             solution.save(restart)
 
-    def write_if_due(marching: Marching) -> None:
-        if marching.ticks % every == 0:
-            write(marching)
+    def write_if_due(current: RunState) -> None:
+        if current.ticks % every == 0:
+            write(current)
 
     if start.status == Status.CONVERGED:
         write(start)
-    end, observed = march_in_python(system, run, start, write_if_due)
+    end, observed = loop_in_python(system, run, start, write_if_due)
     if end.ticks % every:
         write(end)
     return end, observed

@@ -1,6 +1,6 @@
 """Choosing the length of a time step from an estimate of its error.
 
-The estimate is the distance from the polynomial through the states before. At the start and after a jump
+The estimate is the distance from the polynomial through the earlier states. At the start and after a jump
 there are none, and the fields may leap, however short the step. The first step is therefore compared with a
 longer one from the same state, which has the same leap.
 """
@@ -20,7 +20,7 @@ from jaxdd.problem.scales import Scales
 from jaxdd.results.trend import Trend
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.solvers.newton import Root, Work
-from jaxdd.time.clock import Clock, Leg
+from jaxdd.time.clock import Clock, Interval
 
 _SAFETY = 0.9  # of the step that would just meet the tolerance
 _LEAST_RATIO, _MOST_RATIO = 0.1, 4.0  # of one try to the last
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
     scales: Scales
 
 
-class Stride(NamedTuple):
+class Step(NamedTuple):
     """A step, as a `share` of the way to the next stop. If it is not `smooth`, the next starts afresh."""
 
     share: Array
@@ -63,13 +63,13 @@ class Stride(NamedTuple):
 class _Search(NamedTuple):
     """The latest try. `rival` is the last state that was solved for, by a step of `rival_dt` or of zero."""
 
-    stride: Stride
+    step: Step
     rival: State
     rival_dt: Array
     unfinished: Array
 
 
-class Chooser(NamedTuple):
+class StepController(NamedTuple):
     """The search for one step from `state` at `time`. `last_dt` is zero if it has to start afresh."""
 
     control: Control
@@ -79,34 +79,34 @@ class Chooser(NamedTuple):
     state: State
     last_dt: Array
     trend: Trend
-    bdf2: bool
+    order: int
     solver_tolerance: float
-    solve: Callable[[Leg, State, Work], Trial]
+    solve: Callable[[Interval, State, Work], Trial]
 
-    def stride(self, work: Work, active: Array) -> Stride:
+    def step(self, work: Work, active: Array) -> Step:
         """Shorten the step until it converges and meets the tolerance, or cannot be shortened."""
         length = xp.where(self.last_dt > 0, self.trend.next_dt, _SCOUT * self.clock.dt)
-        first = Stride(
+        first = Step(
             share=xp.ones(()),
             root=Root(self.state, work, first_of([], Status.NOT_REACHED)),
             trend=dataclasses.replace(self.trend, next_dt=length),
             smooth=xp.asarray(False),
         )
         search = _Search(first, self.state, xp.zeros(()), xp.asarray(active))
-        return while_loop(lambda search: search.unfinished, self.attempt, search).stride
+        return while_loop(lambda search: search.unfinished, self.attempt, search).step
 
     def attempt(self, last: _Search) -> _Search:
         trend, afresh, shortest = self.trend, self.last_dt == 0, _SHORTEST * self.clock.slack(self.time)
-        wanted = xp.maximum(last.stride.trend.next_dt, shortest)
-        share = 1 / xp.maximum(xp.ceil(self.leg(1.0).dt / wanted - _STRETCH), 1)
-        leg = self.leg(share)
-        dt, forced = leg.dt, xp.minimum(wanted, leg.dt) <= shortest
+        wanted = xp.maximum(last.step.trend.next_dt, shortest)
+        share = 1 / xp.maximum(xp.ceil(self.interval(1.0).dt / wanted - _STRETCH), 1)
+        interval = self.interval(share)
+        dt, forced = interval.dt, xp.minimum(wanted, interval.dt) <= shortest
         course = trend.slope + (dt + self.last_dt) * trend.bend
         root, invalid, scales = self.solve(
-            leg, choose(afresh, self.state, self.state + dt * course), last.stride.root.work
+            interval, choose(afresh, self.state, self.state + dt * course), last.step.root.work
         )
         solved = root.status == Status.CONVERGED
-        seen = _widened(last.stride.trend.seen, scales, self.state)
+        seen = _widened(last.step.trend.seen, scales, self.state)
         seen = choose(solved, _widened(seen, scales, root.state), seen)
 
         def size(error: State) -> Array:
@@ -120,13 +120,13 @@ class Chooser(NamedTuple):
         status = either(root.status, first_of([(accepted, Status.CONVERGED)], Status.STEP_TOO_SHORT))
         new = dataclasses.replace(new, next_dt=dt * xp.where(solved, ratio, _AFTER_FAILURE), seen=seen)
         return _Search(
-            stride=Stride(share, root._replace(status=status), new, accurate),
+            step=Step(share, root._replace(status=status), new, accurate),
             rival=choose(solved, root.state, last.rival),
             rival_dt=xp.where(solved, dt, last.rival_dt),
             unfinished=~accepted & ~forced & (invalid == Status.CONVERGED),
         )
 
-    def leg(self, share: Any) -> Leg:
+    def interval(self, share: Any) -> Interval:
         return self.clock.part(self.ticks, self.time, self.control.jumps, share)
 
     def onward(self, state: State, dt: Array, size: Callable[[State], Array]) -> tuple[Array, Array, Trend]:
@@ -134,7 +134,7 @@ class Chooser(NamedTuple):
         before, span = self.trend, dt + self.last_dt
         slope = (state - self.state) / dt
         bend = (slope - before.slope) / span
-        second_order = self.bdf2 & (before.span > 0)
+        second_order = (self.order > 1) & (before.span > 0)
         error = size(dt**2 * choose(second_order, (bend - before.bend) * span / (dt + before.span), bend))
         ratio = xp.clip(_SAFETY * error ** xp.where(second_order, -1 / 3, -1 / 2), _LEAST_RATIO, _MOST_RATIO)
         return error, ratio, dataclasses.replace(before, slope=slope, bend=bend, span=span)

@@ -71,7 +71,7 @@ class TimeError(Record):
         state: State,
         count: Array,
         data: Any,
-        bdf2: bool,
+        order: int,
         tolerance: float,
     ) -> "TimeError":
         """With step number `count`. `data` is its model's checksum, or None if that cannot change."""
@@ -85,9 +85,9 @@ class TimeError(Record):
         third = second - self.second
         sizes = size(first), size(second), size(third)
         unforced = count if data is None else xp.where(data == self.data, self.unforced + 1, 1)
-        latest = _under_constant_data(*sizes, unforced, bdf2)
+        latest = _under_constant_data(*sizes, unforced, order)
         if data is not None:
-            latest = xp.maximum(latest, _under_changing_data(problem, state, *sizes, count, bdf2))
+            latest = xp.maximum(latest, _under_changing_data(problem, state, *sizes, count, order))
 
         own, still = scales.sizes(state), OF_SPEED if problem.tables.flow.conserves else _SPURIOUS
         noise = _NOISE * tolerance * xp.append(own[SCALARS], own[VELOCITY])
@@ -101,10 +101,10 @@ class TimeError(Record):
         )
 
         # The scheme's derivative of the change is the Jacobian times it: this is its Rayleigh quotient.
-        slope = second + third / 2 if bdf2 else second
+        slope = second + third / 2 if order > 1 else second
         along = mean_products(basis, slope, first)
         clear = (
-            (sizes[0] > noise) & (along**2 > _ALIGNED * (size(slope) * sizes[0]) ** 2) & (unforced > 1 + bdf2)
+            (sizes[0] > noise) & (along**2 > _ALIGNED * (size(slope) * sizes[0]) ** 2) & (unforced > order)
         )
         growth = clear * ratio(along, sizes[0] ** 2)
         return TimeError(
@@ -138,22 +138,22 @@ def _inaccurate(name: str) -> Fault:
     )
 
 
-def _under_constant_data(first: Fields, second: Fields, third: Fields, count: Array, bdf2: bool) -> Fields:
+def _under_constant_data(first: Fields, second: Fields, third: Fields, count: Array, order: int) -> Fields:
     """The first step may leap, as walls take their values. Where it enters, a lower difference sets a cap."""
     euler = xp.where(count == 2, xp.minimum(first, second), second) * (count - 1) / 2
-    if not bdf2:
+    if order == 1:
         return euler
     # It also bears the error of its first step, which is Euler's.
     return xp.where(count <= 3, euler, xp.minimum(euler, (count - 1.5) / 3 * third + 0.75 * second))
 
 
 def _under_changing_data(
-    problem: Problem, state: State, first: Fields, second: Fields, third: Fields, count: Array, bdf2: bool
+    problem: Problem, state: State, first: Fields, second: Fields, third: Fields, count: Array, order: int
 ) -> Fields:
     """A signal travels with the flow until it leaves the domain, or until diffusion has evened it out."""
     scales, dt = problem.scales(), 1 / problem.coefficients.inverse_dt[0, 0]
-    second_order = bdf2 & (count > 2)  # before that, Euler's first step decides
-    lower, local, order = choose(second_order, (second / 3, third / 3, 2), (first / 2, second / 2, 1))
+    second_order = (order > 1) & (count > 2)  # before that, Euler's first step decides
+    lower, local, reached = choose(second_order, (second / 3, third / 3, 2), (first / 2, second / 2, 1))
     typical, frequency = scales.typical, ratio(local, lower) / dt
     speed = scales.rms_peclet(state) * scales.speed
     capacities = xp.append(typical.capacities, typical.inertia[0])
@@ -163,4 +163,4 @@ def _under_changing_data(
     # A velocity without inertia follows the data at once, and has no error of its own.
     inertia = typical.inertia[0] * scales.rate * scales.length
     own = xp.append(xp.ones(len(local) - 1), inertia / scales.resistance)
-    return own * xp.minimum(xp.maximum(count - order, 0) * local, lower + carried * local)
+    return own * xp.minimum(xp.maximum(count - reached, 0) * local, lower + carried * local)

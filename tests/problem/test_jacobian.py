@@ -87,7 +87,7 @@ def _whole(cells):
 def assert_is_the_derivative(space, model, dt, directions=None):
     tables, rng = space.tables, np.random.default_rng(0)
     state, earlier = rng.uniform(-0.5, 1.5, (2, tables.size))
-    past = None if dt is None else Past.of(tables, earlier, np.array([[0.0, 1.0]] * 2))
+    past = None if dt is None else Past.of(tables.basis(), earlier, np.array([[0.0, 1.0]] * 2))
     problem, fault = discretize(
         Setup.of(space, model, None if dt is None else frozenset(space.names)), tables, past
     )

@@ -14,7 +14,7 @@ from common import FLOWS, SPACE, SPACES, cavity
 from numpy.testing import assert_allclose
 
 import jaxdd
-from jaxdd.time import marching
+from jaxdd.time import loops
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")  # the meshes are tiny
 slow = pytest.mark.slow
@@ -213,8 +213,8 @@ def test_a_failed_step_names_its_time_and_keeps_the_steps_before():
 
 
 def test_nothing_is_computed_after_a_failed_step(monkeypatch):
-    calls, step = [], marching.step
-    monkeypatch.setattr(marching, "step", lambda *arguments: calls.append(None) or step(*arguments))
+    calls, step = [], loops._step
+    monkeypatch.setattr(loops, "_step", lambda *arguments: calls.append(None) or step(*arguments))
     run = jaxdd.simulate(
         SPACE, switching(0.15), CONDUCTION, dt=0.1, steps=1000, observe=left_flux, throw=False
     )
