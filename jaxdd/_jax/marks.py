@@ -9,9 +9,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
+
+from jaxdd._jax.arrays import eager
 
 # True while a sweep traces its function. JAX keys its caches on it, so no unmarked trace is reused.
 sweeping = jax.make_user_context(False)
@@ -85,3 +88,7 @@ report_p = _mark("report", lambda code: [jnp.ones(())], 1, batched=False)
 flag_p = _mark("flag", lambda sizes: [jnp.ones(())], 1, batched=False)
 recall_p = _mark("recall", lambda state, warm, *inputs: [state, warm], 2, batched=True)
 remember_p = _mark("remember", lambda state, converged: [jnp.ones(())], 2, batched=False)
+
+
+def named_root(found: PyTree) -> PyTree:
+    return found if eager() else jax.tree.map(lambda part: checkpoint_name(part, ROOT), found)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import eager, opaque, program, take, to_jax, to_numpy, xp
+from jaxdd._jax.arrays import opaque, program, take, to_jax, to_numpy, xp
 from jaxdd._jax.compiling import quick_jit
+from jaxdd._jax.modes import numpy_shortcut
 from jaxdd.diagnostics.indicators.inflow import inflow_gradient, lifting
 from jaxdd.diagnostics.indicators.residuals import Residuals
 from jaxdd.fem.basis import Block, State
@@ -112,20 +113,21 @@ def _solve_adjoint(
 ) -> tuple[Float[Array, " goal"], Adjoint]:
     """What one Newton step would add to each goal, from its derivatives by the values."""
     residual, loads = problem.residual(state), _by_state(problem, state, slopes)
-    if eager():
-        adjoints = system.solve_once(problem, state, loads, True)
-    else:
-        inverse = jax.vjp(functools.partial(solve_linearized, system, problem, state), residual)[1]
-        (adjoints,) = jax.vmap(inverse)(loads)
+    adjoints = _transposed_solve(system, problem, state, loads)
     lifts = xp.stack([lifting(problem, weights) for weights in slopes.inflow])  # type: ignore[union-attr]
     tests = lifts - xp.where(problem.fixed, 0.0, adjoints)
     return -adjoints @ residual, Adjoint(problem, state, tests, problem.fixed * adjoints * residual)
 
 
-def _by_state(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
+@numpy_shortcut(lambda system, *arguments: system.solve_once(*arguments, True))
+def _transposed_solve(system: System, problem: Problem, state: State, loads: Array) -> Array:
+    """With derivatives, where it is traced."""
+    inverse = jax.vjp(functools.partial(solve_linearized, system, problem, state), jnp.zeros_like(state))[1]
+    return jax.vmap(inverse)(loads)[0]
+
+
+def _by_kernels(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
     """Most goals read only the fields and the wall fluxes, whose derivatives need no program of their own."""
-    if not eager():
-        return _through_values(problem, state, slopes)
     # The last three do not depend on the state.
     others = dataclasses.replace(
         slopes,
@@ -142,3 +144,6 @@ def _by_state(problem: Problem, state: State, slopes: Values) -> Float[Array, "g
 @quick_jit
 def _through_values(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
     return jax.vmap(jax.vjp(lambda state: Values.of(problem, state)[0], state)[1])(slopes)[0]
+
+
+_by_state = numpy_shortcut(_by_kernels)(_through_values)

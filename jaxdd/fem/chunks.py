@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxdd._jax.arrays import eager, take
+from jaxdd._jax.arrays import take
 from jaxdd._jax.compiling import quick_options
+from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._jax.records import Record
 from jaxdd._jax.tracing import Traced
 
@@ -48,7 +49,7 @@ def map_cells(kernel: Callable[..., Any], data: tuple, cells: int, length: int, 
 
     `kernel` must be defined once, and not for each call.
     """
-    return (_in_python if eager() else _in_scan)(kernel, data, cells, max(length, 2), axis)
+    return _in_chunks(kernel, data, cells, max(length, 2), axis)
 
 
 class _Slot:
@@ -71,8 +72,8 @@ def _in_python(kernel: Callable[..., Any], data: tuple, cells: int, length: int,
             return _Slot(leaf.table, leaf.indices)  # type: ignore[arg-type]
         return leaf if isinstance(leaf, Traced) or np.shape(leaf)[-1:] <= (1,) else _Slot(np.asarray(leaf))
 
-    marked = jax.tree.map(mark, data, is_leaf=lambda node: isinstance(node, Traced | Gathered))
-    leaves, structure = jax.tree.flatten(marked)
+    parts, structure = jax.tree.flatten(data, is_leaf=lambda node: isinstance(node, (Traced, Gathered)))
+    leaves = [mark(part) for part in parts]
     compiled, length = _compiled(kernel, structure), length if cells > 1 else 1
 
     def launch(start: int) -> PyTree:
@@ -99,7 +100,8 @@ def _compiled(kernel: Callable[..., Any], structure: Any) -> Callable[..., Any]:
     return jax.jit(run, compiler_options=quick_options())
 
 
-def _in_scan(kernel: Callable[..., Any], data: tuple, cells: int, most: int, axis: int) -> PyTree:
+@numpy_shortcut(_in_python)
+def _in_chunks(kernel: Callable[..., Any], data: tuple, cells: int, most: int, axis: int) -> PyTree:
     chunks, function = -(-cells // most), _recomputed(kernel)
     if chunks == 1:
         return function(*map_arrays(lambda array: array, data))

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxdd._jax.arrays import constant, eager, scatter, take, xp
+from jaxdd._jax.arrays import constant, scatter, take, xp
+from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem import assembly
@@ -190,10 +191,9 @@ class Problem(Record):
         schemes = self.tables.flow, self.tables.transport
         return [part for scheme in schemes for part in scheme.integrals(self.coefficients, self.basis.degree)]
 
+    @numpy_shortcut(lambda self: self.integrals())
     def transport_integrals(self) -> list[Integral]:
         """All that test the scalars. In plain Python the flow's come too, so that one kernel serves both."""
-        if eager():
-            return self.integrals()
         return self.tables.transport.integrals(self.coefficients, self.basis.degree)
 
     def wall_integrals(self, state: State) -> list[tuple[Patch, Integral]]:

@@ -7,16 +7,16 @@ For a velocity that is free of divergence the fit is exact. A periodic mesh is c
 import functools
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 from scipy.sparse.linalg import splu
 
 from jaxdd._jax import marks
-from jaxdd._jax.arrays import constant, eager, program, scatter, take, xp
+from jaxdd._jax.arrays import constant, program, scatter, take, xp
 from jaxdd._jax.host import HostFunction
 from jaxdd._jax.isolation import isolated
+from jaxdd._jax.modes import linear_solve
 from jaxdd._jax.records import Record
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import Local
@@ -89,10 +89,7 @@ class Graph(Record):
         def apply(psi: Array) -> Array:
             return self._load(self.differences(psi)) + self.pins * psi
 
-        load = self._load(rises)
-        return (
-            solve(None, load) if eager() else jax.lax.custom_linear_solve(apply, load, solve, symmetric=True)
-        )
+        return linear_solve(apply, self._load(rises), solve)
 
     def _load(self, rises: Float[Array, "side cell"]) -> Float[Array, " point"]:
         return scatter(len(self.pins), self.ends, xp.stack([-rises, rises]) * self.weights)

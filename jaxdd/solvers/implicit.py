@@ -13,16 +13,17 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import eager
 from jaxdd._jax.custom_rules import keeping_rules
+from jaxdd._jax.modes import numpy_shortcut
 from jaxdd.fem.basis import State
 from jaxdd.problem.problem import Problem
 from jaxdd.solvers.system import System
 
 
+@numpy_shortcut(lambda system, problem, state: state)
 def as_root(system: System, problem: Problem, state: State) -> State:
     """`state`, a root of `problem` found by any means, with the derivatives of that root."""
-    return state if eager() else keeping_rules(_as_root)(system, problem, state)
+    return keeping_rules(_as_root)(system, problem, state)
 
 
 @jax.custom_jvp

@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from jaxdd._jax import marks
-from jaxdd._jax.arrays import choose, constant, eager, first_of, known, opaque, program, to_jax, xp
+from jaxdd._jax.arrays import choose, constant, first_of, known, opaque, program, to_jax, xp
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.isolation import isolated, masked
 from jaxdd._runtime.status import Status, either, first_fault
@@ -101,8 +100,7 @@ def _search(
     invalid = either(invalid, first_fault([(Status.GUESS_NOT_FINITE, warm & ~xp.isfinite(guess))]))
     find = system.one_by_one(functools.partial(_find, solver, progress, expected))
     found = find(system, problem, guess, warm, invalid != Status.CONVERGED)
-    if not eager():
-        found = _Found(*(checkpoint_name(part, marks.ROOT) for part in found))
+    found = marks.named_root(found)
     return found._replace(status=either(invalid, problem.diagnose(found.root, found.status)))
 
 

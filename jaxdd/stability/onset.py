@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import constant, eager, first_of, opaque, program, to_jax, xp
+from jaxdd._jax.arrays import constant, first_of, opaque, program, to_jax, xp
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.isolation import isolated, masked
+from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
@@ -126,9 +127,8 @@ def _factor(system: System, setup: Setup, tables: Tables, found: _Critical, thro
     """The factor, with its derivatives."""
     system, tables = opaque((system, tables))
 
+    @numpy_shortcut(lambda _: np.asarray(found.factor))
     def factor(inputs: tuple[Setup, Tables]) -> Array:
-        if eager():
-            return xp.asarray(found.factor)
         problem, _ = discretize(*inputs)
         return _as_critical(system, problem, as_root(system, problem.driven(0.0), found.conduction), found)
 

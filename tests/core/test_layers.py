@@ -29,3 +29,7 @@ def test_io_is_imported_only_inside_functions():
 def test_only_one_folder_leans_on_jaxs_internals():
     internals = re.compile(r"\bjax\.(_src|core|extend|interpreters)\b|\bjaxlib\b|\bmake_jaxpr\b")
     assert [name for name, text in sources(but="_jax").items() if internals.search(text)] == []
+
+
+def test_only_one_folder_asks_whether_code_is_traced():
+    assert [name for name, text in sources(but="_jax").items() if re.search(r"\beager\b", text)] == []
