@@ -83,6 +83,8 @@ def to_jax(tree: PyTree) -> PyTree:
 
 def constant(tree: Carry) -> Carry:
     """`tree` without its derivatives."""
+    if not _transforming():
+        return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 

@@ -38,6 +38,8 @@ def _gate(inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
 
 def masked(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array, ""]) -> PyTree:
     """The values of `isolated` without its derivatives' guard, for callers who raise on failure."""
+    if eager() and ok:
+        return function(inputs)
     return _map_numbers(lambda y: y * xp.where(ok, 1, jnp.nan).astype(y.dtype), function(inputs))
 
 
