@@ -76,7 +76,7 @@ class Condensed(Record):
         blocks: tuple[Block, ...],
         groups: list[int],
         centroids: np.ndarray,
-        levels: Callable[[], Levels],
+        levels: Callable[[], Levels] | None = None,
     ) -> "Condensed":
         """For the solver of that name. `groups` has one entry for each block; see `Pattern`.
 
@@ -102,7 +102,7 @@ class Condensed(Record):
         facet_pressure = len(flow) == 1 and isinstance(flow[0], FacetElement) and flow[0].components == 1
         pattern = Pattern(shared := shared.astype(np.int32), centroids, *labels, facet_pressure)
         kind = choice.choose(name, pattern, interior.shape[1], max(b.element.degree for b in blocks))
-        if kind.needs_levels(pattern):
+        if levels and kind.needs_levels(pattern):
             found = levels()
             found.links[0] = order[found.links[0]]
             pattern = pattern._replace(levels=found)

@@ -6,6 +6,7 @@ missing one from the matrix, so threads, reruns and a program that outlives its 
 
 import abc
 import collections
+import dataclasses
 import functools
 import hashlib
 import itertools
@@ -72,10 +73,14 @@ def warn_of_stall(accuracy: Accuracy) -> None:
 
 
 class HostSolver(LinearSolver):
-    """A solver whose work an `Engine` does on the host. `identity` hashes its class and pattern."""
+    """A solver whose work an `Engine` does on the host.
+
+    `identity` hashes the class and the pattern under which its engines are cached. Its own class and its
+    number among the solvers that are kept `beside` one another follow.
+    """
 
     pattern: Pattern
-    identity: Int[np.ndarray, " 3"]
+    identity: Int[np.ndarray, " 5"]
     cost: float = eqx.field(static=True)
     on_host: ClassVar[bool] = True
 
@@ -105,13 +110,17 @@ class HostSolver(LinearSolver):
         for array in labels:
             digest.update(array.tobytes())
         kind = zlib.crc32(cls.__qualname__.encode())
-        identity = np.r_[kind, np.frombuffer(digest.digest(), np.int64)[:2]]
+        identity = np.r_[kind, np.frombuffer(digest.digest(), np.int64)[:2], kind, 0]
         solver = cls(pattern, identity, cls.refresh_cost_of(pattern))
         with _lock:
             _kinds[kind] = cls
-            _owners[identity.tobytes()] += 1
-        weakref.finalize(solver, _disown, identity.tobytes()).atexit = False
+            _owners[identity[:3].tobytes()] += 1
+        weakref.finalize(solver, _disown, identity[:3].tobytes()).atexit = False
         return solver
+
+    def beside(self, main: LinearSolver, number: int) -> Self:
+        assert isinstance(main, HostSolver)
+        return dataclasses.replace(self, identity=np.r_[main.identity[:3], self.identity[3], number])
 
     def prepare(self, matrix: Matrix) -> UInt64[Array, ""]:
         return _factorise(jax.ShapeDtypeStruct((), np.uint64), *self._operands(matrix))
@@ -165,7 +174,7 @@ class _Workspace:
         self._engines[ticket] = engine
 
 
-_workspaces: collections.OrderedDict[bytes, _Workspace] = collections.OrderedDict()
+_workspaces: collections.OrderedDict[bytes, dict[bytes, _Workspace]] = collections.OrderedDict()
 _owners: collections.Counter[bytes] = collections.Counter()
 _kinds: dict[int, type[HostSolver]] = {}
 _lock, _tickets = threading.RLock(), itertools.count(1)
@@ -181,16 +190,18 @@ def _disown(key: bytes) -> None:
 
 def _workspace(identity: np.ndarray, pattern: Pattern) -> _Workspace:
     with _lock:
-        key = identity.tobytes()
-        if (workspace := _workspaces.pop(key, None)) is None:
-            entries = pattern.unknowns.size * pattern.unknowns.shape[1]
-            while len(_workspaces) >= _PATTERNS or (
-                _workspaces and entries + sum(w.entries for w in list(_workspaces.values())) > _ENTRIES
-            ):
+        key, own = identity[:3].tobytes(), identity[3:].tobytes()
+        together = _workspaces.pop(key, {})
+        if own not in together:
+            together[own] = _Workspace(_kinds[int(identity[3])], pattern)
+            while _workspaces and (len(_workspaces) >= _PATTERNS or _entries(together) > _ENTRIES):
                 _workspaces.popitem(last=False)
-            workspace = _Workspace(_kinds[int(identity[0])], pattern)
-        _workspaces[key] = workspace
-        return workspace
+        _workspaces[key] = together
+        return together[own]
+
+
+def _entries(others: dict[bytes, _Workspace]) -> int:
+    return sum(each.entries for together in [others, *_workspaces.values()] for each in together.values())
 
 
 def _unpack(identity: Any, cells: Any, scaling: Any, fixed: Any, *pattern: Any) -> tuple[_Workspace, Matrix]:

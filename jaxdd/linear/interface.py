@@ -33,6 +33,11 @@ class Pattern(NamedTuple):
     levels: Levels | None = None
 
     @property
+    def has_flow(self) -> bool:
+        """Whether there is a group 0. Without it, all the equations are those of transport."""
+        return not self.groups.min()
+
+    @property
     def families(self) -> Int[np.ndarray, " shared"]:
         """The family of each slot: 0 for the first group, and one more for each later component.
 
@@ -94,6 +99,10 @@ class LinearSolver(eqx.Module):
     def needs_levels(cls, pattern: Pattern) -> bool:
         """Whether `plan` reads `Pattern.levels`, which take time to find."""
         return False
+
+    def beside(self, main: "LinearSolver", number: int) -> Self:
+        """A copy with factors of its own, which are kept for as long as those of `main`."""
+        return self
 
     def partition(self) -> Partition:
         """The cells whose matrices this MPI process assembles."""

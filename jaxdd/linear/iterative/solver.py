@@ -40,7 +40,7 @@ class IterativeSolver(HostSolver):
 
     @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:
-        return not pattern.facet_pressure
+        return pattern.has_flow and not pattern.facet_pressure
 
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
@@ -60,18 +60,16 @@ class _Multigrid(Engine):
 
     def __init__(self, layout: Layout, reserve: Engine | None):
         pattern, direct = layout.pattern, fastest_direct()
-        part, (cost, *others) = layout.by_family.parts[0], Costs(pattern, direct.slowness).families
-        flow: FamilyInverse
+        part, costs = layout.by_family.parts[0], Costs(pattern, direct.slowness).families
+        inverses: list[FamilyInverse] = [multigrid.TransportMultigrid(direct.library, cost) for cost in costs]
+        self._lean, self._rough_tolerance = False, _NEWTON_TOLERANCE
         if pattern.levels:
-            flow = TwoLevel(part, pattern.levels, direct.library, cost)
+            inverses[0] = TwoLevel(part, pattern.levels, direct.library, costs[0])
             self._lean, self._rough_tolerance = True, _VISCOUS_NEWTON_TOLERANCE
-        else:
+        elif pattern.has_flow:
             facets = pattern.centroids.shape[1] + 1
-            flow = multigrid.FacetMultigrid(part.local.reshape(len(part.local), facets, -1))
-            self._lean, self._rough_tolerance = False, _NEWTON_TOLERANCE
-        self._field_split = FieldSplit(
-            [flow, *(multigrid.TransportMultigrid(direct.library, cost) for cost in others)]
-        )
+            inverses[0] = multigrid.FacetMultigrid(part.local.reshape(len(part.local), facets, -1))
+        self._field_split = FieldSplit(inverses)
         self._layout, self._reserve = layout, reserve
         self._successor: Engine | None = None
 
