@@ -135,6 +135,14 @@ def with_row(array: Any, index: Any, row: Any) -> Array:
     return array
 
 
+def add_rows(array: Any, indices: Any, rows: Any) -> Array:
+    """`array` with `rows` added at `indices`, which may repeat. It too may be changed in place."""
+    if not eager():
+        return array.at[indices].add(rows)
+    np.add.at(array, indices, rows)
+    return array
+
+
 def norm(vector: Any) -> Array:
     """The 2-norm, without BLAS, whose idle threads would compete with the sparse solver's."""
     return xp.sqrt(xp.einsum("i,i", vector, vector))

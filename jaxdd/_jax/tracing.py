@@ -43,6 +43,14 @@ class Traced(eqx.Module):
         types = [variable.aval for variable in self.program.jaxpr.outvars]
         return self.program.structure.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
 
+    @property
+    def used(self) -> list[bool]:
+        """For each leaf of the arguments, whether any operation takes it."""
+        jaxpr = self.program.jaxpr
+        operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
+        taken = {operand for operand in operands if not isinstance(operand, Literal)}
+        return [variable in taken for variable in jaxpr.invars]
+
     def constants(self) -> list[Array]:
         literals = jax.lax.stop_gradient(self.literals)
         return [*self.captured, *(literals[index] for index in range(len(literals)))]

@@ -123,8 +123,9 @@ def _vector_chunk(cells: Cells, integrals: Sequence[Integral]) -> int:
 
 
 def _matrix_chunk(cells: Cells, integrals: Sequence[Integral]) -> int:
-    size = sum(field.element.size * len(field.solved) for field in cells.fields.values())
-    return _chunk_length(_MATRIX_CHUNK, size**2, integrals)
+    rows = sum(field.element.size * len(field.solved) for field in cells.fields.values())
+    columns = sum(field.element.size * len(field.columns) for field in cells.fields.values())
+    return _chunk_length(_MATRIX_CHUNK, rows * columns, integrals)
 
 
 def _chunk_length(budget: int, per_cell: int, integrals: Sequence[Integral]) -> int:
@@ -209,7 +210,7 @@ def _whole_blocks(cells: Cells, integral: Integral, omitted: frozenset[tuple[str
         directions = jnp.broadcast_to(units, (len(units), *field.values.shape))
         for test, columns in jax.vmap(jax.linearize(vary, field.values)[1])(directions).items():
             columns = columns[:, cells.fields[test].rows]
-            found[test, name] = columns.reshape(len(field.solved), -1, *columns.shape[1:]).transpose(
+            found[test, name] = columns.reshape(len(field.columns), -1, *columns.shape[1:]).transpose(
                 4, 2, 3, 0, 1
             )
     return found
@@ -244,17 +245,15 @@ def _derivatives(
             points = slice(None if varies or integral.on_facets else 1)
             column = column[:, tested.rows, ..., points, :]
             pulled = jax.vmap(functools.partial(tested.element.pull, test.kind, geometry))(column) * measure
-            pulled = pulled.reshape(len(field.solved), -1, *pulled.shape[1:]).transpose(1, 3, 4, 2, 0, 5)
+            pulled = pulled.reshape(len(field.columns), -1, *pulled.shape[1:]).transpose(1, 3, 4, 2, 0, 5)
             test_table = _table(cells, key, rule) * rule.weights[:, None]
             terms.append(((test.field, trial.field), _Term(pulled, test_table, trial_table)))
     return terms
 
 
 def _units(field: Local, rows: int) -> Any:
-    """One direction for each row of each component that is solved for."""
-    components = field.element.components
-    units = np.eye(components * rows).reshape(components, rows, components, rows, 1, 1)[field.rows]
-    return units.reshape(-1, *units.shape[2:])
+    """One direction for each row of each of the field's columns."""
+    return np.kron(field.columns, np.eye(rows)).reshape(-1, field.element.components, rows, 1, 1)
 
 
 def _integrate(terms: list[_Term]) -> Float[Array, "cell m i n j"]:

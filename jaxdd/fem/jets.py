@@ -1,6 +1,7 @@
 """The values and derivatives of the fields at points of some cells, as a form reads them."""
 
 import copy
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -25,11 +26,21 @@ class Operator(NamedTuple):
 
 
 class Local(Record):
-    """The coefficients of one field, cell by cell."""
+    """The coefficients of one field, cell by cell.
+
+    A Jacobian has rows for the `solved` components, and columns for each of them, or for each of some
+    `groups` of components that vary together.
+    """
 
     element: Element = static()
     solved: tuple[int, ...] = static()
     values: Float[Array, "component basis cell"]
+    groups: tuple[tuple[int, ...], ...] | None = static(default=None)
+
+    @property
+    def columns(self) -> Float[np.ndarray, "column component"]:
+        groups = self.groups or [(component,) for component in self.solved]
+        return np.array([np.isin(np.arange(self.element.components), group) for group in groups], float)
 
     @property
     def rows(self) -> Any:
@@ -51,6 +62,10 @@ class Cells(Record):
     @property
     def count(self) -> int:
         return self.geometry.determinant.shape[-1]
+
+    def solving(self, name: str, solved: tuple[int, ...], groups: Any = None) -> "Cells":
+        field = dataclasses.replace(self.fields[name], solved=solved, groups=groups)
+        return dataclasses.replace(self, fields=self.fields | {name: field})
 
     def operator(self, key: str) -> Operator:
         for operator in self.operators:

@@ -96,7 +96,24 @@ def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
 
 
 def law(at: At, function: Traced) -> Array:
-    return pointwise(function, (at.x, tuple(at.phi), at.u))
+    def of_point(point: tuple[Array, dict[int, Array], Array]) -> Array:
+        x, read, u = point
+        return function(x, [read.get(row, np.zeros(())) for row in range(len(at.phi))], u)
+
+    return pointwise(of_point, (at.x, {row: at.phi[row] for row in _rows_read(function)}, at.u))
+
+
+def scalars_read(prepared: Any) -> frozenset[int]:
+    """The rows of the scalars on which a prepared coefficient may depend through a `Law`."""
+    if not isinstance(prepared, Formula):
+        return frozenset()
+    if prepared.function is law:
+        return frozenset(_rows_read(*prepared.arguments))
+    return frozenset().union(*map(scalars_read, prepared.arguments))
+
+
+def _rows_read(function: Traced) -> list[int]:
+    return np.flatnonzero(function.used[1:-1]).tolist()  # between x and the velocity
 
 
 def law_of_pair(at: At, function: Traced) -> Array:

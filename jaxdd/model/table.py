@@ -18,7 +18,7 @@ from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
 from jaxdd.model.coefficients import Derived, PointSource
 from jaxdd.model.diffusivity import LEAST_DIFFUSION, Diffusivity
-from jaxdd.model.evaluation import Formula
+from jaxdd.model.evaluation import Formula, scalars_read
 from jaxdd.model.model import COEFFICIENTS, Model
 from jaxdd.model.preparation import Scope, depends_on_solution, fixed_shape, prepare_law
 from jaxdd.model.properties import Anomaly
@@ -36,12 +36,16 @@ class Row(NamedTuple):
         supplied: Whether it may have a source.
         reacts: Whether its source depends on the solution.
         crossed: Whether another scalar's gradient drives its flux.
+        active: Whether it may act on the flow or on the pair, or is of the pair itself.
+        reads: For a further scalar, the rows that its own coefficients read.
     """
 
     label: str
     supplied: bool
     reacts: bool
     crossed: bool = False
+    active: bool = True
+    reads: frozenset[int] = frozenset()
 
 
 class Table(NamedTuple):
@@ -78,7 +82,9 @@ class Table(NamedTuple):
             ]
 
         one, porosity = np.ones(()), found.get("porosity", np.ones(()))
-        found["alpha"] = _rows([found.get("alpha", np.zeros(2)), *column("alpha", 0 * one)])
+        alphas = column("alpha", 0 * one)
+        acting = [*found.values(), *alphas]
+        found["alpha"] = _rows([found.get("alpha", np.zeros(2)), *alphas])
         capacities = found.pop("heat_capacity", one), porosity, *column("capacity", porosity)
         found["capacity"] = Formula(evaluation.stacked, capacities)
         diffusivities = [
@@ -100,10 +106,12 @@ class Table(NamedTuple):
 
         crossed = shapes.get("diffusivity") == (2, 2)
         rows = [Row(name, sources[0].supplies(i), sources[0].reacts, crossed) for i, name in enumerate(PAIR)]
-        rows += [
-            Row(f"scalars[{name!r}].walls", True, source.reacts)
-            for name, source in zip(others, sources[1:], strict=True)
-        ]
+        active = frozenset().union(*map(scalars_read, [*acting, sources[0].spread]))
+        for (name, scalar), source, k in zip(others.items(), sources[1:], diffusivities, strict=True):
+            row = names.row(name)
+            reads = scalars_read(source.spread) | scalars_read(k) | scalars_read(capacities[row])
+            acts = row in active or not (scalar.alpha is None or _is_zero(scalar.alpha))
+            rows.append(Row(f"scalars[{name!r}].walls", True, source.reacts, active=acts, reads=reads))
         reference = model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else np.zeros(len(PAIR))
         walls = model.temperature, model.concentration, *(scalar.walls for scalar in others.values())
         return Table(names, tuple(rows), found, walls, point_sources, xp.pad(reference, (0, len(others))))
@@ -140,6 +148,10 @@ def _of_fields(model: Model, scope: Scope, viscous: bool) -> tuple[dict[str, Any
             )
         prepared["inertia"] = np.zeros(())
     return prepared, shapes
+
+
+def _is_zero(given: Any) -> bool:
+    return isinstance(given, float) and given == 0
 
 
 def _rows(parts: Sequence[Any]) -> Any:
@@ -190,7 +202,7 @@ class _Sources(NamedTuple):
 
         def is_zero(pair: Any) -> bool:
             if isinstance(pair, tuple):
-                return isinstance(pair[index], float) and pair[index] == 0
+                return _is_zero(pair[index])
             return eqx.is_array(pair) and not is_traced(pair) and not np.asarray(pair)[index].any()
 
         return not all(map(is_zero, self.given))

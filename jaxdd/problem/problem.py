@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxdd._jax.arrays import constant, scatter, take, xp
+from jaxdd._jax.arrays import add_rows, constant, scatter, take, xp
 from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Faults, Status, either, first_fault
@@ -196,9 +196,11 @@ class Problem(Record):
         """All that test the scalars. In plain Python the flow's come too, so that one kernel serves both."""
         return self.tables.transport.integrals(self.coefficients, self.basis.degree)
 
-    def wall_integrals(self, state: State) -> list[tuple[Patch, Integral]]:
+    def wall_integrals(
+        self, state: State, rows: tuple[int, ...] | None = None
+    ) -> list[tuple[Patch, Integral]]:
         c = self.coefficients.on_facets()
-        return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c)]
+        return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c, rows)]
 
     def reaction(self, state: State, partition: Partition = _WHOLE) -> State:
         """The weak form against all basis functions, those of prescribed unknowns included."""
@@ -231,22 +233,43 @@ class Problem(Record):
         finish: Callable[[CellMatrices], PyTree],
         decoupled: bool = False,
         partition: Partition = _WHOLE,
+        rows: tuple[int, ...] | None = None,
     ) -> PyTree:
-        """`finish` of the cell Jacobians. `decoupled` leaves out what the paper's fixed point lags."""
-        order = tuple(block.name for block in self.basis.blocks)
+        """`finish` of the cell Jacobians, of the flow and of the scalars in `rows`, by default all.
+
+        `decoupled` leaves out what the paper's fixed point lags.
+        """
+        order, rows = tuple(block.name for block in self.basis.blocks), rows or self.basis[SCALARS].solved
         recipe = Recipe(order, self._couplings() if decoupled else frozenset(), finish)
         slots, added = self.tables.wall_slots, dict[tuple[str, str], Array]()
-        for patch, integral in self.wall_integrals(state):
-            for pair, block in assembly.blocks(
-                self.cells(state, patch.wall.basis), [integral], recipe
-            ).items():
+        for patch, integral in self.wall_integrals(state, rows):
+            behind = self.cells(state, patch.wall.basis).solving(SCALARS, rows)
+            for pair, block in assembly.blocks(behind, [integral], recipe).items():
                 table = scatter(
                     len(self.tables.wall_cells) + 1, take(slots, patch.wall.cells), xp.moveaxis(block, 0, -1)
                 )
                 added[pair] = added.get(pair, 0.0) + table
         basis, integrals, slots = self._part(partition, slots)
         gathered = {pair: Gathered(table, slots) for pair, table in added.items()}
-        return assembly.matrices(self.cells(state, basis), integrals, recipe, gathered)
+        return assembly.matrices(self.cells(state, basis).solving(SCALARS, rows), integrals, recipe, gathered)
+
+    def scalar_jacobian(
+        self, state: State, rows: tuple[int, ...], groups: tuple[tuple[int, ...], ...], decoupled: bool
+    ) -> dict[str, Float[Array, "cell row basis component basis"]]:
+        """The cells' rows of some scalars, by the field of their columns. The scalars' are in `groups`."""
+        recipe = Recipe((), self._couplings() if decoupled else frozenset(), tuple)
+
+        def blocks(basis: Basis, integrals: list[Integral]) -> dict[str, Array]:
+            found = assembly.blocks(
+                self.cells(state, basis).solving(SCALARS, rows, groups), integrals, recipe
+            )
+            return {trial: block for (_, trial), block in found.items()}
+
+        total = blocks(self.basis, self.tables.transport.integrals(self.coefficients, self.basis.degree))
+        for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets(), rows):
+            for name, block in blocks(patch.wall.basis, [integral]).items():
+                total[name] = add_rows(total[name], patch.wall.cells, block)
+        return total
 
     # What follows from a state
 

@@ -15,6 +15,7 @@ from jaxdd.model.model import Model
 from jaxdd.model.preparation import is_uniform
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.table import Row, Table, require
+from jaxdd.problem import dependence
 from jaxdd.problem.hydrostatics import Tree
 from jaxdd.problem.layout import Conditions, Layout
 from jaxdd.problem.prolongation import Parents
@@ -116,6 +117,11 @@ class Setup(Record):
     def rows(self) -> tuple[int, ...]:
         """The scalars that have rows in the Jacobian. At least one has, even if it is held at zero."""
         return self.solved or (0,)
+
+    @property
+    def tracers(self) -> tuple[dependence.Tracer, ...]:
+        reads = {row: self.scalars[row].reads for row in self.solved}
+        return dependence.tracers(reads, [row for row in self.solved if self.scalars[row].active])
 
     @property
     def reacting(self) -> Bool[np.ndarray, " scalar"]:

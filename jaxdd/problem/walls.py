@@ -195,9 +195,12 @@ class Walls(Record):
             data = take(self.smooth_normals, patch.facets), outlet[None]
             yield patch, patch.integral(flow.wall_form, data, c, WallData)
 
-    def scalar_integrals(self, c: FacetCoefficients) -> Iterator[tuple[Patch, Integral]]:
-        for index, patches in enumerate(self.scalars):
-            for patch in patches:
+    def scalar_integrals(
+        self, c: FacetCoefficients, rows: tuple[int, ...] | None = None
+    ) -> Iterator[tuple[Patch, Integral]]:
+        """Of the scalars in `rows`, by default all."""
+        for index in rows or range(len(self.scalars)):
+            for patch in self.scalars[index]:
                 if not patch.condition.prescribes:
                     yield patch, patch.integral(galerkin.wall_form, (self.unit(index),), c)
 

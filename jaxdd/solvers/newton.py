@@ -13,12 +13,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
 from jaxdd.fem.basis import State
-from jaxdd.linear.condensation import Factor
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.anderson import Anderson
-from jaxdd.solvers.system import System
+from jaxdd.solvers.system import Factors, System
 
 _DEPTH = 8  # iterates that Anderson's acceleration combines
 _MOST_ITERATIONS = 100  # with one factorisation
@@ -56,7 +55,7 @@ class Trouble(enum.IntEnum):
 class Work(NamedTuple):
     """The latest factorisation, if `usable`, what the solve has cost so far, and its latest `Trouble`."""
 
-    factor: Factor
+    factor: Factors
     usable: Array
     steps: Array
     factorizations: Array

@@ -2,33 +2,49 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.arrays import cond, traced_once, xp
 from jaxdd._jax.modes import placeholder, release, sequential_vmap
-from jaxdd._jax.records import Record
+from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Condensed, Factor, eliminate
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
+from jaxdd.solvers.tracers import Tracers
+
+
+class Factors(NamedTuple):
+    main: Factor
+    tracers: Any  # `TracerFactors`, if the system has any
 
 
 class System(Record):
+    """`linear` solves for the flow and the scalars in `rows`, and then `tracers` for the others."""
+
     linear: Condensed
+    rows: tuple[int, ...] = static()
+    tracers: Tracers | None
 
     @staticmethod
     def of(space: Space, setup: Setup, name: str = "auto") -> "System":
-        def plan() -> System:
-            tables, mesh = space.unmoved.tables.carrying(setup.names).solving(setup.rows), space.unmoved.mesh
-            levels = functools.partial(tables.levels, mesh)
-            return System(Condensed.plan(name, tables.blocks, tables.groups, mesh.centroids, levels))
+        order = () if name == "petsc" else setup.tracers  # whose processes share one matrix
+        rows = tuple(row for row in setup.rows if row not in dict(order)) or (0,)
 
-        return space.kept(("system", name, len(setup.names), setup.rows), plan)
+        def plan() -> System:
+            tables, mesh = space.unmoved.tables.carrying(setup.names).solving(rows), space.unmoved.mesh
+            levels = functools.partial(tables.levels, mesh)
+            main = Condensed.plan(name, tables.blocks, tables.groups, mesh.centroids, levels)
+            return System(
+                main, rows, Tracers.plan(name, order, tables.blocks, mesh.centroids, main) if order else None
+            )
+
+        return space.kept(("system", name, len(setup.names), rows, order), plan)
 
     @property
     def on_host(self) -> bool:
@@ -44,22 +60,30 @@ class System(Record):
         return problem.residual(state, self.linear.partition)
 
     def factorise(
-        self, problem: Problem, state: State, decoupled: bool = False, instead_of: Factor | None = None
-    ) -> Factor:
+        self, problem: Problem, state: State, decoupled: bool = False, instead_of: Factors | None = None
+    ) -> Factors:
         """Assemble, condense and factorise the Jacobian of `problem.residual`. `instead_of` is used up."""
         if instead_of is not None:
-            release(instead_of.cells)
-        return self.linear.prepare(_condense(self.linear, problem, state, decoupled))
+            release(instead_of.main.cells)
+        main, tracers = _assemble(self, problem, state, decoupled)
+        return Factors(self.linear.prepare(main), self.tracers and self.tracers.prepare(tracers))
 
     def no_factor(self, problem: Problem, state: State, decoupled: bool = False) -> Any:
         """A placeholder for a loop that has yet to factorise."""
         return placeholder(functools.partial(System.factorise, decoupled=decoupled), self, problem, state)
 
-    def solve(self, factor: Factor, rhs: Float[Array, "*rhs unknown"], **options: bool) -> Array:
+    def solve(self, factors: Factors, rhs: Float[Array, "*rhs unknown"], **options: bool) -> Array:
         """See `Condensed.solve`."""
-        return self.linear.solve(factor, rhs.reshape(-1, rhs.shape[-1]), **options).reshape(rhs.shape)
 
-    def correction(self, factor: Factor, problem: Problem, residual: State) -> State:
+        def main(rows: Array) -> Array:
+            return self.linear.solve(factors.main, rows, **options)
+
+        rows = rhs.reshape(-1, rhs.shape[-1])
+        if self.tracers is None:
+            return main(rows).reshape(rhs.shape)
+        return self.tracers.solve(main, factors.tracers, rows, **options).reshape(rhs.shape)
+
+    def correction(self, factor: Factors, problem: Problem, residual: State) -> State:
         """An inexact Newton step. A scalar whose residual is exactly zero gets no rounding errors."""
         return self.solve(factor, residual, roughly=True) * problem.unsettled(residual)
 
@@ -67,9 +91,7 @@ class System(Record):
         self, problem: Problem, state: State, rhs: Float[Array, "*rhs unknown"], transpose: bool
     ) -> Array:
         """Solve with the Jacobian at `state`, to near rounding error or else NaN."""
-        return self.solve(
-            _condense(self.linear, problem, state, False), rhs, transpose=transpose, accurately=True
-        )
+        return self.solve(_assemble(self, problem, state, False), rhs, transpose=transpose, accurately=True)
 
     def blame(self, problem: Problem, state: State, tried: Array, status: Array) -> Array:
         """The `status` of a search that ended at `state`, or LINEAR_STALLED if a solve stalls there."""
@@ -90,5 +112,7 @@ class System(Record):
 
 
 @functools.partial(traced_once, static=(3,))
-def _condense(linear: Condensed, problem: Problem, state: State, decoupled: bool) -> Factor:
-    return linear.scale(problem.jacobian(state, eliminate, decoupled, linear.partition), problem.fixed)
+def _assemble(system: System, problem: Problem, state: State, decoupled: bool) -> Factors:
+    cells = problem.jacobian(state, eliminate, decoupled, system.linear.partition, system.rows)
+    tracers = system.tracers and system.tracers.assemble(problem, state, decoupled)
+    return Factors(system.linear.scale(cells, problem.fixed), tracers)

@@ -15,14 +15,13 @@ from jaxdd._jax.arrays import program
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
-from jaxdd.linear.condensation import Factor
 from jaxdd.model.model import Model
 from jaxdd.problem import disturbances
 from jaxdd.problem.discretization import discretize
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
-from jaxdd.solvers.system import System
+from jaxdd.solvers.system import Factors, System
 
 Place = Float[np.ndarray, " unknown+1"]
 
@@ -81,7 +80,7 @@ class _Linearized(NamedTuple):
     """A factorised Jacobian, and the tangent that it gives, with 1 for the parameter."""
 
     system: System
-    factor: Factor
+    factor: Factors
     tangent: Place
 
 
@@ -225,7 +224,7 @@ _spreads, _distances = program(disturbances.spreads), program(disturbances.dista
 
 
 @program
-def _invert(system: System, factor: Factor, rhs: State) -> State:
+def _invert(system: System, factor: Factors, rhs: State) -> State:
     return system.solve(factor, rhs, accurately=True)
 
 

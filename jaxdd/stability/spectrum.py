@@ -8,13 +8,12 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdd._jax.arrays import program
 from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
-from jaxdd.linear.condensation import Factor
 from jaxdd.problem import disturbances, linearization
 from jaxdd.problem.disturbances import Rates
 from jaxdd.problem.linearization import CellOperator
 from jaxdd.problem.problem import Problem
 from jaxdd.solvers.failure import ConvergenceError
-from jaxdd.solvers.system import System
+from jaxdd.solvers.system import Factors, System
 from jaxdd.stability.rightmost import rightmost
 
 MAX_VECTORS = 1000
@@ -139,11 +138,11 @@ def _linearize(problem: Problem, state: State) -> tuple[Rates, State, CellOperat
 
 
 @program
-def _factorise(system: System, problem: Problem, state: State, shift: Array) -> Factor:
+def _factorise(system: System, problem: Problem, state: State, shift: Array) -> Factors:
     return system.factorise(problem.relaxed(shift, state), state)
 
 
 @program
-def _respond(system: System, factor: Factor, mass: CellOperator, states: Array) -> Array:
+def _respond(system: System, factor: Factors, mass: CellOperator, states: Array) -> Array:
     """(J + s M)⁻¹ M of each."""
     return system.solve(factor, mass(states), accurately=True)
