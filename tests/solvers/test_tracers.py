@@ -69,6 +69,7 @@ def test_substitution_inverts_the_whole_jacobian(case):
     model = network().replace(velocity={"top": Open(outlet=False)})
     solution = jaxdd.solve(space, model, solver=jaxdd.Newton(linear=linear))
     setup, state = Setup.of(space, model), np.asarray(solution.values.state)
+    state = state + 1e-3 * np.random.default_rng(1).normal(size=len(state))  # off the kink of upwinding
     problem, system = discretize(setup, solution.space.tables)[0], System.of(space, setup, linear)
     assert [setup.names[tracer.row] for tracer in system.tracers.order] == ["b", "c", "rust", "a"]
     rhs = np.random.default_rng(0).normal(size=(2, len(state))) * ~problem.basis.join(
