@@ -17,14 +17,13 @@ from jaxdd.linear.iterative import multigrid
 from jaxdd.linear.iterative.petsc import PetscSolver
 from jaxdd.linear.iterative.solver import IterativeSolver, IterativeThenDirect
 
-_SOLVERS: dict[str, type[LinearSolver]] = {
+SOLVERS: dict[str, type[LinearSolver]] = {
     "pardiso": PardisoSolver,
     "superlu": SuperLUSolver,
     "device": DeviceSolver,
     "iterative": IterativeSolver,
     "petsc": PetscSolver,
 }
-NAMES = ("auto", *_SOLVERS)
 # Multigrid is faster once a factorisation costs more than this many solves, as on 25,000 tetrahedra.
 _MULTIGRID_PAYS = 420
 # Bytes for each entry of a cell's matrix: its condensed form, and as much again in copies, by measurement.
@@ -35,13 +34,17 @@ _LEAN_CONDENSED, _LEAN_SPARSE, _COARSE_FILL = 8, 5, 0.13
 _PATCHES = 18
 
 
+def require_known(name: str) -> None:
+    if name not in (names := ("auto", *SOLVERS)):
+        raise ValueError(f"linear must be one of {names}, not {name!r}.")
+
+
 def choose(name: str, pattern: Pattern, interior: int = 0, degree: int = 1) -> type[LinearSolver]:
     """The solver of that name, for cells of that `degree` with `interior` unknowns of their own."""
-    if name not in NAMES:
-        raise ValueError(f"linear must be one of {NAMES}, not {name!r}.")
+    require_known(name)
     cells, shared = pattern.unknowns.shape
     needed = _assembled_memory(cells, shared, interior, _fill(cells, pattern.centroids.shape[1]))
-    kind = _automatic(pattern, needed, degree) if name == "auto" else _SOLVERS[name]
+    kind = _automatic(pattern, needed, degree) if name == "auto" else SOLVERS[name]
     if not kind.may_stall:
         install = "" if multigrid.available() else f"It needs pyamg. {multigrid.INSTALL} "
         remedy = f'Try linear="iterative". {install}{SMALLER}'

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxdd._jax.tracing import is_traced
-from jaxdd.linear.choice import NAMES
+from jaxdd.linear.choice import require_known
 
 
 def require_count(name: str, value: Any, least: int) -> int:
@@ -35,8 +35,7 @@ class Solver:
         object.__setattr__(self, "max_steps", require_count("max_steps", self.max_steps, 1))
         if not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance is relative and must lie between 0 and 1, not {self.tolerance}.")
-        if self.linear not in NAMES:
-            raise ValueError(f"linear must be one of {NAMES}, not {self.linear!r}.")
+        require_known(self.linear)
 
 
 @jax.tree_util.register_static
