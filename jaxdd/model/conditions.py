@@ -16,7 +16,7 @@ from jaxdd.model.properties import STANDARD_GRAVITY, require_within
 _DENSEST = 20.0  # of any liquid, over water's density. Mercury has 13.6
 
 
-def _datum(*, vector: bool = False, **options: Any) -> Any:
+def datum(*, vector: bool = False, **options: Any) -> Any:
     """A number or a function of x. Before a form sees it, it is replaced by its values on the wall."""
     return eqx.field(converter=as_pytree, metadata={"vector": vector}, **options)
 
@@ -50,7 +50,7 @@ class WallPoint(Protocol):
 
 
 class ScalarCondition(Condition):
-    """A condition for temperature or concentration.
+    """A condition that draws a scalar towards a value, or else a `GivenInflow`.
 
     Attributes:
         prescribes: Whether the scalar is set to `imposed`. If not, the weak form takes `diffusive_inflow`.
@@ -61,18 +61,32 @@ class ScalarCondition(Condition):
     anchors: ClassVar[bool] = True
 
     @property
+    @abc.abstractmethod
     def imposed(self) -> Any:
-        """The value towards which it draws the scalar."""
-        raise NotImplementedError
+        """The value towards which it draws the scalar. It counts in the scalar's bounds."""
+
+    @abc.abstractmethod
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        """For each unit of area."""
 
     @property
     def draws(self) -> Any:
-        """Where it does so."""
+        """Where it draws the scalar at all."""
         return True
 
     def supply(self, normal: Vector) -> Any:
         """The inflow that takes no heed of the scalar's value."""
         return 0.0
+
+
+class GivenInflow(ScalarCondition):
+    """A condition whose whole inflow is its `supply`."""
+
+    anchors: ClassVar[bool] = False
+
+    @property
+    def imposed(self) -> None:
+        return None
 
     def diffusive_inflow(self, wall: WallPoint) -> Scalar:
         return self.supply(wall.normal)
@@ -82,28 +96,29 @@ class Value(ScalarCondition):
     """What a bare number or function stands for."""
 
     prescribes: ClassVar[bool] = True
-    value: Any = _datum()
+    value: Any = datum()
 
     @property
     def imposed(self) -> Any:
         return self.value
 
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        raise TypeError("The inflow through a wall with a prescribed value follows from the solution.")
 
-class Flux(ScalarCondition):
+
+class Flux(GivenInflow):
     """A prescribed diffusive inflow (𝕂∇φ)·n, for each unit of wall area."""
 
-    anchors: ClassVar[bool] = False
-    inflow: Any = _datum()
+    inflow: Any = datum()
 
     def supply(self, normal: Vector) -> Any:
         return self.inflow
 
 
-class FluxVector(ScalarCondition):
+class FluxVector(GivenInflow):
     """An inflow given by the vector 𝕂∇φ, of which the wall takes the normal part."""
 
-    anchors: ClassVar[bool] = False
-    flux: Any = _datum(vector=True)
+    flux: Any = datum(vector=True)
 
     def supply(self, normal: Vector) -> Any:
         return inner(self.flux, normal)
@@ -112,8 +127,8 @@ class FluxVector(ScalarCondition):
 class Robin(ScalarCondition):
     """The inflow `coefficient * (ambient - φ)`."""
 
-    coefficient: Any = _datum()
-    ambient: Any = _datum()
+    coefficient: Any = datum()
+    ambient: Any = datum()
 
     @property
     def imposed(self) -> Any:
@@ -133,7 +148,7 @@ class Robin(ScalarCondition):
 class Inlet(ScalarCondition):
     """Entering fluid carries `value`, and where fluid leaves nothing diffuses."""
 
-    value: Any = _datum()
+    value: Any = datum()
 
     @property
     def imposed(self) -> Any:
@@ -166,13 +181,17 @@ class FlowCondition(Condition):
     def free(self, vector: Vector, normal: Vector) -> Vector:
         """The part of a vector in the free directions."""
 
+    def drag(self, velocity: Vector) -> Vector | None:
+        """The stress with which the wall resists the free part of the velocity, beyond its pressure."""
+        return None
+
 
 class Moving(FlowCondition):
     """What a bare vector or function stands for."""
 
     sets_normal: ClassVar[bool] = True
     sets_tangential: ClassVar[bool] = True
-    velocity: Any = _datum(vector=True)
+    velocity: Any = datum(vector=True)
 
     @property
     def wall_velocity(self) -> Vector:
@@ -203,7 +222,7 @@ class Open(FlowCondition):
 
     sets_normal: ClassVar[bool] = False
     sets_tangential: ClassVar[bool] = True
-    pressure: Any = _datum(default=0.0)
+    pressure: Any = datum(default=0.0)
     outlet: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -131,12 +131,13 @@ class Darcy(Flow):
         return None if condition.wall_pressure is None else condition.wall_pressure[None]
 
     def wall_form(self, at: At, data: WallData) -> Jets:
-        wall, c = data.condition, data.coefficients
-        return (
-            {}
-            if wall.wall_velocity is None
-            else {"facet_p": -c.drive * inner(wall.wall_velocity, at.n)[None]}
-        )
+        wall = data.condition
+        if wall.wall_velocity is not None:
+            return {"facet_p": -data.coefficients.drive * inner(wall.wall_velocity, at.n)[None]}
+        drag = None if wall.sets_normal else wall.drag(wall.free(terms.volume_flux(at), at.n))
+        if drag is None:
+            return {}
+        return {"u": drag, "b": drag * curvature(at)} if REMAINDER in at.cells.fields else {"u": drag}
 
     def pins(self, basis: Basis, cells: Array, sides: Array) -> Int[Array, " cell"]:
         block = basis[_FACET_PRESSURE]
@@ -201,14 +202,16 @@ class Conservative(Darcy):
         return None if velocity is None else dot(wall.own_side(wall.basis.geometry.tangents), velocity)
 
     def wall_form(self, at: At, data: WallData) -> Jets:
-        wall = data.condition
+        wall, duals = data.condition, super().wall_form(at, data)
         if not wall.sets_normal:
-            drag = terms.backflow(inner(at.u, at.n), data.coefficients.at(at), data.outlet)
-            return {"u": drag * wall.free(at.u, at.n)}
-        if not wall.sets_tangential:
+            backflow = terms.backflow(inner(at.u, at.n), data.coefficients.at(at), data.outlet)
+            duals["u"] = duals.get("u", 0.0) + backflow * wall.free(at.u, at.n)
+        elif not wall.sets_tangential:
             # Flow along a curved wall crosses its chords. Kept from that, it would catch on each vertex.
-            return {"facet_p": -inner(wall.free(at.u, data.normal), at.n)[None]}
-        return super().wall_form(at, data)
+            duals["facet_p"] = -inner(wall.free(at.u, data.normal), at.n)[None]
+            if (drag := wall.drag(inner(at.facet_u, at.tangents))) is not None:
+                duals["facet_u"] = dot(at.tangents, drag)
+        return duals
 
     def from_outputs(self, field: str, output: Callable[[str], Array], basis: Basis) -> Array:
         if field != _FACET_VELOCITY:

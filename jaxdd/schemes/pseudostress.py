@@ -160,6 +160,8 @@ class Pseudostress(Flow):
             return {"sigma": -outer(c.drive * wall.wall_velocity, at.n)}
         free = wall.free(at.u, m)
         traction = wall.free(_traction(wall, true_stress(at, c), at.n, c.drive), m)
+        if (drag := wall.drag(free)) is not None:
+            traction += drag
         if not wall.sets_normal:
             traction += terms.backflow(inner(at.u, at.n), c, data.outlet) * at.u
         return {
