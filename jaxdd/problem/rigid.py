@@ -33,6 +33,8 @@ def rigid_faults(tables: Tables, basis: Basis, walls: Walls, c: Coefficients, *,
     for patch in walls.flow:
         normals = take(walls.smooth_normals, patch.facets)
         free = xp.stack([patch.condition.free(motion, normals) for motion in take(held, patch.facets)])
+        if (drag := patch.condition.drag(xp.ones(free.shape[1:]))) is not None:
+            free = free * (drag == 0)
         held = held - walls.spread(patch, free)
     total = gram(held, boundary.weights * length / volume, boundary.cells)
 
