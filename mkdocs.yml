@@ -47,8 +47,10 @@ nav:
       - coming-from.md
       - schemes.md
       - model.md
+      - scalars.md
       - walls.md
       - meshes.md
+      - axisymmetry.md
       - solvers.md
       - time-stepping.md
       - bounded-transport.md
