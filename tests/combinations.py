@@ -3,6 +3,7 @@
 One number θ, near 1, changes the walls, the coefficients, the sources, the start and the mesh together.
 """
 
+import dataclasses
 import functools
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from common import wobbled
 
 import jaxdd
-from jaxdd import Anisotropic, Dispersion, Flux, Inlet, Law, Open, PointSource, Robin, Slip, Well
+from jaxdd import Anisotropic, Dispersion, Flux, Inlet, Law, Open, PointSource, Robin, Scalar, Slip, Well
 
 CHOICES = {  # an entry that is repeated is drawn more often
     "flow": ["pseudostress", "conservative", "darcy", "darcy"],
@@ -30,6 +31,8 @@ CHOICES = {  # an entry that is repeated is drawn more often
     "wells": ["none", "none", "points", "regions"],
     "time": ["steady", "steady", "steady", "euler", "bdf2", "chosen"],
     "start": ["zero", "zero", "pattern"],
+    "further": ["none", "none", "none", "tracers", "active"],
+    "body": ["plane", "plane", "plane", "revolved"],
 }
 STEPS, DT = 3, 0.05
 
@@ -40,10 +43,13 @@ def choices(seed):
 
 
 @functools.cache
-def _space(dim, order, length, periodic, flow, transport):
+def _space(dim, order, length, periodic, flow, transport, bore):
     mesh = wobbled(jaxdd.rectangle(4, 4), 0.15) if dim == 2 else jaxdd.box(3, 2, 2)
     mesh = mesh.mark_regions(low=lambda x: x[-1] < 0.5, high=lambda x: x[-1] >= 0.5)
-    mesh = jaxdd.Mesh(length * mesh.points, mesh.cells, mesh.boundaries, mesh.regions)
+    points = mesh.points + (bore or 0) * np.eye(dim)[0]
+    mesh = jaxdd.Mesh(
+        length * points, mesh.cells, mesh.boundaries, mesh.regions, is_axisymmetric=bore is not None
+    )
     return jaxdd.Space(
         mesh.periodic("left", "right") if periodic else mesh, order, flow=flow, transport=transport
     )
@@ -63,8 +69,19 @@ class Draw:
         if self.diffusion == "soret" and self.source in ("monod", "logistic"):  # which need a positive solute
             self.source = "decay"
         (self.dim, order), (self.length, self.speed) = self.grid, self.units
+        if self.dim == 3 or self.ends == "periodic":
+            self.body = "plane"
+        # A body of revolution is a tube if its left wall has a condition, and else reaches the axis.
+        revolved, tube = self.body == "revolved", self.ends != "closed" or "inlet" in (self.heat, self.solute)
+        self.bore, self.volume = float(revolved and tube), self.length ** (self.dim + revolved)
         self.unmoved = _space(
-            self.dim, order, self.length, self.ends == "periodic", self.flow, self.transport
+            self.dim,
+            order,
+            self.length,
+            self.ends == "periodic",
+            self.flow,
+            self.transport,
+            self.bore if revolved else None,
         )
         self.rate, self.along, self.up = self.speed / self.length, *np.eye(self.dim)[[0, -1]]
 
@@ -83,7 +100,13 @@ class Draw:
     def fresh(self, theta):
         old = self.unmoved.mesh
         mesh = jaxdd.Mesh(
-            self.points(theta), old.cells, old.boundaries, old.regions, old.interfaces, joined=old.joined
+            self.points(theta),
+            old.cells,
+            old.boundaries,
+            old.regions,
+            old.interfaces,
+            joined=old.joined,
+            is_axisymmetric=old.is_axisymmetric,
         )
         return jaxdd.Space(mesh, self.unmoved.order, flow=self.flow, transport=self.transport)
 
@@ -100,6 +123,7 @@ class Draw:
             force=5 * lift * self.along if self.ends == "periodic" else None,
             source=self._source(theta),
             wells=self.pumps(theta),
+            scalars=self._further(theta, pulse),
             **self._drag(theta),
         ).replace(**self._fluid(theta))
 
@@ -123,19 +147,42 @@ class Draw:
         return run.final, run.observed
 
     def results(self, solution):
-        flux = solution.flux("bottom") / (self.speed * self.length ** (self.dim - 1))
-        means = solution.temperature.mean() - self.offset, solution.concentration.mean()
-        return jnp.stack(
-            [*means, *flux, (solution.velocity.norm() / self.speed) ** 2 / self.length**self.dim]
-        )
+        flux = solution.flux("bottom") / (self.rate * self.volume)
+        further = sum(solution[name].mean() for name in self._further(1.0, 1.0))
+        means = solution.temperature.mean() - self.offset, solution.concentration.mean() + further
+        return jnp.stack([*means, *flux, (solution.velocity.norm() / self.speed) ** 2 / self.volume])
 
     def pumps(self, theta):
         if self.wells == "none":
             return []
-        places = [tuple(self.length * np.full(self.dim, x)) for x in (0.3, 0.7)]
+        places = [tuple(self.length * (x + self.bore * self.along)) for x in (0.3, 0.7)]
         into, out_of = places if self.wells == "points" else ("low", "high")
-        rate = 0.2 * theta * self.speed * self.length ** (self.dim - 1)
-        return [Well(into, rate, temperature=self.offset + 0.5, concentration=theta), Well(out_of, -rate)]
+        rate = 0.2 * theta * self.rate * self.volume
+        dye = {} if self.further == "none" else {"dye": theta / 2}
+        return [Well(into, rate, self.offset + 0.5, theta, scalars=dye), Well(out_of, -rate)]
+
+    def _further(self, theta, pulse):
+        k, rate = 0.2 * self.speed * self.length, self.rate * theta
+
+        def uptake(at):
+            return rate * (at["dye"] * (1 + 0.2 * jnp.tanh(self._warmth(at))) - at["mineral"])
+
+        dye = Scalar(k * theta, walls={"bottom": Robin(self.speed, 0.0), "top": pulse})
+        daughter = Law(lambda at: rate * (at["mineral"] - at["daughter"] / 2))
+        return {
+            "none": {},
+            "tracers": {
+                "dye": dye,
+                "mineral": Scalar(0.0, source=Law(uptake), capacity=0.5, carried=False),
+                "daughter": Scalar(Dispersion(k, 0.1 * self.length, 0.0), source=daughter),
+            },
+            "active": {
+                "dye": dataclasses.replace(
+                    dye, alpha=-4 * self.speed * rate, source=Law(lambda at: -uptake(at))
+                ),
+                "mineral": Scalar(k / 4, source=Law(uptake), carried=False),
+            },
+        }[self.further]
 
     def _warmth(self, at):
         return at.temperature - self.offset
@@ -197,14 +244,14 @@ class Draw:
 
     def _source(self, theta):
         rate = self.rate * theta
-        strength = 0.2 * rate * self.length**self.dim
+        strength = 0.2 * rate * self.volume
         # Galerkin's undershoot beside a well must not reach the pole of Monod's law.
         saturation = 3.0 if (self.transport, self.wells) == ("galerkin", "points") else 0.3
         return {
             "none": None,
             "uniform": (rate / 2, rate / 4),
             "point": PointSource(
-                self.length * np.array([0.41, 0.63, 0.37])[: self.dim], (strength, strength)
+                self.length * np.array([0.41 + self.bore, 0.63, 0.37])[: self.dim], (strength, strength)
             ),
             "decay": Law(lambda at: (0.0, -rate * at.concentration)),
             "monod": Law(lambda at: (0.0, -rate * at.concentration / (saturation + at.concentration))),

@@ -25,7 +25,7 @@ def assert_balanced(draw, solution, amounts, said):
         assert (solution.imbalance < 0.04).all() or "does not balance" in said
         return
     assert (solution.imbalance < 1e-6).all()
-    walls, unit = solution.space.mesh.boundaries, draw.speed * draw.length ** (draw.dim - 1)
+    walls, unit = solution.space.mesh.boundaries, draw.rate * draw.volume
     assert abs(sum(solution.discharge(name) for name in walls)) < 1e-8 * unit
     if (
         draw.source in ("none", "uniform", "decay")
