@@ -12,10 +12,11 @@ from jaxdd._jax.arrays import xp
 from jaxdd._jax.records import Record
 from jaxdd._runtime.faults import Fault
 from jaxdd.diagnostics import budgets, resolution
-from jaxdd.diagnostics.budgets import Earlier, Scalars, Share, ratio
+from jaxdd.diagnostics.budgets import Earlier, Scalars, Share
 from jaxdd.diagnostics.omissions import Omissions
 from jaxdd.diagnostics.remedies import Remedies
 from jaxdd.fem.basis import State
+from jaxdd.fem.tensors import ratio
 from jaxdd.problem import positivity
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables

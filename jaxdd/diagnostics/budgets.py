@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import norm, xp
@@ -14,7 +13,7 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import cell_rule
-from jaxdd.fem.tensors import Scalar, Vector, inner, trace
+from jaxdd.fem.tensors import Scalar, Vector, inner, ratio, trace
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -38,11 +37,6 @@ class Share(NamedTuple):
         return ratio(abs(self.part), self.whole)
 
 
-def ratio(part: Any, whole: Any) -> Array:
-    """Zero where there is no whole."""
-    return part / xp.where(whole > 0, whole, np.inf)
-
-
 class Scalars(NamedTuple):
     """The scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
 
@@ -53,7 +47,7 @@ class Scalars(NamedTuple):
     def of(problem: Problem, state: State) -> "Scalars":
         basis = problem.basis
         phi = basis.evaluate(state, SCALARS)
-        return Scalars(phi, (basis.integrate(phi).sum(-1) / basis.geometry.volumes.sum())[:, None, None])
+        return Scalars(phi, basis.mean(phi)[:, None, None])
 
 
 class Crossing(NamedTuple):

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import take, xp
-from jaxdd.diagnostics.budgets import Crossing, Share, ratio
+from jaxdd.diagnostics.budgets import Crossing, Share
 from jaxdd.fem.basis import State
 from jaxdd.fem.chunks import map_cells, restrict
-from jaxdd.fem.tensors import inner
+from jaxdd.fem.tensors import inner, ratio
 from jaxdd.model.evaluation import is_law, weighed
 from jaxdd.problem import sources
 from jaxdd.problem.problem import Problem

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxdd._jax.arrays import scatter, take, xp
-from jaxdd.diagnostics.budgets import Share, ratio
+from jaxdd.diagnostics.budgets import Share
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.quadrature import cell_rule
-from jaxdd.fem.tensors import magnitude
+from jaxdd.fem.tensors import magnitude, ratio
 from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.evaluation import Site, is_law, resolve, sample
 from jaxdd.model.preparation import is_uniform

@@ -138,6 +138,10 @@ class Basis(Record):
         weighted = self.geometry.weighted(values, self.rule.points)
         return xp.einsum("q,...qc->...c", self.rule.weights, weighted) * self.geometry.sizes[0]
 
+    def mean(self, values: Float[Array, "... #point #cell"]) -> Float[Array, "..."]:
+        """Likewise their mean over all cells."""
+        return self.integrate(values).sum(-1) / self.geometry.volumes.sum()
+
     def interpolate(self, name: str, values: Float[Array, "m ... #point #cell"]) -> Float[Array, "m node"]:
         """A field's nodes from values at its element's `points`. Cells that disagree are averaged."""
         return self[name].average(self.on_cells(name, values))

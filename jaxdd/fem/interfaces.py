@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.arrays import scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.basis import Block
+from jaxdd.fem.tensors import ratio
 from jaxdd.mesh import Mesh
 from jaxdd.mesh._arrays import components
 
@@ -94,8 +95,7 @@ class Interfaces(Record):
         """That which drives what is `missing` through the links. A group's net is the solver's error."""
         (groups, width), (a, b) = self.free.shape, self.facet_fans
         sizes, missing = (array.reshape(-1, groups, width) for array in (sizes, missing))
-        totals = sizes.sum(-1, keepdims=True)
-        missing = missing - sizes / xp.where(totals > 0, totals, 1.0) * missing.sum(-1, keepdims=True)
+        missing = missing - ratio(sizes, sizes.sum(-1, keepdims=True)) * missing.sum(-1, keepdims=True)
         places = xp.stack([row * width + column % width for row, column in ((a, a), (b, b), (a, b), (b, a))])
         laplacian = scatter(groups * width**2, places, xp.stack([links, links, -links, -links], 1))
         unknown = (self.free * (sizes > 0))[..., None]

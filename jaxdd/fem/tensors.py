@@ -61,8 +61,18 @@ def stack(parts: Any) -> Array:
 
 def magnitude(u: Vector) -> Scalar:
     """|u|, with the derivative zero at rest."""
-    square = inner(u, u)
+    return root(inner(u, u))
+
+
+def root(square: Array) -> Array:
+    """The square root, with the derivative zero at zero."""
     return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
+
+
+def ratio(part: Any, whole: Any, otherwise: Any = None) -> Array:
+    """Where `whole` is not positive it is zero, or `otherwise`, and has finite derivatives."""
+    quotient = part / xp.where(whole > 0, whole, np.inf)
+    return quotient if otherwise is None else xp.where(whole > 0, quotient, otherwise)
 
 
 def adjugate(a: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ from jaxdd.fem.tensors import (
     adjugate,
     determinant,
     magnitude,
+    ratio,
     stack,
     trace,
     transpose,
@@ -99,8 +100,7 @@ def _least(coefficient: Array) -> Scalar:
     """A number itself; of a matrix, a bound that is at least a third of the least eigenvalue."""
     if coefficient.ndim == 2:
         return coefficient
-    minors = trace(adjugate(coefficient))
-    return jnp.maximum(determinant(coefficient), 0) / jnp.where(minors > 0, minors, 1.0)
+    return ratio(jnp.maximum(determinant(coefficient), 0), trace(adjugate(coefficient)))
 
 
 def _local(at: At, data: Coefficients) -> _Local:
@@ -127,13 +127,9 @@ def _local(at: At, data: Coefficients) -> _Local:
     )
 
 
-def _over(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
-    return xp.where(denominator > 0, numerator / xp.where(denominator > 0, denominator, 1.0), otherwise)
-
-
 def _overturning(square: Array, mass: Array, drag: Array) -> Array:
     """The root of m σ² + γ σ = N²: the buoyancy frequency, or the rate to which drag slows it."""
-    return _over(2 * square, drag + xp.sqrt(drag**2 + 4 * mass * square))
+    return ratio(2 * square, drag + xp.sqrt(drag**2 + 4 * mass * square))
 
 
 def _reaction_rate(slopes: Float[Array, "cause effect #point #cell"]) -> Any:
@@ -159,32 +155,29 @@ def measures(problem: Problem, state: State) -> tuple[Rates, State]:
     lifts, friction = solved * at.lifts, at.viscosity / length**2
     drag = at.drag + _LONGEST_WAVE * friction
 
-    def mean(values: Scalar) -> Array:
-        return basis.integrate(values).sum() / basis.geometry.volumes.sum()
-
-    of_momentum = _over(at.viscosity, at.mass * (at.viscosity > 0), np.inf)
+    of_momentum = ratio(at.viscosity, at.mass * (at.viscosity > 0), np.inf)
     diffusivity = xp.minimum(
         of_momentum.min(), xp.where(moved if moved.any() else solved, at.diffusivities, np.inf).min()
     )
-    carried = xp.maximum(_over(at.convection, at.mass), (moved / at.capacities).max(0))
+    carried = xp.maximum(ratio(at.convection, at.mass), (moved / at.capacities).max(0))
     speed = (at.speed * carried + at.drifts.max(0)).max()
     reacting = _reaction_rate(at.reactions * solved * solved[:, None])
     slow = _SLOWEST_WAVE * diffusivity / length**2
-    frequency = mean(_overturning((lifts * at.slopes).sum(0), at.mass, drag) + reacting)
+    frequency = basis.mean(_overturning((lifts * at.slopes).sum(0), at.mass, drag) + reacting)
     fast = slow + frequency + _CROSSINGS * speed / length
     growth = (
-        _over(xp.maximum(at.stretching - at.drag, 0), at.mass).max()
+        ratio(xp.maximum(at.stretching - at.drag, 0), at.mass).max()
         + _overturning(lifts.max((1, 2)) @ at.slopes.max((1, 2)), at.mass.min(), drag.min())
         + reacting.max()
-        + _over((at.thinning * at.slopes).sum(0) * at.speed, at.viscosity).max()
-        + _over(at.drifts**2, at.diffusivities).max()
+        + ratio((at.thinning * at.slopes).sum(0) * at.speed, at.viscosity).max()
+        + ratio(at.drifts**2, at.diffusivities).max()
     )
 
     # A scalar counts as the velocity that would disturb it so, or else as that which it would cause.
-    phi, pushed = basis[SCALARS].of(state), _over(lifts, drag + at.mass * fast).max((1, 2))
+    phi, pushed = basis[SCALARS].of(state), ratio(lifts, drag + at.mass * fast).max((1, 2))
     spread, largest = xp.ptp(phi, axis=1), abs(phi).max(1)
-    if_uniform = xp.where(pushed > 0, pushed, fast * length * _over(1.0, largest, 1.0))
-    as_velocity = xp.where(spread > _UNIFORM * largest, _over(fast * length, spread), if_uniform)
+    if_uniform = xp.where(pushed > 0, pushed, fast * length * ratio(1.0, largest, 1.0))
+    as_velocity = xp.where(spread > _UNIFORM * largest, ratio(fast * length, spread), if_uniform)
     factors = {VELOCITY: (at.mass > 0).any(0), SCALARS: 1.0}
     nodes = {name: _root_volumes(basis, name, factor) for name, factor in factors.items()}
     if REMAINDER in basis:  # its unit is a speed of 1/r
@@ -215,7 +208,7 @@ def distances(problem: Problem, state: State, least: Float[Array, " scalar"]) ->
     sizes = {VELOCITY: (scales.peclet(state) + _STIRRING) * scales.speed, SCALARS: scalars[:, None]}
     roots = {name: _root_volumes(basis, name) for name in sizes}
     return basis.join(
-        {name: _over(1.0, sizes[name], 1.0) * root / xp.sqrt((root**2).sum()) for name, root in roots.items()}
+        {name: ratio(1.0, sizes[name], 1.0) * root / xp.sqrt((root**2).sum()) for name, root in roots.items()}
     )
 
 
@@ -266,11 +259,11 @@ def linear_pressure(tables: Tables, convection: Array, steady: State, mode: Stat
     """The disturbance of the part of a scheme's pressure that is quadratic in u, on the scalars' nodes."""
     basis = tables.basis()
     base, change = (basis.join({VELOCITY: basis[VELOCITY].of(state)}) for state in (steady, mode))
-    ratio = _over(abs(base).max(), abs(change).max())  # for a difference that loses no digits
+    scale = ratio(abs(base).max(), abs(change).max())  # for a difference that loses no digits
 
     def pressure(state: State) -> Scalar:
         at = Cells.of(basis, state, tables.operators).at(basis[SCALARS].element.points)
         return tables.flow.output("pressure", at, convection)
 
-    difference = pressure(base + ratio * change) - pressure(base - ratio * change)
-    return basis[SCALARS].average(_over(difference, 2 * ratio))
+    difference = pressure(base + scale * change) - pressure(base - scale * change)
+    return basis[SCALARS].average(ratio(difference, 2 * scale))

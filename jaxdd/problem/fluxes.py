@@ -14,6 +14,7 @@ from jaxdd.fem.chunks import restrict
 from jaxdd.fem.elements import Element
 from jaxdd.fem.interfaces import Interfaces
 from jaxdd.fem.quadrature import Rule, facet_rule, least_squares
+from jaxdd.fem.tensors import ratio
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS
@@ -58,7 +59,7 @@ def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "scalar point 
     table = take(_projection(facets.basis[SCALARS].element), facets.sides)
     element = facets.basis[SCALARS].element
     areas = facets.densities(facet_rule(element.dim, 2 * (element.degree - 1)))
-    return xp.einsum("qbf,mbf->mqf", table, moments) / xp.where(areas > 0, areas, 1.0)
+    return ratio(xp.einsum("qbf,mbf->mqf", table, moments), areas)
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxdd._jax.arrays import xp
 from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import Basis, State
-from jaxdd.fem.tensors import Vector
+from jaxdd.fem.tensors import Vector, ratio
 from jaxdd.mesh import Mesh
 from jaxdd.model.evaluation import Site, sample
 from jaxdd.problem.setup import Setup
@@ -33,8 +33,7 @@ class Past(NamedTuple):
 
     @staticmethod
     def of(basis: Basis, state: State, bounds: Array) -> "Past":
-        mean = basis.integrate(basis.evaluate(state, SCALARS)).sum(-1) / basis.geometry.volumes.sum()
-        nodes = basis[SCALARS].of(state)
+        mean, nodes = basis.mean(basis.evaluate(state, SCALARS)), basis[SCALARS].of(state)
         return Past(mean, bounds, nonnegative(nodes), (abs(nodes) > 0).any(1))
 
 
@@ -66,7 +65,7 @@ class Levels(NamedTuple):
         if pumping is not None:
             ranges, anchors = hull(ranges, pumping.bounds), anchors + tables.by_part(pumping.injection[:, 0])
             if past is None:
-                typical = _ratio(pumping.injected.sum((1, 2)), pumping.injection.sum((1, 2)), typical)
+                typical = ratio(pumping.injected.sum((1, 2)), pumping.injection.sum((1, 2)), typical)
         if setup.point_sources is not None:
             ranges = hull(ranges, unbounded_by(setup.point_sources.strengths.T))
         solved, positive = np.isin(np.arange(count), setup.solved)[:, None], ranges[:, 0] >= 0
@@ -76,7 +75,7 @@ class Levels(NamedTuple):
             faults = [(Status.UNSOLVED_START, past.present[:, None] & ~solved)]
             ranges, positive = hull(ranges, past.bounds), positive & past.nonnegative
         return Levels(
-            typical=_ratio(imposed.total, imposed.area, typical),
+            typical=ratio(imposed.total, imposed.area, typical),
             lowest=xp.where(imposed.area > 0, imposed.lowest, typical),
             allowed=xp.where(solved, ranges, 0.0),
             nonnegative=positive,
@@ -96,10 +95,6 @@ def nonnegative(scalars: Float[Array, "scalar node"]) -> Bool[Array, " scalar"]:
 
 def hull(a: Any, b: Any) -> Float[Array, "scalar 2"]:
     return OUTWARD * xp.maximum(OUTWARD * a, OUTWARD * b)
-
-
-def _ratio(total: Array, measure: Array, otherwise: Any) -> Array:
-    return xp.where(measure > 0, total / xp.where(measure > 0, measure, 1.0), otherwise)
 
 
 def given_levels(setup: Setup, mesh: Mesh) -> dict[str, Float[Array, " place"]]:

@@ -18,6 +18,7 @@ from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
 from jaxdd.fem.basis import Basis, State
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
+from jaxdd.fem.tensors import ratio
 from jaxdd.linear.partition import Partition
 from jaxdd.model.diffusivity import LEAST_DIFFUSION
 from jaxdd.model.evaluation import is_law
@@ -303,8 +304,7 @@ class Problem(Record):
         remainder = take(self.scalar_reaction(state) - scalars.total(estimate), scalars.nodes)
         # The better conductor has the larger error, and so takes more of the remainder.
         shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]
-        totals = take(scalars.total(shares), scalars.nodes)
-        inflow = estimate + shares / xp.where(totals > 0, totals, 1.0) * remainder
+        inflow = estimate + ratio(shares, take(scalars.total(shares), scalars.nodes)) * remainder
         for patch, integral in walls.scalar_integrals(c):
             local = assembly.vectors(self.cells(state, patch.wall.basis), [integral])[SCALARS]
             inflow = inflow - walls.spread(patch, local)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import constant, take, xp
 from jaxdd._runtime.status import Faults, Status
 from jaxdd.fem.basis import Basis
-from jaxdd.fem.tensors import times
+from jaxdd.fem.tensors import ratio, times
 from jaxdd.model.evaluation import is_law
 from jaxdd.problem.space import Tables
 from jaxdd.problem.walls import Walls
@@ -41,7 +41,7 @@ def rigid_faults(tables: Tables, basis: Basis, walls: Walls, c: Coefficients, *,
     # Any drag or inertia will do, however weak.
     size = abs(c.gamma).reshape(-1, *c.gamma.shape[-2:]).max(0)
     motions = motions_at((basis.geometry.points(basis.rule.points.T[..., None]) - centre) / length)
-    dragged = xp.stack([times(c.gamma / xp.where(size > 0, size, 1.0), motion) for motion in motions])
+    dragged = xp.stack([times(ratio(c.gamma, size), motion) for motion in motions])
     if not steady:
         dragged = motions if is_law(c.inertia) else xp.where(c.inertia[0] > 0, motions, dragged)
     total = total + gram(dragged, basis.geometry.weights(basis.rule) / volume)

@@ -14,7 +14,7 @@ from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem.jets import At, Jets
 from jaxdd.fem.measure import curvature
-from jaxdd.fem.tensors import Scalar, Tensor, Vector, dot, inner, magnitude, times, trace
+from jaxdd.fem.tensors import Scalar, Tensor, Vector, dot, inner, magnitude, ratio, times, trace
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.model.evaluation import is_law, resolve
 from jaxdd.model.scalars import ScalarNames
@@ -204,5 +204,4 @@ def scalar_drag(gamma: Array) -> Scalar:
     """γ itself, or a smooth stand-in for the largest eigenvalue of a matrix."""
     if gamma.ndim == 2:
         return gamma
-    total = trace(gamma)
-    return (gamma**2).sum((0, 1)) / xp.where(total > 0, total, 1.0)
+    return ratio((gamma**2).sum((0, 1)), trace(gamma))

@@ -17,6 +17,7 @@ from jaxdd._runtime.status import Status, either
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.diagnostics.budgets import Earlier
 from jaxdd.fem.basis import State
+from jaxdd.fem.tensors import ratio
 from jaxdd.problem.discretization import Sampled
 from jaxdd.problem.levels import Past
 from jaxdd.problem.problem import Problem
@@ -183,7 +184,7 @@ def pose(run: Run, now: Instant, interval: Interval) -> Posed:
         sampled, checksum = Sampled.of(setup, run.tables, steady=False), _checksum(constant(setup))
     state = now.values.state
     problem, invalid = sampled.problem(Past.of(sampled.basis, state, now.history.bounds))
-    factor, earlier = run.stepper.difference(state, now.history.state, _step_ratio(run, now, interval))
+    factor, earlier = run.stepper.difference(state, now.history.state, ratio(interval.dt, _last_dt(run, now)))
     return Posed(run.stepper.pose(problem, interval.dt, factor, earlier), earlier, invalid, checksum)
 
 
@@ -199,7 +200,7 @@ def _checksum(setup: Setup) -> Array:
 
 def _uniform(system: System, run: Run, current: RunState, solved: Latest) -> Step:
     now, interval = current.now, run.clock.whole(current.ticks)
-    guess = now.values.state + _step_ratio(run, now, interval) * (now.values.state - now.history.state)
+    guess = now.values.state + ratio(interval.dt, _last_dt(run, now)) * (now.values.state - now.history.state)
     trial = _solve(system, run, now, current.active(run), solved, interval, guess, current.work)
     return Step(1.0, trial.root, None, True)  # type: ignore[arg-type]
 
@@ -255,11 +256,6 @@ def _last_dt(run: Run, now: Instant) -> Array:
         return now.history.dt
     at_jump = (abs(run.control.jumps - now.time) <= run.clock.slack(now.time)).any()
     return xp.where(at_jump, 0.0, now.history.dt)
-
-
-def _step_ratio(run: Run, now: Instant, interval: Interval) -> Array:
-    last = _last_dt(run, now)
-    return xp.where(last > 0, interval.dt / xp.where(last > 0, last, 1.0), 0.0)
 
 
 def _observed(run: Run, now: Instant, work: Work, wanted: Any) -> PyTree:

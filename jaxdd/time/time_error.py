@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.arrays import choose, xp
 from jaxdd._jax.records import Record
 from jaxdd._runtime.faults import Fault, verbatim
-from jaxdd.diagnostics.budgets import ratio
 from jaxdd.fem.basis import State
+from jaxdd.fem.tensors import ratio
 from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY

@@ -20,7 +20,7 @@ from jaxdd.fem.bernstein import controls
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets
 from jaxdd.fem.quadrature import cell_rule
-from jaxdd.fem.tensors import Scalar, Vector, dot, inner
+from jaxdd.fem.tensors import Scalar, Vector, dot, inner, root
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
 from jaxdd.schemes.transport.galerkin import Galerkin, cell_form
@@ -61,7 +61,7 @@ class _Cell:
         self.projection, self.slopes = _projection(element, degree)
         # The rates at which each process crosses the distance between nodes, however thin the cell.
         across = (geometry.normals / geometry.heights * element.degree).swapaxes(0, 1)[:, :, None]
-        self.advection = _root(self.mean(sum(inner(side, at.u) ** 2 for side in across)) / 2)
+        self.advection = root(self.mean(sum(inner(side, at.u) ** 2 for side in across)) / 2)
         conductance = sum(self.c.diffusivity.along(side) for side in across)
         self.diffusion = self.mean(conductance)[self.solved] / 2
         self.storage = self.mean(self.c.capacity)[self.solved] * self.c.inverse_dt
@@ -102,7 +102,7 @@ class _Cell:
     def span(self) -> Vector:
         """The range of each scalar, or an estimate from below if it lacks a bound."""
         limiter, k = self.c.limiter, self.mean(self.c.diffusivity.means)[self.solved]
-        speed = _root(self.mean(inner(self.at.u, self.at.u)))
+        speed = root(self.mean(inner(self.at.u, self.at.u)))
         removal = self.storage + speed / limiter.thickness + k / limiter.thickness**2
         span = limiter.span[self.solved] + _OF_RISE * limiter.supply[self.solved] / removal
         return xp.where(span > 0, span, 1.0)
@@ -121,10 +121,6 @@ class _Cell:
         strength = STIFFNESS * self.c.limiter.firmness * self.rate * self.span
         strength = strength * self.at.geometry.volumes / self.at.geometry.weights(self.rule)
         return strength * xp.einsum("sq,msc->mqc", at_points, self.excess())
-
-
-def _root(square: Array) -> Array:
-    return xp.where(square > 0, xp.sqrt(xp.where(square > 0, square, 1.0)), 0.0)
 
 
 def _ramp(x: Array, width: Any) -> Array:
