@@ -6,7 +6,7 @@ from jaxdd.problem.space import Tables
 # The limits are set so that errors over 5% warn and those under 0.5% do not: benchmarks/warning_rates.py.
 _IMBALANCE = 0.02
 _STIRRING = 0.015
-_OVERSHOOT = 0.02
+OVERSHOOT = 0.02
 _MISSED = 0.015
 _LOCKING = 1.0
 _SMOOTHING = 1e-3  # any at all
@@ -72,7 +72,7 @@ class Remedies:
         return Fault(
             f"The {self._names[index]} leaves the range that its data allow, by {{size:.1%}} of that "
             f"range. Use {remedy}a finer mesh.",
-            _OVERSHOOT,
+            OVERSHOOT,
         )
 
     def smoothed(self) -> Fault:

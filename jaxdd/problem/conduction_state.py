@@ -129,10 +129,8 @@ def flows_through(problem: Problem, forces: Forces, tree: Tree) -> Bool[Array, "
     on_paths = scalars.element.tabulate("value", 1 / corners + (along[:, None, None] + 1) / 2 * paths)[0]
     projection = scalars.element.projection(basis.rule)
     means = np.einsum("s,sbn,nq->bq", weights / 2, on_paths, projection) @ forces.total
-    local = inner(means, dot(basis.geometry.jacobian, paths.T[..., None]))
-
-    gaps = local[:corners] - take(tree.accumulate(local[:corners]), scalars.nodes[:corners])
-    pressure, mismatch = scalars.average(local - gaps.mean(0)), xp.ptp(gaps, axis=0).max()
+    pressure, gaps = tree.join(scalars, inner(means, dot(basis.geometry.jacobian, paths.T[..., None])))
+    mismatch = xp.ptp(gaps, axis=0).max()
     if opened:
         excess = xp.concatenate(
             [

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import take, xp
 from jaxdd.fem import assembly
-from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import restrict
@@ -18,7 +17,6 @@ from jaxdd.fem.tensors import ratio
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS
-from jaxdd.schemes.transport import galerkin
 
 Moments = Float[Array, "scalar basis facet"]
 """The inflow of each scalar through facets, against the basis functions of the cell behind each."""
@@ -46,9 +44,7 @@ def local_inflow(problem: Problem, state: State, walls: Moments) -> Float[Array,
 def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Moments) -> Moments:
     """They sum to the residual of the cells on one side. The gradients only divide it among the facets."""
     both = Boundary.of(problem.basis, interfaces.cells.ravel(), interfaces.sides.ravel())
-    c = restrict(problem.coefficients.on_facets(), both.cells)
-    gradient = Integral(galerkin.gradient_inflow_form, c, both.degree, True, both.sides)
-    estimates = assembly.vectors(problem.cells(state, both.basis), [gradient])[SCALARS]
+    estimates = assembly.vectors(problem.cells(state, both.basis), [problem.gradient_inflow(both)])[SCALARS]
     nearby = problem.cells(state, problem.basis.restrict(interfaces.nearby))
     residuals = assembly.vectors(nearby, restrict(problem.transport_integrals(), interfaces.nearby))[SCALARS]
     diffusivities = take(problem.diffusivities(state), interfaces.cells)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import take, xp
-from jaxdd.fem.basis import Basis
+from jaxdd.fem.basis import Basis, Block
 from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import Vector, dot, inner
 from jaxdd.mesh._arrays import spanning_forest
@@ -42,12 +42,16 @@ class Tree(NamedTuple):
         own[depths == 0] = other[depths == 0]
         return Tree(parents, own, other)  # type: ignore[arg-type]
 
-    def accumulate(self, local: Float[Array, "vertex cell"]) -> Float[Array, " vertex"]:
-        """Values at the vertices, whose differences along the tree's edges are those of `local`."""
-        values, parents = take(local.ravel(), self.own) - take(local.ravel(), self.other), self.parents
-        for _ in range(len(parents).bit_length()):
+    def join(
+        self, scalars: Block, local: Float[Array, "basis cell"]
+    ) -> tuple[Float[Array, " node"], Float[Array, "vertex cell"]]:
+        """One potential from those of the cells, and by how much each cell's exceeds it at the vertices."""
+        corners = local[: scalars.element.dim + 1]
+        values, parents = take(corners.ravel(), self.own) - take(corners.ravel(), self.other), self.parents
+        for _ in range(len(parents).bit_length()):  # sums along the paths to the root, by pointer jumping
             values, parents = values + take(values, parents), take(parents, parents)
-        return values
+        gaps = corners - take(values, scalars.nodes[: len(corners)])
+        return scalars.average(local - gaps.mean(0)), gaps
 
 
 class Split(NamedTuple):
@@ -77,9 +81,7 @@ def split_varying(tables: Tables, basis: Basis, tree: Tree, prepared: Any, gravi
     values = sample(prepared, Site.in_cells(geometry, tables.vertices, points))
     values = xp.broadcast_to(values, (tables.dim, len(points), basis.cells))
     means = xp.einsum("s,isbc->ibc", weights, values.reshape(tables.dim, len(along), len(paths), -1))
-    local = inner(means, dot(geometry.jacobian, paths.T[..., None]))
-
-    gaps = local[:corners] - take(tree.accumulate(local[:corners]), scalars.nodes[:corners])
+    potential, gaps = tree.join(scalars, inner(means, dot(geometry.jacobian, paths.T[..., None])))
     rest = inner((gaps[1:] - gaps[0])[:, None, None], geometry.inverse)
     closed = abs(rest).max() <= _CLOSED * abs(gravity).max()
-    return Split(closed * scalars.average(local - gaps.mean(0)), xp.where(closed, rest, gravity))
+    return Split(closed * potential, xp.where(closed, rest, gravity))

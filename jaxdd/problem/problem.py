@@ -16,6 +16,7 @@ from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
 from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
 from jaxdd.fem.tensors import ratio
@@ -280,6 +281,11 @@ class Problem(Record):
             return function(None, self.coefficients)
         return assembly.at_points(self.cells(state), Integral(function, self.coefficients, self.basis.degree))
 
+    def gradient_inflow(self, facets: Boundary) -> Integral:
+        """(𝕂∇φ)·n on some facets, from the gradient in the cell behind each."""
+        c = restrict(self.coefficients.on_facets(), facets.cells)
+        return Integral(galerkin.gradient_inflow_form, c, facets.degree, True, facets.sides)
+
     def inflow(self, state: State) -> Float[Array, "scalar facet"]:
         """The diffusive inflow of each scalar through each boundary facet."""
         return self.inflow_moments(state).sum(1)
@@ -294,13 +300,10 @@ class Problem(Record):
         boundary, scalars = walls.boundary, walls.boundary.basis[SCALARS]
         if not len(boundary.cells):  # periodic in every direction
             return xp.zeros(scalars.unknowns.shape)
-        gradient = Integral(
-            galerkin.gradient_inflow_form, restrict(c, boundary.cells), boundary.degree, True, boundary.sides
-        )
-        estimate = (
-            assembly.vectors(self.cells(state, boundary.basis), [gradient])[SCALARS]
-            * walls.layout.prescribed[:, None]
-        )
+        estimate = assembly.vectors(self.cells(state, boundary.basis), [self.gradient_inflow(boundary)])[
+            SCALARS
+        ]
+        estimate = estimate * walls.layout.prescribed[:, None]
         remainder = take(self.scalar_reaction(state) - scalars.total(estimate), scalars.nodes)
         # The better conductor has the larger error, and so takes more of the remainder.
         shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from jaxdd._jax.arrays import cond, first_of, take, xp
 from jaxdd._runtime.status import Faults, Status
+from jaxdd.diagnostics.remedies import OVERSHOOT
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At
 from jaxdd.model.evaluation import is_law
@@ -16,7 +17,6 @@ from jaxdd.schemes.terms import Coefficients, scalar_drag
 from jaxdd.solvers.newton import Root, Trouble
 
 _ONE_SIDED = 0.5  # a scalar's net gain, over the sum of all local gains and losses
-_OVERSHOOT = 0.02  # of a scalar's range
 _UNRESOLVED = 10.0  # the Péclet or Reynolds number of a node spacing
 _FAST_INFLOW = 30.0  # the Reynolds number of the domain, on an open wall
 
@@ -68,7 +68,7 @@ def _unresolved(problem: Problem, state: State) -> Faults:
     carried = speeds * basis.geometry.heights.max(0) / basis[SCALARS].element.degree
     moved = np.array([row for row in basis[SCALARS].solved if c.names.carried[row]], int)
     phi, (low, high) = basis[SCALARS].of(state), problem.bounds.T
-    beyond = xp.maximum(phi.max(1) - high, low - phi.min(1)) > _OVERSHOOT * (high - low)
+    beyond = xp.maximum(phi.max(1) - high, low - phi.min(1)) > OVERSHOOT * (high - low)
     coarse = (beyond & (high > low)).any() | (
         carried > _UNRESOLVED * problem.diffusivities(state)[moved]
     ).any()

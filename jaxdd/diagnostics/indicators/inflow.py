@@ -9,11 +9,10 @@ from jaxdd._jax.arrays import take
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral, Vectors
 from jaxdd.fem.basis import Basis, State
-from jaxdd.fem.chunks import map_cells, restrict
+from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.jets import Cells
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS
-from jaxdd.schemes.transport import galerkin
 
 _CELLS_AT_ONCE = 64
 
@@ -40,10 +39,9 @@ def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "scala
     rest = weights[:, None] - boundary.basis[SCALARS].local(lift)
     for patch, integral in walls.scalar_integrals(c):
         total = total - gradient(patch.wall.basis, [integral], take(rest, patch.facets))
-    by_slope = Integral(
-        galerkin.gradient_inflow_form, restrict(c, boundary.cells), boundary.degree, True, boundary.sides
+    return total + gradient(
+        boundary.basis, [problem.gradient_inflow(boundary)], rest * walls.layout.prescribed[:, None]
     )
-    return total + gradient(boundary.basis, [by_slope], rest * walls.layout.prescribed[:, None])
 
 
 def _gradient(
