@@ -1,4 +1,4 @@
-"""What is said of each fault that the audit measures, and from which size on."""
+"""The text of each accuracy warning, and the size from which it is given."""
 
 from jaxdd._runtime.faults import Fault, verbatim
 from jaxdd.problem.space import Tables

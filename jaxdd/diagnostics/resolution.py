@@ -27,6 +27,7 @@ _FINER = 8  # degrees beyond the cells' rule, which gives three to seven times t
 def roughness(problem: Problem, state: State) -> Share:
     """The part of ∫𝕂∇φ·∇φ on which the cells round each node disagree. `problem` has no laws left in it.
 
+    This is a gradient-recovery indicator, like Zienkiewicz and Zhu's.
     Like the error of a wall's flux, it goes with the square of the gradient's error. It multiplies the
     gradient's scatter by the flux's, which are at right angles where a jump in 𝕂 is all that causes them.
     """

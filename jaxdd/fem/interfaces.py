@@ -1,4 +1,4 @@
-"""The facets of named interfaces, and fluxes through them that balance the cells on either side."""
+"""The facets of named interfaces, and equilibrated fluxes through them, which balance the cells."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What bounded transport needs of a problem's data: sharp bounds, a range, and wall values within them."""
+"""The bounds of the maximum principle for bounded transport, and wall values that keep within them."""
 
 import dataclasses
 import functools

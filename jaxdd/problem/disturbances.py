@@ -1,4 +1,4 @@
-"""What the physics says of a small disturbance of a state: how fast it can change, and how large it is.
+"""For linear stability: bounds on the growth rates of small disturbances, and an energy norm for them.
 
 Each scalar is measured on its own, or by the force that it exerts, so nothing depends on units or offsets.
 """

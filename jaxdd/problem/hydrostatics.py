@@ -1,4 +1,4 @@
-"""Taking the weight of a uniform fluid out of the forces, so that an offset in φ cannot stir the flow.
+"""Splitting off the hydrostatic pressure of a uniform fluid, so that an offset in φ cannot stir the flow.
 
 With a uniform α that weight is a multiple of g. Where g has a potential, a pressure carries it exactly.
 """

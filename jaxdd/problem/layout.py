@@ -1,4 +1,4 @@
-"""What the names and kinds of the boundary conditions decide, whatever their values.
+"""Which unknowns the boundary conditions prescribe. That depends on their kinds, and not on their values.
 
 Where two boundaries with prescribed values meet, the name that sorts first owns the shared unknowns.
 For the flow, walls left at rest come before all names.

@@ -1,4 +1,4 @@
-"""Sampling a body force so that no part of a gradient reaches a velocity that is free of divergence."""
+"""Pressure-robust quadrature of a body force: its gradient part must not move a divergence-free velocity."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Which open walls are outlets, where the model does not say. Their names play no part in it.
+"""Which open walls get backflow stabilisation as outlets, where the model does not say.
 
 An opening is a connected stretch of open wall without a corner. It is taken for an outlet if it faces one
 body of fluid at rest, and no more enters through it than leaves.

@@ -1,4 +1,4 @@
-"""A scalar that the equations keep from becoming negative, under a source that depends on the solution.
+"""Steering Newton's method to the non-negative root of a reaction.
 
 A law such as Monod's or the logistic one has false roots at negative values, which draw Newton's method.
 While it searches, the law is therefore continued below zero by one that only restores.

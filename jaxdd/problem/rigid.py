@@ -1,4 +1,4 @@
-"""Rigid motions that neither the walls nor the drag resist. They would leave the flow undetermined."""
+"""Detecting rigid-body motions that neither walls nor drag resist, and that leave the flow undetermined."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The boundary conditions at the points of the walls, and what they tell of the solution beforehand."""
+"""The boundary conditions at the walls' quadrature points: their forms, Dirichlet values and ranges."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping

@@ -54,7 +54,7 @@ class Flow(Scheme):
         viscous: Whether it has viscous stress and inertia.
         conserves: Whether its velocity is exactly free of divergence.
         needs_viscosity: Whether its stress is computed from the velocity and the viscosity.
-        noise: Times γL²/ν, the share of the driving speed in which its rounding errors drown the velocity.
+        noise: The rounding error of its velocity, as a share of the driving speed, for each unit of γL²/ν.
         wall_fields: The fields that a wall at rest sets to zero.
         axis_fields: The components of fields that are zero on an axis of revolution.
     """

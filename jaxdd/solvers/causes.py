@@ -1,4 +1,4 @@
-"""Why a search for a root has failed: from how its last attempt ended, and from the last state accepted."""
+"""Diagnosing a failed solve, from how its last Newton iteration ended and from the last state accepted."""
 
 import jax
 import jax.numpy as jnp

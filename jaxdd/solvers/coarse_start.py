@@ -37,10 +37,8 @@ _TOLERANCE, _BUDGET = 1e-2, 20  # on the coarser mesh; the budget counts factori
 _STILL = 0.2  # a Péclet number at which the state is conduction, whatever the pattern of its flow
 _TURNED = 1.0  # the distance between the patterns of the flow and the creeping flow: an angle of 60°
 _STIRRED, _OVERSHOOT = 0.1, 0.5  # see `Audit`; beyond these, the finer mesh seldom confirms a coarse start
-_CONFIRMING, _NEAR = (
-    4,
-    0.5,
-)  # factorisations from a coarse start, and the share by which its velocity may be off
+_CONFIRMING = 4  # factorisations from a coarse start
+_NEAR = 0.5  # the share by which its velocity may be off
 
 
 class _Coarse(NamedTuple):
@@ -71,7 +69,7 @@ def coarse_start(space: Space, setup: Setup, system: System, solver: Newton) -> 
         if tables.transport.limits:
             problem = with_firmness(problem, 0.0)
         found = climb(System.of(small, setup, solver.linear), problem, rough)
-        if found is None or not _telling(problem, *found):
+        if found is None or not _is_trustworthy(problem, *found):
             return None
         return prolong(moved, tables, coarse.parents, found[1])
 
@@ -96,7 +94,7 @@ def confirm(
     return Root(state, work, first_of([], Status.STALLED))
 
 
-def _telling(problem: Problem, creeping: State, root: State) -> bool:
+def _is_trustworthy(problem: Problem, creeping: State, root: State) -> bool:
     """Whether the flow is driven, and not the work of an instability or of the coarse cells."""
     scales = problem.scales()
     if (speed := scales.rms_peclet(root)) < _STILL:

@@ -1,8 +1,8 @@
-"""Getting Newton's method to converge from afar, in one loop.
+"""Globalising Newton's method, by natural-parameter and pseudo-transient continuation in one loop.
 
 A cold start takes one linear step from rest, which gives conduction and its creeping flow. From there
-it climbs to the full buoyancy, force and wall velocity. Where that branch ends in a fold, or a guess
-is too far off, implicit steps in pseudo-time lead to a steady state.
+it raises the drive: the fraction of the buoyancy, the force and the walls' velocity. Where that branch ends
+in a fold, or a guess is too far off, implicit steps in pseudo-time lead to a steady state.
 """
 
 import enum
@@ -49,6 +49,8 @@ _HOPELESS_RATE = 1e12  # times the slowest
 
 
 class Stage(enum.IntEnum):
+    """Newton from a guess; the step from rest; a higher drive; pseudo-time; Newton after it; the two ends."""
+
     GUESS = enum.auto()
     COLD = enum.auto()
     CLIMB = enum.auto()

@@ -1,4 +1,4 @@
-"""Errors that depend on values, in plain Python and inside compiled code alike."""
+"""Raising for a failed solve and warning of a doubtful one, in plain Python and in compiled code alike."""
 
 from typing import Any
 

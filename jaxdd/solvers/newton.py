@@ -1,7 +1,8 @@
-"""Newton's method, with each factorisation reused for as long as that is cheaper than a new one.
+"""A damped Newton-chord method with Anderson acceleration: a factorisation is reused while that is cheaper.
 
-All decisions look at the correction P⁻¹ R(x), not at the residual R(x). It has the units of the
-unknowns, so it can be weighed field by field, however the equations are scaled.
+All decisions look at the correction P⁻¹ R(x), not at the residual R(x), as in Deuflhard's natural
+monotonicity test. It has the units of the unknowns, so it can be weighed field by field, however the
+equations are scaled.
 """
 
 import enum

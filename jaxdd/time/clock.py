@@ -1,4 +1,4 @@
-"""The times at which steps end."""
+"""The times at which steps end. The clock ticks after each `dt` of `simulate`, when a run is observed."""
 
 from typing import Any, NamedTuple
 

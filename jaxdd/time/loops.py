@@ -1,4 +1,4 @@
-"""The loop over time steps: in Python, or in one program whose reverse mode keeps checkpoints."""
+"""The loop over time steps: in Python, or in one program whose reverse mode has two-level checkpoints."""
 
 import dataclasses
 import functools

@@ -1,8 +1,8 @@
-"""Choosing the length of a time step from an estimate of its error.
+"""Adaptive step-size control, by a predictor-corrector estimate of the local truncation error.
 
 The estimate is the distance from the polynomial through the earlier states. At the start and after a jump
-there are none, and the fields may leap, however short the step. The first step is therefore compared with a
-longer one from the same state, which has the same leap.
+there are none, and the fields may jump to meet their data, however short the step. The first step is
+therefore compared with a longer one from the same state, which has the same jump.
 """
 
 import dataclasses
@@ -112,7 +112,7 @@ class StepController(NamedTuple):
         def size(error: State) -> Array:
             return self.relative(error, scales, root.state, seen)
 
-        judged = self.opening(root.state, dt, last, scales, size), self.onward(root.state, dt, size)
+        judged = self.first_step(root.state, dt, last, scales, size), self.later_step(root.state, dt, size)
         error, ratio, new = choose(afresh, *judged)
         accurate = solved & (error <= 1)
         # An error that no step can lessen marks a jump that was not named.
@@ -129,7 +129,9 @@ class StepController(NamedTuple):
     def interval(self, share: Any) -> Interval:
         return self.clock.part(self.ticks, self.time, self.control.jumps, share)
 
-    def onward(self, state: State, dt: Array, size: Callable[[State], Array]) -> tuple[Array, Array, Trend]:
+    def later_step(
+        self, state: State, dt: Array, size: Callable[[State], Array]
+    ) -> tuple[Array, Array, Trend]:
         """The error over the tolerance, the ratio of the next try to this, and the trend."""
         before, span = self.trend, dt + self.last_dt
         slope = (state - self.state) / dt
@@ -139,10 +141,10 @@ class StepController(NamedTuple):
         ratio = xp.clip(_SAFETY * error ** xp.where(second_order, -1 / 3, -1 / 2), _LEAST_RATIO, _MOST_RATIO)
         return error, ratio, dataclasses.replace(before, slope=slope, bend=bend, span=span)
 
-    def opening(
+    def first_step(
         self, state: State, dt: Array, last: _Search, scales: Scales, size: Callable[[State], Array]
     ) -> tuple[Array, Array, Trend]:
-        """The same for a first step, all of whose change apart from the leap counts as error."""
+        """The same for a first step, all of whose change apart from the jump counts as error."""
         compared = last.rival_dt > dt
         slope = (last.rival - state) / xp.where(compared, last.rival_dt - dt, np.inf)
         own = dataclasses.replace(scales, rate=0 * scales.rate)

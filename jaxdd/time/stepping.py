@@ -1,4 +1,4 @@
-"""One time step."""
+"""One step of a run: choose its length, solve, attach the derivatives, audit and observe."""
 
 import dataclasses
 from typing import Any, NamedTuple

@@ -139,7 +139,7 @@ def _inaccurate(name: str) -> Fault:
 
 
 def _under_constant_data(first: Fields, second: Fields, third: Fields, count: Array, order: int) -> Fields:
-    """The first step may leap, as walls take their values. Where it enters, a lower difference sets a cap."""
+    """The first step jumps as walls take their values, so a lower difference caps those that include it."""
     euler = xp.where(count == 2, xp.minimum(first, second), second) * (count - 1) / 2
     if order == 1:
         return euler

@@ -1,4 +1,4 @@
-"""The residuals of the hybridised schemes, in the norm of the velocity's energy 2ν|e(u)|² + u·γu.
+"""The residuals of the HDG schemes, in the norm of the velocity's energy 2ν|e(u)|² + u·γu.
 
 A gradient in the momentum balance does not disturb their velocity, and so must not count. Each cell takes
 the best-fitting gradient out of its residual, and its jump between cells joins that of the stress.

@@ -1,4 +1,4 @@
-"""The error indicators of a state, by itself or against a test function."""
+"""Residual-based error indicators of a state: in the energy norm, or weighted by an adjoint."""
 
 import dataclasses
 from typing import Any
