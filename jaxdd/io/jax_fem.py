@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxdd.io.nodal import SHAPES, Shape, nodal_function
 from jaxdd.mesh import Mesh
-from jaxdd.mesh.topology import Topology, local_entities
+from jaxdd.mesh.topology import local_entities
 from jaxdd.results.field import Field
 
 __all__ = ["from_mesh", "from_nodes", "location", "to_mesh", "to_nodes"]
@@ -48,7 +48,7 @@ def to_mesh(mesh: Mesh, *, degree: int = 1) -> Any:
             f"JAX-FEM cannot be imported ({error}). Install it with `pip install 'jaxdd[jax-fem]'`; on "
             "Debian, its Gmsh also needs `apt-get install libglu1-mesa libxcursor1 libxinerama1 libxft2`."
         ) from error
-    topology = _unjoined(mesh)
+    topology = mesh.topology.unjoined()
     used, cells = topology.entities(0)
     points, corners = mesh.points[used[:, 0]], mesh.points[topology.cells]
     if degree == 2:
@@ -84,7 +84,7 @@ def location(mesh: Mesh, name: str) -> Callable[[Array, Array], Array]:
     """JAX-FEM's location function for a named boundary. It holds on `to_mesh(mesh)`, of either degree."""
     if not any(name in pair for pair in mesh.joined):
         mesh.boundary_facets(name)  # refuses any other name than a wall's
-    topology = _unjoined(mesh)
+    topology = mesh.topology.unjoined()
     facets = topology.find_facets({**mesh.interfaces, **mesh.boundaries}[name])
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0]
     marks = []
@@ -123,10 +123,6 @@ def from_nodes(values: Float[ArrayLike, "node ..."], fem_mesh: Any) -> Callable[
     return nodal_function(
         points, cells, Shape.of(shape, degree), values[:, 0] if values.shape[1:] == (1,) else values
     )
-
-
-def _unjoined(mesh: Mesh) -> Topology:
-    return Topology(mesh.cells, len(mesh.points)) if mesh.joined else mesh.topology
 
 
 def _node_order(vertices: list[int]) -> list[int]:

@@ -13,7 +13,6 @@ from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from jaxdd.mesh import Mesh
-from jaxdd.mesh.topology import Topology
 
 _MOST_IN_LEGEND = 20
 
@@ -58,7 +57,7 @@ def _draw_2d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> l
     legend: list[tuple[str, Any]] = []
     ax.triplot(*mesh.points.T, mesh.cells, color="0.45", linewidth=_line_width(len(mesh.cells)), zorder=2)
     # Large groups go first and wide, so that those which overlap them stay visible.
-    topology = _unjoined(mesh)
+    topology = mesh.topology.unjoined()
     depth = np.zeros(len(topology.facets), int)
     for name, facets, colour in sorted(named, key=lambda group: -len(group[1])):
         numbers = topology.find_facets(facets)
@@ -81,7 +80,7 @@ def _draw_2d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> l
 
 def _draw_3d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> list[tuple[str, Any]]:
     """The surface, translucent so that far and inner walls show. The smallest group colours a facet."""
-    topology = _unjoined(mesh)
+    topology = mesh.topology.unjoined()
     colours = np.zeros((len(topology.facets), 4))
     colours[topology.boundary] = to_rgba("0.8", 0.15)
     for _, facets, colour in sorted(named, key=lambda group: -len(group[1])):
@@ -96,11 +95,6 @@ def _draw_3d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> l
     ax.set_box_aspect(np.maximum(upper - lower, (upper - lower).max() / 12), zoom=0.88)
     ax.locator_params(nbins=3)
     return [(name, Patch(facecolor=colour, alpha=0.7)) for name, _, colour in named]
-
-
-def _unjoined(mesh: Mesh) -> Topology:
-    """Both sides of a seam are drawn."""
-    return Topology(mesh.cells, len(mesh.points)) if mesh.joined else mesh.topology
 
 
 def _line_width(triangles: int) -> float:

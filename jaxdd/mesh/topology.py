@@ -65,6 +65,10 @@ class Topology:
         self.boundary_cells = frozen(self.facet_cells[self.boundary, 0])
         self.boundary_sides = frozen(self.facet_sides[self.boundary, 0].astype(np.int64))
 
+    def unjoined(self) -> "Topology":
+        """The topology of the same cells with their periodic walls apart."""
+        return Topology(self.cells, len(self.representatives)) if self.seams else self
+
     def ordered(self, simplices: Int[np.ndarray, "*n corners"]) -> Int[np.ndarray, "*n corners"]:
         """The same simplices, each with its points in the order that `cells` has."""
         if not self.seams:
