@@ -38,6 +38,11 @@ def find_rows(table: Int[np.ndarray, "m k"], rows: Int[np.ndarray, "n k"]) -> In
     return np.where(known[places] == wanted, places, -1)
 
 
+def count_distinct(rows: Int[np.ndarray, "*n k"]) -> Int[np.ndarray, "*n"]:
+    """The number of different entries in each row."""
+    return 1 + np.count_nonzero(np.diff(np.sort(rows)), axis=-1)
+
+
 def components(n: int, pairs: Int[np.ndarray, "m 2"]) -> Int[np.ndarray, " n"]:
     """Label the connected components of a graph of n nodes."""
     graph = coo_array((np.ones(len(pairs), dtype=bool), tuple(pairs.T)), shape=(n, n))

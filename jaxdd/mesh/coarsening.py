@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdd.mesh._arrays import row_keys, unique_rows
+from jaxdd.mesh._arrays import count_distinct, row_keys, unique_rows
 from jaxdd.mesh.checks import signed_volumes
 from jaxdd.mesh.mesh import Mesh
 from jaxdd.mesh.topology import local_entities
@@ -56,7 +56,7 @@ def coarsen(mesh: Mesh, ratio: float) -> Mesh:
         neighbours = edges[target[edges[:, 0]] != edges[:, 0], 1]
         waiting[neighbours] = free[neighbours]
         cells, facets = target[cells], target[borders.facets]
-        cells, whole = cells[_distinct(cells)], _distinct(facets)
+        cells, whole = cells[count_distinct(cells) > mesh.dim], count_distinct(facets) == mesh.dim
         borders = _Borders(facets[whole], borders.kinds[whole])
     named = {name: borders.facets[np.isin(borders.kinds, kinds)] for name, kinds in names.items()}
     seams = {name: mesh.interfaces[name] for pair in mesh.joined for name in pair}
@@ -138,7 +138,7 @@ def _moved(simplices: np.ndarray, moves: np.ndarray) -> tuple[Indices, Indices, 
 def _worst_shapes(points: np.ndarray, rulers: np.ndarray, cells: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """Of the cells that each move makes: one if regular, and at most zero if inverted or too long."""
     (move, _, after), dim = _moved(cells, moves), points.shape[1]
-    stays = _distinct(after)
+    stays = count_distinct(after) > dim
     move, after = move[stays], after[stays]
     spokes = (points[after] - points[moves[move, 1:]]) @ rulers[moves[move, 0]].mT
     squares, total = np.einsum("nci,nci->nc", spokes, spokes), np.einsum("nci->ni", spokes)
@@ -156,14 +156,11 @@ def _keeps(points: np.ndarray, borders: _Borders, moves: np.ndarray) -> Bool[np.
     keys = row_keys(np.column_stack([move, borders.kinds[facet]]))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     old, new = (np.bincount(group, _areas(points, facets)) for facets in (borders.facets[facet], after))
-    spoilt = (np.bincount(group, ~_distinct(after)) == 0) | (abs(new - old) > _BENT * old)
+    vanishing = np.bincount(group, count_distinct(after) < after.shape[1])
+    spoilt = (vanishing == 0) | (abs(new - old) > _BENT * old)
     return ~np.isin(np.arange(len(moves)), move[first[spoilt]])
 
 
 def _areas(points: np.ndarray, facets: np.ndarray) -> Float[np.ndarray, " facet"]:
     edges = points[facets[:, 1:]] - points[facets[:, :1]]
     return np.sqrt(abs(np.linalg.det(edges @ edges.mT)))
-
-
-def _distinct(simplices: np.ndarray) -> Bool[np.ndarray, " n"]:
-    return np.diff(np.sort(simplices, axis=1), axis=1).min(1) > 0

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxdd.mesh import names
+from jaxdd.mesh._arrays import count_distinct
 from jaxdd.mesh.checks import extent, folded_cells, signed_volumes
 from jaxdd.mesh.topology import Topology, representatives
 
@@ -35,7 +36,14 @@ def join(
             raise ValueError(f"The walls {name!r} and {other!r} share facets, which can be joined only once.")
     matches = [_match(points, pair, walls[2 * i : 2 * i + 2]) for i, pair in enumerate(pairs)]
     seams, periods = zip(*matches, strict=True)
-    _require_thick(points, unjoined.cells, representatives(len(points), seams))
+    # Two corners of a cell that reaches across a whole period would become one vertex.
+    spanning = count_distinct(representatives(len(points), seams)[unjoined.cells]) <= unjoined.dim
+    if spanning.any():
+        raise ValueError(
+            f"The mesh is too thin to be periodic: the cell at "
+            f"{_place(points[unjoined.cells[spanning.argmax()]].mean(axis=0))} reaches from one joined wall "
+            "to the other. Use at least two cells across the period, as mesh.refine() gives."
+        )
     topology = Topology(unjoined.cells, len(points), seams)
     if len(folded := folded_cells(topology, signed_volumes(points, topology.cells))):
         places = " and ".join(map(_place, points[topology.cells[folded[0]]].mean(axis=1)))
@@ -82,21 +90,6 @@ def _match(
     return np.stack([walls[0], np.take_along_axis(walls[1][partners], order, axis=1)], axis=1), period
 
 
-def _require_thick(
-    points: Float[np.ndarray, "points dim"],
-    cells: Int[np.ndarray, "cells dim+1"],
-    vertices: Int[np.ndarray, " points"],
-) -> None:
-    """No cell may reach across a whole period, for two of its corners would be one vertex."""
-    spanning = (np.diff(np.sort(vertices[cells], axis=1), axis=1) == 0).any(axis=1)
-    if spanning.any():
-        raise ValueError(
-            f"The mesh is too thin to be periodic: the cell at "
-            f"{_place(points[cells[spanning.argmax()]].mean(axis=0))} reaches from one joined wall to the "
-            "other. Use at least two cells across the period, as mesh.refine() gives."
-        )
-
-
 def _nearest_facets(facets: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each facet: the nearest other, the order of that one's corners, and their widest gap."""
     from scipy.spatial import KDTree  # Slow to import, and few meshes need it.
@@ -104,7 +97,7 @@ def _nearest_facets(facets: np.ndarray, others: np.ndarray) -> tuple[np.ndarray,
     partners = KDTree(others.mean(axis=1)).query(facets.mean(axis=1))[1]
     distances = np.linalg.norm(facets[:, :, None] - others[partners][:, None], axis=-1)
     order = distances.argmin(axis=2)
-    distinct = (np.sort(order, axis=1) == np.arange(order.shape[1])).all(axis=1)
+    distinct = count_distinct(order) == order.shape[1]
     return partners, order, np.where(distinct, distances.min(axis=2).max(axis=1), np.inf)
 
 

@@ -7,7 +7,8 @@ and cannot cross, however thin and warped the layer is.
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxdd.io.meshes.splitting import distinct_corners, face_triangles, split
+from jaxdd.io.meshes.splitting import face_triangles, split
+from jaxdd.mesh._arrays import count_distinct
 
 Points = Float[np.ndarray, "points 3"]
 Faces = Int[np.ndarray, "cell face corner"]
@@ -47,11 +48,11 @@ def _wedges(
 ) -> tuple[Int[np.ndarray, "m 6"], Int[np.ndarray, " m"]]:
     """The wedges of the cells that are upright prisms, as MODFLOW's are, convex or not."""
     column = np.cumsum(np.diff(points[:, :2], axis=0, prepend=points[:1, :2]).any(axis=1))
-    columns, corners = distinct_corners(column[faces]), distinct_corners(faces)
+    columns, corners = count_distinct(column[faces]), count_distinct(faces)
     is_cap, most = columns > 2, columns.max(axis=1, keepdims=True)
     regular = np.where(is_cap, (corners == most) & (columns == most), corners <= 4).all(axis=1)
     prism = regular & (is_cap.sum(axis=1) == 2) & ((columns == 2).sum(axis=1) <= most[:, 0])
-    in_cap = prism[cell] & (distinct_corners(column[triangles]) == 3)
+    in_cap = prism[cell] & (count_distinct(column[triangles]) == 3)
     caps, cell = np.sort(triangles[in_cap], axis=1), cell[in_cap]
     order = np.lexsort([caps.sum(axis=1), *column[caps].T, cell])
     wedges, cell = caps[order].reshape(-1, 6), cell[order][::2]

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdd.mesh._arrays import count_distinct
+
 _FACES = {
     "pyramid": [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
@@ -37,12 +39,8 @@ def split(
     else:
         return corners, np.arange(len(corners))
     # Cones over the apex's own faces repeat a vertex, and so do pieces of an element with a collapsed edge.
-    proper = distinct_corners(pieces) == pieces.shape[2]
+    proper = count_distinct(pieces) == pieces.shape[2]
     return pieces[proper], np.nonzero(proper)[0]
-
-
-def distinct_corners(corners: Int[np.ndarray, "*n corners"]) -> Int[np.ndarray, "*n"]:
-    return 1 + np.count_nonzero(np.diff(np.sort(corners)), axis=-1)
 
 
 def face_triangles(
@@ -50,7 +48,7 @@ def face_triangles(
 ) -> tuple[Int[np.ndarray, "m 3"], Int[np.ndarray, " m"]]:
     """As `split`, for polygons in space. It does not matter where a face begins, or which way it turns."""
     new = faces != np.roll(faces, 1, axis=1)
-    counts = np.where(distinct_corners(faces) > 2, new.sum(axis=1), 0)
+    counts = np.where(count_distinct(faces) > 2, new.sum(axis=1), 0)
     triangles, sources = [np.empty((0, 3), int)], [np.empty(0, int)]
     for n in np.unique(counts[counts > 0]):
         rows = np.flatnonzero(counts == n)
