@@ -85,7 +85,7 @@ class Mesh:
             axis.require_axial(periods)
             volumes = 2 * np.pi * points[cells, 0].mean(1) * volumes
         vars(self).update(
-            names.checked(topology, boundaries, regions or {}, interfaces)._asdict(),
+            names.checked(topology, boundaries, regions or {}, interfaces),
             points=points,
             cells=cells,
             joined=joined,
@@ -260,7 +260,7 @@ class Mesh:
 def renamed(mesh: Mesh, boundaries: names.Groups, regions: names.Groups, interfaces: names.Groups) -> Mesh:
     """The same cells under other names, without checking and numbering them again."""
     other = object.__new__(Mesh)
-    vars(other).update(vars(mesh), **names.checked(mesh.topology, boundaries, regions, interfaces)._asdict())
+    vars(other).update(vars(mesh), **names.checked(mesh.topology, boundaries, regions, interfaces))
     return other
 
 

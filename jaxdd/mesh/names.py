@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -15,16 +14,8 @@ from jaxdd.mesh.topology import Topology
 Groups = Mapping[str, ArrayLike]
 
 
-class Names(NamedTuple):
-    """A mesh's named groups, read-only, with their members distinct and in order."""
-
-    boundaries: Mapping[str, Int[np.ndarray, "_ dim"]]
-    regions: Mapping[str, Int[np.ndarray, " _"]]
-    interfaces: Mapping[str, Int[np.ndarray, "_ dim"]]
-
-
-def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces: Groups) -> Names:
-    """A user's groups as a mesh keeps them."""
+def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces: Groups) -> dict[str, Groups]:
+    """The mesh's attributes of these names: read-only, with each group's members distinct and sorted."""
 
     def check(kind: str, groups: Groups) -> Mapping[str, np.ndarray]:
         kept = {}
@@ -40,16 +31,18 @@ def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces:
                 raise ValueError(f"{what} is empty. Leave it out.")
         return MappingProxyType(kept)
 
-    return Names(check("boundary", boundaries), check("region", regions), check("interface", interfaces))
+    return {
+        "boundaries": check("boundary", boundaries),
+        "regions": check("region", regions),
+        "interfaces": check("interface", interfaces),
+    }
 
 
 def wall(unjoined: Topology, name: str, boundaries: Groups, interfaces: Groups) -> Int[np.ndarray, "n dim"]:
     """The facets of a wall that is to be joined. Those of one that was joined before are an interface."""
     if name not in boundaries and name not in interfaces:
         raise ValueError(f"The mesh has no boundary named {name!r}. {known('boundaries', boundaries)}")
-    numbers = _found(
-        unjoined, (boundaries if name in boundaries else interfaces)[name], f"The wall {name!r}"
-    )[1]
+    _, numbers = _found(unjoined, {**interfaces, **boundaries}[name], f"The wall {name!r}")
     numbers = np.intersect1d(numbers, unjoined.boundary)
     if not len(numbers):
         raise ValueError(f"{name!r} has no facet on the boundary, so it cannot be joined.")
