@@ -16,7 +16,7 @@ from jaxtyping import Int
 
 from jaxdd._runtime.files import atomic_path
 from jaxdd._runtime.processes import by_leader
-from jaxdd.io.sampling import require_numbers, sample
+from jaxdd.io.sampling import require_numbers
 from jaxdd.results.solution import Solution
 
 _FIELDS = ("velocity", "pressure", "temperature", "concentration", "stress", "strain")
@@ -66,9 +66,8 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
         "types": np.full(count, _LAGRANGE_CELL[mesh.dim], np.uint8),
     }
     _add_arrays(piece, "Cells", layout)
-    fields = {
-        name: _in_3d(sample(solution[name], cells, points)) for name in (*_FIELDS, *solution.space.names)
-    }
+    names = *_FIELDS, *solution.space.names
+    fields = {name: _in_3d(np.asarray(solution[name].in_cells(cells, points))) for name in names}
     _add_arrays(piece, "PointData", fields, Scalars="temperature", Vectors="velocity")
     masks = {
         f"region:{name}": np.bincount(members, minlength=count).astype(np.uint8)

@@ -1,10 +1,8 @@
-"""Taking the numbers of a solution out of JAX, for files and figures."""
+"""Check that a solution holds numbers that can go into a file or a figure."""
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from jaxdd._jax.tracing import is_traced
-from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 
 
@@ -27,8 +25,3 @@ def require_numbers(solution: Solution, what: str) -> None:
         )
     if not np.isfinite(solution.values.state).all():
         raise ValueError(f"{what} needs finite fields, but these hold NaN or infinity. Check their source.")
-
-
-def sample(field: Field, cells: Int[np.ndarray, " n"], points: Float[np.ndarray, "n dim"]) -> np.ndarray:
-    """Each cell's polynomial at the point beside it."""
-    return np.asarray(field.in_cells(cells, points))

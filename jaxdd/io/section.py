@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxdd.io.sampling import sample
 from jaxdd.mesh import Mesh
 from jaxdd.mesh._arrays import unique_rows
 from jaxdd.problem.space import Space
@@ -72,7 +71,7 @@ class Section:
 
     def values(self, field: Field) -> np.ndarray:
         """A field at the nodes. On an edge where it jumps, the mean of both sides."""
-        samples = sample(field, self.sample_cells, self.nodes[self.sample_nodes])
+        samples = np.asarray(field.in_cells(self.sample_cells, self.nodes[self.sample_nodes]))
         columns = [np.bincount(self.sample_nodes, column) for column in samples.reshape(len(samples), -1).T]
         return (columns / np.bincount(self.sample_nodes)).T.reshape(-1, *field.shape)
 

@@ -7,7 +7,6 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
-from jaxdd.io.sampling import sample
 from jaxdd.io.section import Section
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
@@ -48,11 +47,11 @@ def _trace(ax: Axes, section: Section, field: Field) -> None:
     points[:, section.axes] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
     mesh, cells = field.space.mesh, field.space.locator(points, nearest=True)
     corners = mesh.points[mesh.cells[cells]]
-    reference = np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, (points - corners[:, 0])[..., None])[
-        ..., 0
-    ]
+    edges = corners[:, 1:] - corners[:, :1]
+    reference = np.linalg.solve(edges.mT, (points - corners[:, 0])[..., None])[..., 0]
     inside = np.minimum(reference.min(1), 1 - reference.sum(1)) > -1e-9
-    u, v = np.where(inside, sample(field, cells, points).T[section.axes], np.nan).reshape(2, _GRID, _GRID)
+    in_plane = np.asarray(field.in_cells(cells, points)).T[section.axes]
+    u, v = np.where(inside, in_plane, np.nan).reshape(2, _GRID, _GRID)
     ax.streamplot(x, y, u, v, color=_COLOUR, linewidth=_WIDTH, density=0.8, arrowsize=0.7)
 
 

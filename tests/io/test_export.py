@@ -15,7 +15,6 @@ from vtkmodules.vtkFiltersCore import vtkProbeFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import jaxdd
-from jaxdd.io.sampling import sample
 from jaxdd.results.states import no_solution, with_state
 
 FIELDS = ("velocity", "pressure", "temperature", "concentration", "stress", "strain")
@@ -83,7 +82,7 @@ def test_vtk_interpolates_every_field_exactly(tmp_path, dim, order, flow):
     for name in FIELDS:
         field = getattr(solution, name)
         found = np.einsum("pn,pn...->p...", weights, point_data(grid, name, field.shape)[nodes])
-        expected = sample(field, cells, np.array(points))
+        expected = np.asarray(field.in_cells(cells, np.array(points)))
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * abs(expected).max(), err_msg=name)
 
 
