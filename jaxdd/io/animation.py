@@ -58,14 +58,12 @@ def animate(
     figure = plot(frames[0], *fields, **options | {"colorbar": False})
     plt.close(figure)  # or a notebook would show it beside the film
     panels = [(name, ax) for name, ax in zip(fields, figure.axes, strict=True) if name != "mesh"]
-    scales = {
-        name: {} if options.get("limits") is not None else _scale(frames, name, options) for name, _ in panels
-    }
+    scales = {name: _scale(frames, name, options) for name, _ in panels if options.get("limits") is None}
 
     def draw(solution: Solution, **changes: Any) -> list[Any]:
         for name, ax in panels:
             ax.clear()
-            plot(solution, name, ax=ax, **options | scales[name] | changes)
+            plot(solution, name, ax=ax, **options | scales.get(name, {}) | changes)
         return []
 
     draw(frames[-1])

@@ -37,12 +37,11 @@ def plot_mesh(mesh: Mesh, ax: Any = None) -> Figure:
     if legend:
         # Matplotlib would hide a label that starts with an underscore, and typeset one with dollar signs.
         labels = [f" {name}" if name.startswith("_") else name for name, _ in legend]
-        below = {
-            "loc": "upper center",
-            "bbox_to_anchor": (0.5, 0),
-            "borderaxespad": 4.5 if mesh.dim == 2 else 2,
-        }
-        box = ax.legend([h for _, h in legend], labels, ncols=3, frameon=False, fontsize="small", **below)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 3, "frameon": False}
+        gap = 4.5 if mesh.dim == 2 else 2
+        box = ax.legend(
+            [handle for _, handle in legend], labels, borderaxespad=gap, fontsize="small", **below
+        )
         plt.setp(box.get_texts(), parse_math=False, usetex=False)
     return ax.figure
 
@@ -54,7 +53,6 @@ def set_aspect(ax: Any, points: np.ndarray) -> None:
 
 
 def _draw_2d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> list[tuple[str, Any]]:
-    legend: list[tuple[str, Any]] = []
     ax.triplot(*mesh.points.T, mesh.cells, color="0.45", linewidth=_line_width(len(mesh.cells)), zorder=2)
     # Large groups go first and wide, so that those which overlap them stay visible.
     topology = mesh.topology.unjoined()
@@ -65,7 +63,9 @@ def _draw_2d(ax: Any, mesh: Mesh, named: list[tuple[str, np.ndarray, Any]]) -> l
         lines = LineCollection(list(mesh.points[facets]), colors=colour, linewidths=widths, zorder=3)
         ax.add_collection(lines).set(capstyle="round", label=name)
         depth[numbers] += 1
-    legend += [(name, Line2D([], [], color=colour, linewidth=3)) for name, _, colour in named]
+    legend: list[tuple[str, Any]] = [
+        (name, Line2D([], [], color=colour, linewidth=3)) for name, _, colour in named
+    ]
     tints = itertools.cycle(plt.get_cmap("Set3")(range(12), alpha=0.6))
     for (name, cells), tint in zip(mesh.regions.items(), tints, strict=False):
         ax.add_collection(PolyCollection(list(mesh.points[mesh.cells[cells]]), facecolors=[tint], label=name))

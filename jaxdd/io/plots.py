@@ -102,9 +102,8 @@ def plot(
 
 def _panels(solution: Solution) -> dict[str, _Panel]:
     # Matplotlib would typeset what stands between dollar signs.
-    return {
-        name: _Panel(name.replace("$", r"\$"), name, "viridis") for name in solution.space.names
-    } | _PANELS
+    scalars = {name: _Panel(name.replace("$", r"\$"), name, "viridis") for name in solution.space.names}
+    return scalars | _PANELS
 
 
 def _new_axes(section: Section, spatial: list[bool]) -> list[Axes]:
@@ -136,11 +135,8 @@ def _draw(
     uniform = np.ptp(shown) <= _ROUNDING * abs(shown).max()
     if uniform:
         shown = np.full_like(shown, shown.mean())
-    bands = (
-        _bands(shown, levels, panel.component is not None)
-        if limits is None
-        else np.linspace(*limits, levels + 1)
-    )
+    signed = panel.component is not None
+    bands = _bands(shown, levels, signed) if limits is None else np.linspace(*limits, levels + 1)
     slack = 1e-3 * (bands[-1] - bands[0])
     low, high = shown.min() < bands[0] - slack, shown.max() > bands[-1] + slack
     # A value exactly at the end of the scale would be left blank.
@@ -158,9 +154,8 @@ def _draw(
             (draw_streamlines if name == "streamlines" else _draw_arrows)(ax, section, solution, in_plane)
     elif not uniform:
         ax.tricontour(grid, shown, bands[1:-1], colors="k", linewidths=0.3, alpha=0.4, linestyles="solid")
-    ax.add_collection(
-        LineCollection(list(points[section.walls]), colors="k", linewidths=0.8, capstyle="round")
-    )
+    outline = LineCollection(list(points[section.walls]), colors="k", linewidths=0.8, capstyle="round")
+    ax.add_collection(outline)
 
     notes = [section.label, f"t = {float(solution.time):.6g}" if solution.time else ""]
     notes += ["at rest" if panel.field == "velocity" and not values.any() else ""]
