@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdd.io.meshes import freefem, via_gmsh, via_meshio, via_vtk
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_bytes, runs, table
-from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, optional, warn
+from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, look_up, optional, warn
 
 # Shape → Gmsh's element type → its number of nodes.
 _TYPES = {
@@ -161,10 +161,9 @@ def _physical_names(section: bytes) -> Names:
 
 
 def _element_type(code: int) -> tuple[str, int]:
-    for shape, types in _TYPES.items():
-        if code in types:
-            return shape, types[code]
-    raise ValueError(f"It has elements of Gmsh's type {code}. Mesh again with Mesh.ElementOrder = 1.")
+    refusal = f"It has elements of Gmsh's type {code}. Mesh again with Mesh.ElementOrder = 1."
+    shape = look_up(code, _TYPES, refusal)
+    return shape, _TYPES[shape][code]
 
 
 def _read_version_2(sections: dict[str, bytes], names: Names, *, binary: bool) -> _File:

@@ -1,13 +1,13 @@
 """What a mesh file holds, before it is cleaned up: elements of any shape, and groups of them."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 from inspect import currentframe
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int
@@ -26,6 +26,11 @@ SHAPES = {
     "hexahedron": (3, 8),
     "polyhedron": (3, 3),
 }
+_NODE_COUNTS = {
+    2: {"triangle": [3, 6, 7], "quad": [4, 5, 8, 9]},
+    3: {"tetra": [4, 10, 11], "pyramid": [5, 13, 14], "wedge": [6, 15, 18], "hexahedron": [8, 20, 27]},
+}
+Key = TypeVar("Key")
 
 
 @dataclass
@@ -110,18 +115,20 @@ def per_row(values: np.ndarray, count: int) -> np.ndarray | None:
     return values if values.shape[:1] == (count,) else None
 
 
+def look_up(code: object, table: Mapping[Key, Container], refusal: str) -> Key:
+    """The shape or dimension under which a table lists a type of element. An unknown type is refused."""
+    for key, codes in table.items():
+        if code in codes:
+            return key
+    raise ValueError(refusal)
+
+
 def shape_of(dim: int, n_nodes: int) -> str:
     """The shape of a linear or quadratic element with so many nodes."""
-    counts: dict[int, dict[str, tuple[int, ...]]] = {
-        2: {"triangle": (3, 6, 7), "quad": (4, 5, 8, 9)},
-        3: {"tetra": (4, 10, 11), "pyramid": (5, 13, 14), "wedge": (6, 15, 18), "hexahedron": (8, 20, 27)},
-    }
     if dim < 2:
         return ("vertex", "line")[dim]
-    for shape, known in counts[dim].items():
-        if n_nodes in known:
-            return shape
-    raise ValueError(f"It has {dim}D elements with {n_nodes} nodes. Export first-order elements.")
+    refusal = f"It has {dim}D elements with {n_nodes} nodes. Export first-order elements."
+    return look_up(n_nodes, _NODE_COUNTS[dim], refusal)
 
 
 def group_by_tag(tags: np.ndarray, names: Mapping[int, list[str]] | None = None) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_text, runs
-from jaxdd.io.meshes.raw import Block, Labels, RawMesh, damaged, shape_of
+from jaxdd.io.meshes.raw import Block, Labels, RawMesh, damaged, look_up, shape_of
 
 _NODES, _ELEMENTS = 2411, 2412
 # A data set of groups → the numbers that describe each member. They begin with its kind and its label.
@@ -59,10 +59,7 @@ def read(path: Path) -> RawMesh:
 
 
 def _dim(code: int) -> int:
-    for dim, codes in _TYPES.items():
-        if code in codes:
-            return dim
-    raise ValueError(f"It has elements of type {code}. Export only edges, faces and volumes.")
+    return look_up(code, _TYPES, f"It has elements of type {code}. Export only edges, faces and volumes.")
 
 
 def _groups(body: bytes, width: int) -> Iterator[tuple[str, dict[int, np.ndarray]]]:

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxdd.io.meshes.parsing import numbers, read_xml, require_file_memory, runs
-from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, damaged, optional, optional_package, per_row
+from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, damaged, look_up, optional, optional_package, per_row
 
 _SHAPES = {
     "polyvertex": "vertex",
@@ -22,27 +22,16 @@ _SHAPES = {
     "wedge": "wedge",
     "hex": "hexahedron",
 }
-# In a mixed topology: an element's code → its shape, the numbers before its nodes, and its nodes.
+# Shape → its codes in a mixed topology → their number of nodes.
 _MIXED = {
-    1: ("vertex", 2, 1),
-    2: ("line", 2, 2),
-    4: ("triangle", 1, 3),
-    5: ("quad", 1, 4),
-    6: ("tetra", 1, 4),
-    7: ("pyramid", 1, 5),
-    8: ("wedge", 1, 6),
-    9: ("hexahedron", 1, 8),
-    34: ("line", 1, 3),
-    35: ("quad", 1, 9),
-    36: ("triangle", 1, 6),
-    37: ("quad", 1, 8),
-    38: ("tetra", 1, 10),
-    39: ("pyramid", 1, 13),
-    40: ("wedge", 1, 15),
-    41: ("wedge", 1, 18),
-    48: ("hexahedron", 1, 20),
-    49: ("hexahedron", 1, 24),
-    50: ("hexahedron", 1, 27),
+    "vertex": {1: 1},
+    "line": {2: 2, 34: 3},
+    "triangle": {4: 3, 36: 6},
+    "quad": {5: 4, 35: 9, 37: 8},
+    "tetra": {6: 4, 38: 10},
+    "pyramid": {7: 5, 39: 13},
+    "wedge": {8: 6, 40: 15, 41: 18},
+    "hexahedron": {9: 8, 48: 20, 49: 24, 50: 27},
 }
 
 
@@ -176,6 +165,6 @@ def _slab(rows: Iterable[np.ndarray]) -> tuple[slice, ...]:
 
 
 def _mixed(code: int) -> tuple[str, int, int]:
-    if code not in _MIXED:
-        raise ValueError(f"It has elements of XDMF's type {code}. Export triangles or tetrahedra.")
-    return _MIXED[code]
+    """The shape, and how many numbers come before the nodes and are nodes. Types 1 and 2 state a count."""
+    shape = look_up(code, _MIXED, f"It has elements of XDMF's type {code}. Export triangles or tetrahedra.")
+    return shape, 2 if code in (1, 2) else 1, _MIXED[shape][code]
