@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,11 +26,8 @@ _TYPES = {
 
 # Dimension → physical tag → its names.
 Names = dict[int, dict[int, list[str]]]
-
-
-class _Entity(NamedTuple):
-    physical_tags: list[int]
-    partitions: list[int]
+# A geometrical entity's dimension and tag → its physical tags and its partitions.
+Entities = dict[tuple[int, int], tuple[list[int], list[int]]]
 
 
 @dataclass
@@ -180,39 +176,34 @@ def _read_version_2(sections: dict[str, bytes], names: Names, *, binary: bool) -
         labels, points = nodes[:, 0], nodes[:, 1:]
     file = _File(RawMesh(points), Labels(labels, "node"))
     count, body = counted("Elements")
-    records = list(_binary_elements(body) if binary else _text_elements(body))
+    records = list(_version_2_elements(body, binary=binary))
     if (found := sum(len(rows) for _, _, rows in records)) != count:
         raise damaged(f"it announces {count} elements, but has {found}")
-    for code, n_tags, rows in records:
+    for shape, n_tags, rows in records:
         # Gmsh gives the tag 0 to what is in no group. Programs that know no names use it as any other.
         if n_tags and rows[:, 1].any() and "PhysicalNames" not in sections:
-            names[SHAPES[_element_type(code)[0]][0]].pop(0, None)
-    for code, n_tags, rows in records:
-        shape = _element_type(code)[0]
+            names[SHAPES[shape][0]].pop(0, None)
+    for shape, n_tags, rows in records:
         groups = group_by_tag(np.abs(rows[:, 1]), names[SHAPES[shape][0]]) if n_tags else {}
         file.raw.blocks.append(Block(shape, file.position(rows[:, 1 + n_tags :]), groups))
         file.element_labels.append(rows[:, 0])
     dim = file.raw.dim
-    for (_, n_tags, rows), block in zip(records, file.raw.blocks, strict=True):
-        if n_tags > 3 and block.dim == dim:  # The third tag counts the partitions, and the owner is next.
+    for shape, n_tags, rows in records:
+        if n_tags > 3 and SHAPES[shape][0] == dim:  # The third tag counts partitions, and the owner is next.
             file.partitions.update(np.unique(rows[:, 4]).tolist())
     return file
 
 
-def _text_elements(body: bytes) -> Iterator[tuple[int, int, np.ndarray]]:
-    """The type, the tag count, and rows of label, tags and nodes. A record starts: label, type, count."""
-    for rows in runs(numbers(body, int), slice(1, 3), lambda code, n: 3 + n + _element_type(code)[1]):
-        yield rows[0, 1], rows[0, 2], np.delete(rows, [1, 2], axis=1)
-
-
-def _binary_elements(body: bytes) -> Iterator[tuple[int, int, np.ndarray]]:
-    """As `_text_elements`. A record starts: type, element count, tag count. Each element has a label."""
-    values = np.frombuffer(body, "<i4", len(body) // 4)
-    for rows in runs(
-        values, slice(0, 3), lambda code, count, n: 3 + count * (1 + n + _element_type(code)[1])
-    ):
-        code, _, n_tags = rows[0, :3]
-        yield code, n_tags, rows[:, 3:].reshape(-1, 1 + n_tags + _element_type(code)[1])
+def _version_2_elements(body: bytes, *, binary: bool) -> Iterator[tuple[str, int, np.ndarray]]:
+    """For each run of like elements: their shape, their number of tags, and rows of label, tags and nodes."""
+    if binary:  # A record has a type, an element count and a tag count, and then that many elements.
+        values = np.frombuffer(body, "<i4", len(body) // 4)
+        for rows in runs(values, slice(3), lambda code, m, n: 3 + m * (1 + n + _element_type(code)[1])):
+            (shape, n_nodes), n_tags = _element_type(rows[0, 0]), rows[0, 2]
+            yield shape, n_tags, rows[:, 3:].reshape(-1, 1 + n_tags + n_nodes)
+    else:  # A record has a label, a type and a tag count, and then one element's tags and nodes.
+        for rows in runs(numbers(body, int), slice(1, 3), lambda code, n: 3 + n + _element_type(code)[1]):
+            yield _element_type(rows[0, 1])[0], rows[0, 2], np.delete(rows, [1, 2], axis=1)
 
 
 class _Stream:
@@ -220,9 +211,8 @@ class _Stream:
 
     def __init__(self, body: bytes, name: str, size: int | None) -> None:
         self._name, self._size, self._position = name, size, 0
-        self._data = (
-            np.frombuffer(body, np.uint8) if size else numbers(body, int if name == "Elements" else float)
-        )
+        dtype = int if name == "Elements" else float
+        self._data = np.frombuffer(body, np.uint8) if size else numbers(body, dtype)
 
     def take(self, dtype: str | list, count: int) -> np.ndarray:
         start = self._position
@@ -231,9 +221,6 @@ class _Stream:
             raise damaged(f"its ${self._name} section is shorter than it announces")
         values = self._data[start : self._position]
         return values.view(dtype) if self._size else values
-
-    def floats(self, count: int) -> np.ndarray:
-        return self.take("<f8", count)
 
     def ints(self, count: int) -> list[int]:
         return [int(value) for value in self.take("<i4", count)]
@@ -251,7 +238,7 @@ class _Stream:
 
 
 def _read_version_4(sections: dict[str, bytes], names: Names, size: int | None) -> _File:
-    entities: dict[tuple[int, int], _Entity] = {}
+    entities: Entities = {}
     n_partitions = None
     if "Entities" in sections:
         entities.update(_entities(_Stream(sections["Entities"], "Entities", size), partitioned=False))
@@ -266,11 +253,10 @@ def _read_version_4(sections: dict[str, bytes], names: Names, size: int | None) 
         (dim, _, parametric), count = stream.ints(3), stream.size()
         width = 3 + dim * parametric
         labels.append(stream.sizes(count))
-        points.append(stream.floats(count * width).reshape(count, width)[:, :3])
+        points.append(stream.take("<f8", count * width).reshape(count, width)[:, :3])
     stream.finish()
-    file = _File(
-        RawMesh(np.concatenate(points)), Labels(np.concatenate(labels), "node"), n_partitions=n_partitions
-    )
+    position = Labels(np.concatenate(labels), "node")
+    file = _File(RawMesh(np.concatenate(points)), position, n_partitions=n_partitions)
 
     stream, owners = _Stream(sections["Elements"], "Elements", size), list[tuple[int, list[int]]]()
     for _ in range(stream.sizes(4)[0]):
@@ -288,17 +274,18 @@ def _read_version_4(sections: dict[str, bytes], names: Names, size: int | None) 
     return file
 
 
-def _entities(stream: _Stream, *, partitioned: bool) -> Iterator[tuple[tuple[int, int], _Entity]]:
-    """Each geometrical entity, by its dimension and tag."""
+def _entities(stream: _Stream, *, partitioned: bool) -> Entities:
+    entities = {}
     for dim, count in enumerate(stream.sizes(4)):
         for _ in range(count):
             (tag,), parent_dim, partitions = stream.ints(1), dim, []
             if partitioned:
                 parent_dim, _ = stream.ints(2)
                 partitions = stream.ints(stream.size())
-            stream.floats(6 if dim else 3)
+            stream.take("<f8", 6 if dim else 3)
             physical = stream.ints(stream.size())
             if dim:
                 stream.ints(stream.size())
             # A cut between partitions inherits the tags of what it cuts. A sign gives only an orientation.
-            yield (dim, tag), _Entity([abs(number) for number in physical if parent_dim == dim], partitions)
+            entities[dim, tag] = [abs(number) for number in physical if parent_dim == dim], partitions
+    return entities
