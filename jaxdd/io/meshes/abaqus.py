@@ -1,6 +1,7 @@
 """Abaqus and CalculiX input files, with their element sets, node sets and surfaces."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -81,6 +82,10 @@ def _fields(line: bytes) -> list[str]:
     return [decode_name(field) for field in re.findall(rb'(?:"[^"]*"|[^,\n])+', line) if field.strip()]
 
 
+def _numbers(text: bytes, dtype: type = float) -> np.ndarray:
+    return numbers(text.replace(b",", b" "), dtype)
+
+
 def _element_type(name: str) -> tuple[str, int]:
     if beam := re.match(r"B[23]([123])", name):
         return "line", 3 if beam[1] == "2" else 2
@@ -139,11 +144,8 @@ class _Sets:
     def resolve(self, word: str, in_assembly: bool) -> np.ndarray:
         """The labels meant by a label or a set's name, either of which may follow an instance's name."""
         key = _key(word)
-        for name in (
-            _Name(in_assembly, key),
-            _Name(not in_assembly, key),
-            _Name(False, key.rpartition(".")[2]),
-        ):
+        unqualified = _Name(False, key.rpartition(".")[2])
+        for name in _Name(in_assembly, key), _Name(not in_assembly, key), unqualified:
             if name.key.isdigit():
                 return np.array([int(name.key)])
             if name in self.members:
@@ -151,20 +153,14 @@ class _Sets:
         raise damaged(f"it refers to the set {word!r}, which it does not define")
 
 
-class _Elements(NamedTuple):
-    kind: str
-    shape: str
-    rows: np.ndarray
-
-
 class _Deck:
     """Collects the cards that describe the mesh."""
 
     def __init__(self) -> None:
         self.nodes = [np.empty((0, 4))]
-        self.elements: list[_Elements] = []
+        self.elements: list[tuple[str, str, np.ndarray]] = []  # Type, shape, and rows of label and nodes.
         self.sets = {"NSET": _Sets(), "ELSET": _Sets()}
-        self.sides: dict[str, _Sets] = {}  # The surfaces' elements, by their side.
+        self.sides = defaultdict[str, _Sets](_Sets)  # The surfaces' elements, by their side.
         self.placement = np.zeros(3)
         self.instance = ""
         self.seen: list[str] = []
@@ -186,16 +182,15 @@ class _Deck:
         elif keyword == "ELEMENT" and not outside:
             self._add_elements(options, body)
         elif keyword in self.sets:
-            labels = self._members(keyword, options, body)
+            labels = self._members(keyword, options, body, outside)
             foreign = outside and not re.search(rb"[A-Za-z]", body)
-            self.sets[keyword].add(
-                options[keyword], labels, self.in_assembly, hidden=foreign or "INTERNAL" in options
-            )
+            hidden = foreign or "INTERNAL" in options
+            self.sets[keyword].add(options[keyword], labels, self.in_assembly, hidden=hidden)
         elif keyword == "SURFACE":
             self._add_surface(options, body)
         elif keyword == "INSTANCE":
             self.instance = options.get("NAME", "instance")
-            self.placement = numbers(body.replace(b",", b" "))
+            self.placement = _numbers(body)
 
     def finish(self) -> RawMesh:
         nodes = np.concatenate(self.nodes)
@@ -203,9 +198,7 @@ class _Deck:
         raw = RawMesh(_placed(nodes[:, 1:], self.placement))
         raw.node_sets = {name: position(labels) for name, labels in self._shown(self.sets["NSET"]).items()}
         element_sets = self._shown(self.sets["ELSET"])
-        surfaces = [
-            (side, *entry) for side, sets in self.sides.items() for entry in self._shown(sets).items()
-        ]
+        surfaces = [(side, *item) for side, sets in self.sides.items() for item in self._shown(sets).items()]
         for kind, shape, rows in self.elements:
             members = {name: np.flatnonzero(np.isin(rows[:, 0], s)) for name, s in element_sets.items()}
             # A line's middle node is listed between its ends.
@@ -223,65 +216,53 @@ class _Deck:
         if self.seen[-1:] == ["ELEMENT"] and raw.blocks:
             # The format has neither counts nor a closing word, so this is the only sign of a cut.
             used = np.count_nonzero(np.bincount(np.concatenate([b.nodes.ravel() for b in raw.blocks])))
-            if used < len(nodes):
-                warn(
-                    f"The file ends in its elements, with {len(nodes) - used} nodes unused. Is it cut short?"
-                )
+            if unused := len(nodes) - used:
+                warn(f"The file ends in its elements, with {unused} nodes unused. Is it cut short?")
         return raw
 
     def _shown(self, sets: _Sets) -> dict[str, np.ndarray]:
         """Where the assembly uses a name too, the part's follows the instance's, as it does in Abaqus."""
         taken = {name for other in (*self.sets.values(), *self.sides.values()) for name in other.shown}
-        return {
-            f"{self.instance}.{shown}"
-            if not name.in_assembly and _Name(True, name.key) in taken
-            else shown: np.concatenate(sets.members[name])
-            for name, shown in sets.shown.items()
-        }
+        found = {}
+        for name, shown in sets.shown.items():
+            clashes = not name.in_assembly and _Name(True, name.key) in taken
+            found[f"{self.instance}.{shown}" if clashes else shown] = np.concatenate(sets.members[name])
+        return found
 
     def _add_nodes(self, options: dict[str, str], body: bytes) -> None:
-        listed, values = lines(body), numbers(body.replace(b",", b" "))
+        listed, values = lines(body), _numbers(body)
         width = len(listed[0].replace(b",", b" ").split())
-        if (
-            len(values) == width * len(listed)
-            and len({line.count(b",") for line in listed}) == 1
-            and not re.search(rb",[ \t]*,", body)
-        ):
+        regular = len(values) == width * len(listed) and len({line.count(b",") for line in listed}) == 1
+        if regular and not re.search(rb",[ \t]*,", body):
             rows = values.reshape(-1, width)[:, :4]
         else:  # A coordinate that is left out is 0.
-            fields = (
-                [*(word.strip() or b"0" for word in line.split(b",")), b"0", b"0", b"0"] for line in listed
-            )
-            rows = table(
-                numbers(b" ".join(word for row in fields for word in row[:4])), len(listed), 4, "*NODE"
-            )
+            words = (word.strip() or b"0" for line in listed for word in (line + b",,,").split(b",")[:4])
+            rows = table(numbers(b" ".join(words)), len(listed), 4, "*NODE")
         self.nodes.append(np.pad(rows, [(0, 0), (0, 4 - rows.shape[1])]))
         self.sets["NSET"].add(options.get("NSET"), rows[:, 0].astype(int), self.in_assembly)
 
     def _add_elements(self, options: dict[str, str], body: bytes) -> None:
         shape, n_nodes = _element_type(kind := _key(options.get("TYPE", "")))
-        values = numbers(body.replace(b",", b" "), int)
+        values = _numbers(body, int)
         if len(values) % (1 + n_nodes):
             raise damaged(f"its {options['TYPE']} elements do not all have {n_nodes} nodes")
         rows = values.reshape(-1, 1 + n_nodes)
-        self.elements.append(_Elements(kind, shape, rows))
+        self.elements.append((kind, shape, rows))
         self.sets["ELSET"].add(options.get("ELSET"), rows[:, 0], self.in_assembly)
 
-    def _members(self, keyword: str, options: dict[str, str], body: bytes) -> np.ndarray:
-        none, in_assembly = np.empty(0, int), self.in_assembly and "INSTANCE" not in options
+    def _members(self, keyword: str, options: dict[str, str], body: bytes, in_assembly: bool) -> np.ndarray:
+        """The labels that an *NSET or *ELSET card lists."""
         if keyword == "NSET" and "ELSET" in options:
             chosen = self.sets["ELSET"].resolve(options["ELSET"], in_assembly)
-            return np.concatenate(
-                [rows[np.isin(rows[:, 0], chosen), 1:].ravel() for *_, rows in self.elements]
-            )
-        if "GENERATE" in options:
-            ranges = [numbers(line.replace(b",", b" "), int) for line in body.splitlines() if line.strip()]
-            return np.concatenate(
-                [none, *(np.arange(first, last + 1, *step) for first, last, *step in ranges)]
-            )
-        if re.search(rb"[^\d\s,]", body):
-            return np.concatenate([self.sets[keyword].resolve(word, in_assembly) for word in _fields(body)])
-        return numbers(body.replace(b",", b" "), int)
+            parts = [rows[np.isin(rows[:, 0], chosen), 1:].ravel() for *_, rows in self.elements]
+        elif "GENERATE" in options:
+            ranges = [_numbers(line, int) for line in lines(body)]
+            parts = [np.empty(0, int), *(np.arange(first, last + 1, *step) for first, last, *step in ranges)]
+        elif re.search(rb"[^\d\s,]", body):
+            parts = [self.sets[keyword].resolve(word, in_assembly) for word in _fields(body)]
+        else:
+            return _numbers(body, int)
+        return np.concatenate(parts)
 
     def _add_surface(self, options: dict[str, str], body: bytes) -> None:
         kind, name, scope = _key(options.get("TYPE", "ELEMENT")), options["NAME"], self.in_assembly
@@ -289,8 +270,6 @@ class _Deck:
             if kind == "NODE":
                 self.sets["NSET"].add(name, self.sets["NSET"].resolve(member, scope), scope)
             elif kind == "ELEMENT" and rest:
-                self.sides.setdefault(_key(rest[0]), _Sets()).add(
-                    name, self.sets["ELSET"].resolve(member, scope), scope
-                )
+                self.sides[_key(rest[0])].add(name, self.sets["ELSET"].resolve(member, scope), scope)
             elif kind == "ELEMENT":
                 warn(f"The surface {name!r} names no sides of {member}, which is left out. Use mesh.mark.")
