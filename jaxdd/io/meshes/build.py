@@ -29,10 +29,8 @@ def build(raw: RawMesh, merge_points: bool | None) -> Mesh:
     solids, sides = ([block for block in blocks if block.dim == d] for d in (dim, dim - 1))
     require_mesh_memory(sum(len(block.nodes) for block in solids), dim, "Export a coarser mesh.")
     for block in solids + sides:
-        if (
-            block.nodes.ndim != 2 + (block.shape == "polyhedron")
-            or block.nodes.shape[-1] < SHAPES[block.shape][1]
-        ):
+        rank = 3 if block.shape == "polyhedron" else 2
+        if block.nodes.ndim != rank or block.nodes.shape[-1] < SHAPES[block.shape][1]:
             raise ValueError(f"Its {block.shape} elements have the shape {block.nodes.shape}: too few nodes.")
     if any(block.nodes.shape != block.corners.shape for block in solids):
         warn("The mesh has cells of higher order. They were straightened: only their corners are used.")

@@ -35,11 +35,8 @@ def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
     stem, named = _stem(path), {other.resolve() for other in tags}
     for other in sorted(named | set(_companions(path.resolve().parent, stem))):
         with optional(other.name):
-            found = [
-                e
-                for e in read_xml(other).iter()
-                if e.find("entity") is not None or e.find("value") is not None
-            ]
+            elements = read_xml(other).iter()
+            found = [e for e in elements if e.find("entity") is not None or e.find("value") is not None]
             if other in named and not found:
                 raise ValueError("it holds no markers")
             for markers in found:
@@ -108,6 +105,5 @@ def _numbered(cells: np.ndarray, d: int, values: np.ndarray) -> np.ndarray:
         return entities
     inner = np.bincount(numbers) == 2
     orders = np.arange(len(entities)), np.argsort(np.unique(numbers, return_index=True)[1])
-    return entities[
-        max(orders, key=lambda o: np.unique(values[inner[o]], return_counts=True)[1].max(initial=0))
-    ]
+    best = max(orders, key=lambda o: np.unique(values[inner[o]], return_counts=True)[1].max(initial=0))
+    return entities[best]

@@ -67,9 +67,8 @@ def read(path: Path) -> RawMesh:
             block.data = _results(variables, "elem", f"eb{number}")
             for name, elements, sides in side_sets if block.dim > 1 else []:
                 if (inside := (elements >= first) & (elements < first + len(nodes))).any():
-                    parts.append(
-                        _Sides(name, block, elements[inside] - first, sides[inside], "SHELL" in kind)
-                    )
+                    rows = elements[inside] - first
+                    parts.append(_Sides(name, block, rows, sides[inside], "SHELL" in kind))
             first += len(nodes)
         shells = _numbered_as_shells(raw, parts, in_space=in_space)
         raw.blocks += [side for part in parts for side in _side_blocks(part, part.block.shape in shells)]
@@ -93,11 +92,8 @@ def _require_complete(path: Path) -> None:
 def _sets(variables: Mapping[str, Any], stem: str, kind: str, word: str) -> Iterator[tuple[int, str, Any]]:
     """The position, name and variable of each block or set. The three kinds are numbered separately."""
     for number in sorted(int(key[len(stem) :]) for key in variables if re.fullmatch(rf"{stem}\d+", key)):
-        name = (
-            decode_name(variables[f"{kind}_names"][number - 1].tobytes())
-            if f"{kind}_names" in variables
-            else ""
-        )
+        names = variables.get(f"{kind}_names")
+        name = "" if names is None else decode_name(names[number - 1].tobytes())
         label = variables[f"{kind}_prop1"][number - 1] if f"{kind}_prop1" in variables else number
         yield number, name or f"{word}_{label}", variables[f"{stem}{number}"]
 

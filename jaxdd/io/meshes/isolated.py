@@ -13,14 +13,9 @@ from pathlib import Path
 from jaxdd.io.meshes.raw import missing_package
 
 
-def installed(package: str) -> bool:
-    """Whether a package can be imported."""
-    return sys.modules[package] is not None if package in sys.modules else find_spec(package) is not None
-
-
 def run(package: str, *arguments: object) -> tuple[bool, str]:
     """Run `scripts/with_<package>.py`, and return whether it succeeded and what it said."""
-    if not installed(package):
+    if find_spec(package) is None:
         raise missing_package(package)
     script = Path(__file__).with_name("scripts") / f"with_{package}.py"
     done = subprocess.run(

@@ -34,11 +34,10 @@ def read(path: Path) -> RawMesh:
                 raise ValueError(f"It has elements of MED's type {code}. Mesh with triangles or tetrahedra.")
             groups = _groups(elements, families.get("ELEME", {}))
             raw.blocks.append(Block(_SHAPE_OF[code], _columns(elements["NOD"]) - 1, groups))
+        blocks = dict(zip(mesh.get("MAI", {}), raw.blocks, strict=True))
         for name, steps in file.get("CHA", {}).items():
             with optional(f"the field {name!r}"):
-                _add_field(
-                    raw, dict(zip(mesh.get("MAI", {}), raw.blocks, strict=True)), name, steps[min(steps)]
-                )
+                _add_field(raw, blocks, name, steps[min(steps)])
     return raw
 
 

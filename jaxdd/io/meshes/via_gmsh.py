@@ -7,10 +7,7 @@ from tempfile import TemporaryDirectory
 from jaxdd.io.meshes import isolated
 from jaxdd.io.meshes.raw import damaged, unreadable, warn
 
-# Suffix → the one that picks Gmsh's reader.
-SUFFIXES = {".nas": ".bdf"} | {
-    suffix: suffix for suffix in (".bdf", ".cgns", ".diff", ".off", ".p3d", ".stl")
-}
+SUFFIXES = (".nas", ".bdf", ".cgns", ".diff", ".off", ".p3d", ".stl")
 _MSH_OPENINGS = (b"$MeshFormat", b"$NOD", b"$NOE")
 
 
@@ -20,12 +17,14 @@ def to_msh(data: bytes, suffix: str, what: str = "") -> bytes:
     # the mesh whose name adds `.opt`. So it gets a copy, alone in a folder, under a suffix that it knows.
     if not (data.startswith(_MSH_OPENINGS) if suffix == ".msh" else suffix in SUFFIXES):
         raise damaged("it does not begin as a mesh does")
-    if SUFFIXES.get(suffix) == ".bdf" and b"ENDDATA" not in data.upper():
-        warn("The file lacks the closing word ENDDATA. Is it cut short?")
-    if SUFFIXES.get(suffix) == ".bdf" and re.search(rb"(?im)^INCLUDE\b", data):
-        warn("The files that it includes are not read. If they hold elements, paste them in.")
+    if suffix in (".nas", ".bdf"):
+        suffix = ".bdf"  # Gmsh knows Nastran's format by this suffix.
+        if b"ENDDATA" not in data.upper():
+            warn("The file lacks the closing word ENDDATA. Is it cut short?")
+        if re.search(rb"(?im)^INCLUDE\b", data):
+            warn("The files that it includes are not read. If they hold elements, paste them in.")
     with TemporaryDirectory() as folder:
-        source, target = Path(folder, f"mesh{SUFFIXES.get(suffix, suffix)}"), Path(folder, "converted.msh")
+        source, target = Path(folder, f"mesh{suffix}"), Path(folder, "converted.msh")
         source.write_bytes(data)
         succeeded, said = isolated.run("gmsh", source, target)
         said = said.replace(str(source), "the file").removeprefix("Exception: ")

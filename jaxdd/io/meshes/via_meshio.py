@@ -48,9 +48,8 @@ def read(path: Path, file_format: str) -> RawMesh:
 
 def to_raw(mesh: meshio.Mesh) -> RawMesh:
     """Gather groups from all the places where meshio's readers put them."""
-    raw = RawMesh(
-        np.asarray(mesh.points), node_sets={str(k): np.asarray(v) for k, v in mesh.point_sets.items()}
-    )
+    raw = RawMesh(np.asarray(mesh.points))
+    raw.node_sets = {str(name): np.asarray(nodes) for name, nodes in mesh.point_sets.items()}
     if "point_tags" in mesh.point_data:
         families = {0: [], **getattr(mesh, "point_tags", {})}
         raw.node_sets |= group_by_tag(mesh.point_data["point_tags"], families)
@@ -113,9 +112,7 @@ def to_meshio(mesh: Mesh) -> meshio.Mesh:
 
 def _cell_sets(mesh: meshio.Mesh) -> dict[str, list]:
     """Name → the members in each block."""
-    sets = {
-        str(name): members for name, members in mesh.cell_sets.items() if not str(name).startswith("gmsh:")
-    }
+    sets = {str(name): rows for name, rows in mesh.cell_sets.items() if not str(name).startswith("gmsh:")}
     matches = [re.fullmatch(r"((?:zone|face):(.*)):(.*)", name) for name in sets]
     if "cell_ids" not in mesh.cell_data or not all(matches):
         return sets

@@ -3,6 +3,7 @@
 import pickle
 import re
 from collections.abc import Iterator
+from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -67,7 +68,7 @@ def read(path: Path, suffix: str) -> RawMesh:
             try:
                 return via_meshio.read(plain, suffix[1:])
             except ValueError as error:
-                if not isolated.installed("vtk"):
+                if find_spec("vtk") is None:
                     raise ValueError(
                         f"{error} VTK reads more kinds: try again after `pip install vtk`."
                     ) from error

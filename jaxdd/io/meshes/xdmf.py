@@ -84,11 +84,8 @@ class _Document:
     def add_attributes(self, raw: RawMesh, grid: Element, *, tags: bool) -> None:
         ends = np.cumsum([0, *(len(block.nodes) for block in raw.blocks)])
         for attribute in grid.findall("Attribute[DataItem]"):
-            name, center, item = (
-                attribute.get("Name", ""),
-                attribute.get("Center", "Node"),
-                attribute.findall("DataItem")[0],
-            )
+            name, center = attribute.get("Name", ""), attribute.get("Center", "Node")
+            item = attribute.findall("DataItem")[0]
             with nullcontext() if tags and center == "Cell" else optional(f"the array {name!r}"):
                 if center == "Cell" and (values := per_row(self.array(item), ends[-1])) is not None:
                     for block, part in zip(raw.blocks, np.split(values, ends[1:-1]), strict=False):
@@ -111,9 +108,8 @@ class _Document:
         if not found:
             raise ValueError(f"Its topology is of type {kind!r}. Export triangles or tetrahedra.")
         if values.ndim == 1:
-            values = values.reshape(
-                -1, int(kind.partition("_")[2] or topology.get("NodesPerElement") or SHAPES[found[0]][1])
-            )
+            n_nodes = kind.partition("_")[2] or topology.get("NodesPerElement") or SHAPES[found[0]][1]
+            values = values.reshape(-1, int(n_nodes))
         yield Block(found[0], values - base)
 
     def array(self, item: Element) -> np.ndarray:
@@ -138,12 +134,8 @@ class _Document:
         elif storage == "Binary":
             order = ">" if item.get("Endian") == "Big" else "<"
             size = 1 if "Char" in number else item.get("Precision", "4")
-            values = np.fromfile(
-                self._beside(text),
-                f"{order}{'f' if number == 'Float' else 'i'}{size}",
-                np.prod(shape),
-                offset=int(item.get("Seek", 0)),
-            )
+            dtype = f"{order}{'f' if number == 'Float' else 'i'}{size}"
+            values = np.fromfile(self._beside(text), dtype, np.prod(shape), offset=int(item.get("Seek", 0)))
         else:
             values = numbers(text.encode(), float if number == "Float" else int)
         if -1 not in shape and values.size != np.prod(shape):

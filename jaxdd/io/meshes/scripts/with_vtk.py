@@ -56,12 +56,6 @@ def blocks(data: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, data
 
 
-def filtered(algorithm: Any, data: Any) -> Any:
-    algorithm.SetInputData(data)
-    algorithm.Update()
-    return algorithm.GetOutput()
-
-
 def arrays(data: Any) -> dict[str, Any]:
     found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
     return {array.GetName(): vtk_to_numpy(array).copy() for array in found if array.GetName()}
@@ -109,7 +103,10 @@ def polyhedra(grid: Any, types: Any) -> dict[str, list[Any]]:
 
 
 def unpacked(name: str, data: Any) -> dict[str, Any]:
-    grid = filtered(vtkAppendFilter(), data)
+    unstructured = vtkAppendFilter()
+    unstructured.SetInputData(data)
+    unstructured.Update()
+    grid = unstructured.GetOutput()
     types = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), int)
     return {
         "name": name,
