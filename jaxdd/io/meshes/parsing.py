@@ -33,9 +33,8 @@ def require_file_memory(n_bytes: float) -> None:
     require_memory(4 * n_bytes, f"Reading {n_bytes / 2**30:,.1f} GiB of mesh data", "Export a coarser mesh.")
 
 
-def format_suffix(path: Path) -> str:
-    """The suffix that claims a file's format."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def without_gz(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -69,11 +68,11 @@ def plain_file(path: Path) -> Iterator[Path]:
     """The file itself for a library to open, or a copy of what `read_bytes` makes of it if that differs."""
     with path.open("rb") as file:
         plain = not file.read(4).startswith((_GZIP, *_BYTE_ORDER_MARKS))
-    if plain and path.suffix.lower() != ".gz":
+    if plain and path == without_gz(path):
         yield path
         return
     with TemporaryDirectory() as folder:
-        copy = Path(folder, path.stem if path.suffix.lower() == ".gz" else path.name)
+        copy = Path(folder, without_gz(path).name)
         copy.write_bytes(read_bytes(path))
         yield copy
 

@@ -1,6 +1,7 @@
 """Read a mesh file of any known format."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -27,33 +28,56 @@ from jaxdd.io.meshes import (
     xdmf,
 )
 from jaxdd.io.meshes.build import build
+from jaxdd.io.meshes.parsing import read_opening, without_gz
 from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package, warn
-from jaxdd.io.meshes.signatures import format_of
 from jaxdd.mesh.mesh import Mesh
 
 FilePath = str | os.PathLike[str]
 
-_FORMATS: list[tuple[Callable[[Path], RawMesh], str]] = [
-    (gmsh.read, ".msh .msh1 .msh2 .msh3 .msh4"),
-    (med.read, ".med .rmed .mmed"),
-    (medit.read, ".mesh"),
-    (netgen.read, ".vol"),
-    (abaqus.read, ".inp"),
-    (exodus.read, ".e .exo .ex2 .exii .g .gen"),
-    (xdmf.read, ".xdmf .xmf"),
-    (dolfin.read, ".xml"),
-    (su2.read, ".su2"),
-    (triangle.read, ".node .ele"),
-    (ucd.read, ".avs .ucd"),
-    (unv.read, ".unv"),
-    *((partial(via_vtk.read, suffix=suffix), suffix) for suffix in via_vtk.READERS),
-    *((partial(gmsh.read_converted, suffix=suffix), suffix) for suffix in via_gmsh.SUFFIXES),
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
+    **dict.fromkeys([".msh", ".msh1", ".msh2", ".msh3", ".msh4"], gmsh.read),
+    **dict.fromkeys([".med", ".rmed", ".mmed"], med.read),
+    ".mesh": medit.read,
+    ".vol": netgen.read,
+    ".inp": abaqus.read,
+    **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
+    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+    ".xml": dolfin.read,
+    ".su2": su2.read,
+    **dict.fromkeys([".node", ".ele"], triangle.read),
+    **dict.fromkeys([".avs", ".ucd"], ucd.read),
+    ".unv": unv.read,
+    **{suffix: partial(via_vtk.read, suffix=suffix) for suffix in via_vtk.READERS},
+    **{suffix: partial(gmsh.read_converted, suffix=suffix) for suffix in via_gmsh.SUFFIXES},
     # Several of meshio's other readers never return from a truncated file, or return part of it.
-    (partial(via_meshio.read, file_format="medit"), ".meshb"),
-    (partial(via_meshio.read, file_format="flac3d"), ".f3grid"),
-]
-_READERS = {suffix: read for read, suffixes in _FORMATS for suffix in suffixes.split()}
+    ".meshb": partial(via_meshio.read, file_format="medit"),
+    ".f3grid": partial(via_meshio.read, file_format="flac3d"),
+}
 _GEOMETRY = (".geo", ".step", ".stp", ".iges", ".igs", ".brep")
+# How the files of each format begin, by its usual suffix.
+_XML = r"\s*(?:<[?!][^>]*>\s*)*<"
+_HDF = r"\x89HDF\r\n(?s:.*)"
+_SIGNATURES = {
+    **{
+        suffix: rf"""{_XML}VTKFile\s[^>]*\btype\s*=\s*["']{kind}["']"""
+        for suffix, kind in (via_vtk.XML_KINDS | {".vtm": "vtkMultiBlockDataSet"}).items()
+    },
+    ".vtk": r"\s*# vtk DataFile",
+    ".xdmf": rf"{_XML}Xdmf\b",
+    ".xml": rf"{_XML}dolfin\b",
+    ".msh": r"\s*\$(?:MeshFormat|NOD|NOE)\s",
+    ".mesh": r"(?:\s|#.*\n)*MeshVersionFormatted",
+    ".vol": r"(?:\s|#.*\n)*mesh3d\s",
+    ".su2": r"(?:\s|%.*\n)*NDIME\s*=",
+    ".inp": r"(?i)(?:\s|\*\*.*\n)*\*(?:heading|node|part)\b",
+    ".unv": r"\s*-1\s+(?:151|164|2411)\s*\n",
+    ".ply": r"ply\s+format\s",
+    ".off": r"OFF\s",
+    ".exo": rf"CDF[\x01\x02\x05]|{_HDF}num_nodes",
+    ".med": rf"{_HDF}ENS_MAA",
+    ".cgns": rf"{_HDF}CGNSLibraryVersion",
+    ".vtkhdf": rf"{_HDF}VTKHDF",
+}
 
 
 def read_mesh(
@@ -80,7 +104,7 @@ def read_mesh(
     listed = [tags] if isinstance(tags, str | os.PathLike) else tags
     main, *others = (_existing(file) for file in (path, *listed))
     with _explained(main):
-        markers = [other for other in others if format_of(main) == ".xml" == format_of(other)]
+        markers = [other for other in others if _format_of(main) == ".xml" == _format_of(other)]
         raw = dolfin.read(main, markers) if markers else _read(main)
     for other in others:
         if other not in markers:
@@ -99,8 +123,15 @@ def _existing(file: FilePath) -> Path:
     return path
 
 
+def _format_of(path: Path) -> str:
+    """The usual suffix of the file's format: by how the file begins, and failing that by its own suffix."""
+    opening = read_opening(path).decode("latin-1")
+    found = [usual for usual, signature in _SIGNATURES.items() if re.match(signature, opening)]
+    return found[0] if len(found) == 1 else without_gz(path).suffix.lower()
+
+
 def _read(path: Path) -> RawMesh:
-    suffix = format_of(path)
+    suffix = _format_of(path)
     if not path.stat().st_size:
         raise damaged("it is empty")
     if suffix in _GEOMETRY:
@@ -119,9 +150,8 @@ def _as_tags(raw: RawMesh, path: Path, dim: int) -> RawMesh:
     keys = [key for block in raw.blocks for key in block.data] + [part.name for part in raw.point_data]
     part = any(key.startswith("bulk_") for key in keys)
     if part or not (arrays.tag_values(raw.blocks) or raw.node_sets or any(b.groups for b in raw.blocks)):
-        name = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
         for block in raw.blocks:
-            block.groups = {name: np.arange(len(block.nodes))}
+            block.groups = {without_gz(path).stem: np.arange(len(block.nodes))}
             block.data = {} if part else block.data
     if part or raw.dim < dim:
         raw.point_data = []
