@@ -37,7 +37,8 @@ def without_gz(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() == ".gz" else path
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark states, if there is one."""
     return next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
 
 
@@ -47,7 +48,7 @@ def read_opening(path: Path) -> bytes:
         data = file.read(_OPENING)
     if data.startswith(_GZIP):
         data = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(data, _OPENING)
-    encoding = _marked_encoding(data)
+    encoding = marked_encoding(data)
     return data.decode(encoding, "replace").encode() if encoding else data
 
 
@@ -57,7 +58,7 @@ def read_bytes(path: Path) -> bytes:
     data = path.read_bytes()
     if data.startswith(_GZIP):
         data = gzip.decompress(data)
-    if encoding := _marked_encoding(data):
+    if encoding := marked_encoding(data):
         # An XML declaration would go on stating the old encoding.
         return re.sub(r"\A<\?xml[^>]*>", "", data.decode(encoding)).encode()
     return data

@@ -1,21 +1,14 @@
 """Text tables as people, spreadsheets and loggers save them: encodings, separators and comments."""
 
-import codecs
 import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+from jaxdd.io.meshes.parsing import marked_encoding
 from jaxdd.io.readings import timestamps
 from jaxdd.io.readings.cells import LineError, Remedy, Row, visible
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?])")  # but not a spreadsheet's error value
 # Characters that are split into lines at a time.
@@ -24,7 +17,8 @@ _BLOCK = 1 << 20
 
 def decode(data: bytes, encoding: str | None) -> str:
     """The text. Bytes of an unknown code page become `UNDECODED`, which matters only in some cells."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if marked := marked_encoding(data):
+        encoding = marked.removesuffix("-sig")  # so that an error's position counts from the file's start
     if encoding is None and data.count(0) > len(data) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
