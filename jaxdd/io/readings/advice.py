@@ -105,12 +105,13 @@ def _likely(sheet: Sheet) -> tuple[Row | None, Row | None]:
     last = list(itertools.islice(filter(None, map(_as_readings, reversed(lines))), 3))
     if not last:
         return None, None
-    first, separator = max(last, key=lambda split: sum(other[1] == split[1] for other in last))
+    first = max(last, key=lambda row: sum(other.separator == row.separator for other in last))
+    separator = first.separator
     splits = itertools.chain.from_iterable(itertools.islice(sheet.splits(), len(lines)))
-    uncommented = {row.line for split in lines for row, _ in split}
+    uncommented = {row.line for split in lines for row in split}
     headers: list[tuple[Row, list[str]]] = []
     between = 0
-    for row in reversed([row for row, own in splits if own == separator and row.line < first.line]):
+    for row in reversed([row for row in splits if row.separator == separator and row.line < first.line]):
         width, is_comment = len(row.cells), row.line not in uncommented
         cells = delimited.rejoined(first.cells, width) if separator == " " else first.cells
         fits = width == len(cells) or (separator != " " and width > 1 and not any(cells[width:]))
@@ -139,10 +140,10 @@ def _has_readings(row: Row) -> bool:
     return len(row.cells) > 1 and sum(map(is_value, row.cells)) >= min(2, len(row.cells) - 1)
 
 
-def _as_readings(splits: list[tuple[Row, str]]) -> tuple[Row, str] | None:
+def _as_readings(splits: list[Row]) -> Row | None:
     """The split of a line that leaves the fewest numbers stuck to something else."""
 
-    def stuck(split: tuple[Row, str]) -> int:
-        return sum(bool(re.search(r"\d", cell)) and not is_value(cell) for cell in split[0].cells)
+    def stuck(row: Row) -> int:
+        return sum(bool(re.search(r"\d", cell)) and not is_value(cell) for cell in row.cells)
 
-    return min((split for split in splits if _has_readings(split[0])), key=stuck, default=None)
+    return min(filter(_has_readings, splits), key=stuck, default=None)

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from jaxdd.inverse.observations import QUANTITIES
-from jaxdd.io.readings import delimited, names
+from jaxdd.io.readings import names
 from jaxdd.io.readings.cells import BATCH, TEXT, LineError, Notes, Row, is_missing, is_number
-from jaxdd.io.readings.header import Header, is_value
+from jaxdd.io.readings.delimited import fitted
+from jaxdd.io.readings.header import is_value
 from jaxdd.io.readings.layout import Layout, has_own_names
 from jaxdd.io.readings.options import Options
 
@@ -20,24 +21,19 @@ _UNIT_ONE = re.compile(r"1(/\D.*)?")
 
 
 class Body:
-    def __init__(self, header: Header, layout: Layout, options: Options, notes: Notes):
+    def __init__(self, header: Row, layout: Layout, options: Options, notes: Notes):
         self._header, self._layout, self._options, self._notes = header, layout, options, notes
         roles = layout.roles
         self._places = [*layout.time.parts[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
 
     def columns(self, rows: Iterable[Row]) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """The cells of each column that is used, and the line of each row."""
-        width, readings = len(self._header.row.cells), self._readings(rows)
+        width, readings = len(self._header.cells), self._readings(rows)
         parts = {index: [np.array([], TEXT)] for index in self._layout.used}
         lines = [np.zeros(0, int)]
         while batch := list(itertools.islice(readings, BATCH)):
             mark = self._mark(batch)
-            table = [
-                row.cells
-                if len(row.cells) == width
-                else delimited.fitted(row, width, self._header.separator, mark)
-                for row in batch
-            ]
+            table = [row.cells if len(row.cells) == width else fitted(row, width, mark) for row in batch]
             for index, part in parts.items():
                 part.append(np.array([cells[index] for cells in table], TEXT))
             lines.append(np.array([row.line for row in batch]))
@@ -45,7 +41,7 @@ class Body:
 
     def _mark(self, batch: list[Row]) -> str | None:
         """Rows with decimal points that all end in an empty cell too many do not have decimal commas."""
-        width = len(self._header.row.cells)
+        width = len(self._header.cells)
         if self._options.decimal or any(len(row.cells) <= width for row in batch):
             return self._options.decimal
         return "." if any("." in cell and is_number(cell) for row in batch for cell in row.cells) else None
@@ -87,7 +83,7 @@ class Body:
             )
 
     def _is_header(self, row: Row) -> bool:
-        cells, header = row.cells, self._header.row.cells
+        cells, header = row.cells, self._header.cells
         if cells == header:
             return not all(map(is_value, cells))  # columns may be numbered
         if any(map(is_value, cells)):
@@ -113,7 +109,7 @@ class Body:
         if self._has_numbers(row) or self._is_named(row):
             return False
         cells = self._filled(row, [*self._layout.time.parts, *self._layout.measured])
-        if self._header.separator == " " and len(row.cells) != len(self._header.row.cells):
+        if self._header.separator == " " and len(row.cells) != len(self._header.cells):
             cells = [" ".join(row.cells[1:])]
         phrases = (cell for cell in cells if cell not in self._options.missing and not is_value(cell))
         return self._is_remark(row) or any(map(_PHRASE.search, phrases))

@@ -54,6 +54,7 @@ class Duration(str):
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    separator: str = ""  # none in a workbook or a DataFrame
 
 
 def visible(text: str) -> str:

@@ -4,6 +4,7 @@ import csv
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 from jaxdd.io.meshes.parsing import marked_encoding
 from jaxdd.io.readings import timestamps
@@ -35,7 +36,8 @@ class Text:
     def __init__(self, text: str):
         self._text = text
 
-    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
+    def splits(self, comments: bool = True) -> Iterator[list[Row]]:
+        """For each line, its cells under each separator. A comment may be a header, but holds no readings."""
         channels: list[str] = []
         lines = itertools.pairwise(itertools.chain([""], self._lines()))
         for line, (before, text) in enumerate(lines, 1):
@@ -43,18 +45,21 @@ class Text:
             if re.fullmatch(r"\[Channel \d+\]", before.strip()) and "=" in text:
                 channels.append(text.partition("=")[2].strip())
             if channels and before.strip() == "[Data]" and text.strip().isdigit():
-                yield [(Row(line, ["Date/time", *channels]), " ")]
+                yield [Row(line, ["Date/time", *channels], " ")]
                 continue
-            found = []
+            found: list[Row] = []
             for separator in _SEPARATORS if comments or not _COMMENT.match(text) else ():
-                try:
-                    found += [(row, separator) for row in _rows([text.lstrip("# ")], separator, line - 1)]
-                except LineError:
-                    continue
+                with suppress(LineError):
+                    found += _rows([text.lstrip("# ")], separator, line - 1)
             yield found
 
-    def below(self, line: int, separator: str) -> Iterator[Row]:
-        return _rows(itertools.islice(self._lines(), line, None), separator, line)
+    def below(self, header: Row) -> Iterator[Row]:
+        """The rows after a header that are neither blank nor comments."""
+        rows = _rows(itertools.islice(self._lines(), header.line, None), header.separator, header.line)
+        if header.separator != " ":
+            return rows
+        width = len(header.cells)
+        return (Row(n, rejoined(cells, width) if len(cells) > width else cells, " ") for n, cells, _ in rows)
 
     def _lines(self) -> Iterator[str]:
         text, first = self._text, 0
@@ -85,7 +90,7 @@ def _rows(lines: Iterable[str], separator: str, before: int) -> Iterator[Row]:
     try:
         for cells in reader:
             if any(cells := list(map(str.strip, cells))):
-                yield Row(line, cells)
+                yield Row(line, cells, separator)
             line = before + reader.line_num + 1
     except csv.Error as error:
         raise LineError(line, f"the quotation marks do not pair up ({error}).") from None
@@ -102,9 +107,9 @@ def rejoined(cells: list[str], width: int) -> list[str]:
     return cells
 
 
-def fitted(row: Row, width: int, separator: str, decimal: str | None) -> list[str]:
+def fitted(row: Row, width: int, decimal: str | None) -> list[str]:
     """The cells of a row that has more or fewer than the header. `decimal` is the mark, if it is known."""
-    count = len(row.cells)
+    count, separator = len(row.cells), row.separator
     # Among commas, one cell too many may be half of a number, even if the last cell is empty.
     doubtful = count > width and separator == "," and decimal != "." and _may_be_split(row.cells, width)
     if doubtful or any(row.cells[width:]):

@@ -3,7 +3,6 @@
 import collections
 import itertools
 import math
-from typing import NamedTuple
 
 from jaxdd.io.readings import names, timestamps
 from jaxdd.io.readings.cells import Notes, Row, is_missing, is_number
@@ -14,11 +13,6 @@ from jaxdd.io.readings.sheets import Sheet
 PREAMBLE = 10_000
 # A preamble may mention a column's name, so a better header is sought this many lines further on.
 _FURTHER = 200
-
-
-class Header(NamedTuple):
-    row: Row
-    separator: str
 
 
 def is_value(cell: str) -> bool:
@@ -39,22 +33,22 @@ def merit(cells: list[str], choices: Choices) -> float:
     )
 
 
-def find(sheet: Sheet, choices: Choices) -> Header | None:
+def find(sheet: Sheet, choices: Choices) -> Row | None:
     best, most = None, 0.0
     for splits in itertools.islice(sheet.splits(), PREAMBLE):
-        for row, separator in splits:
-            if best and row.line > best.row.line + _FURTHER:
+        for row in splits:
+            if best and row.line > best.line + _FURTHER:
                 return best
             if (score := merit(row.cells, choices)) == math.inf:
-                return Header(row, separator)
+                return row
             if score > most:
-                best, most = Header(row, separator), score
+                best, most = row, score
             if score and len(row.cells) > 1:
                 break
     return best
 
 
-def numbered(sheet: Sheet, positions: list[int], notes: Notes) -> Header | None:
+def numbered(sheet: Sheet, positions: list[int], notes: Notes) -> Row | None:
     """A header that numbers the columns from 0, above the rows that have values in those positions.
 
     A line of the preamble may have them too, so the rows are those of the commonest separator and length.
@@ -67,13 +61,13 @@ def numbered(sheet: Sheet, positions: list[int], notes: Notes) -> Header | None:
     seen, kinds = [], collections.Counter[tuple[str, int]]()
     for splits in itertools.islice(sheet.splits(comments=False), PREAMBLE):
         seen += splits
-        kinds.update([(separator, len(row.cells)) for row, separator in splits if fits(row)][:1])
+        kinds.update([(row.separator, len(row.cells)) for row in splits if fits(row)][:1])
         if max(kinds.values(), default=0) > _FURTHER:
             break
     if not kinds:
         return None
     separator, width = max(reversed(kinds), key=kinds.__getitem__)
-    rows = [row for row, own in seen if own == separator]
+    rows = [row for row in seen if row.separator == separator]
     usual = next(i for i, row in enumerate(rows) if fits(row) and len(row.cells) == width)
     # Only between spaces can a row not leave out its last cells.
     first = usual - len(list(itertools.takewhile(fits, reversed(rows[:usual])))) * (separator != " ")
@@ -89,4 +83,4 @@ def numbered(sheet: Sheet, positions: list[int], notes: Notes) -> Header | None:
     for row in [*filter(fits, rows[:first]), *mistyped][:1]:
         notes.add(row.line, "this row has numbers, but is left out as a part of the preamble.")
     width = max(len(row.cells) for row in rows[first : usual + 1])
-    return Header(Row(rows[first].line - 1, [str(index) for index in range(width)]), separator)
+    return Row(rows[first].line - 1, [str(index) for index in range(width)], separator)

@@ -5,18 +5,16 @@ import functools
 import itertools
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxdd.inverse.observations import Observations, plain
-from jaxdd.io.readings import advice, delimited, header, sheets
+from jaxdd.io.readings import advice, header, sheets
 from jaxdd.io.readings.body import Body
-from jaxdd.io.readings.cells import LineError, Notes, Remedy, Row
-from jaxdd.io.readings.header import Header
+from jaxdd.io.readings.cells import LineError, Notes, Remedy
 from jaxdd.io.readings.layout import Layout
 from jaxdd.io.readings.options import Options
-from jaxdd.io.readings.sheets import Sheet
 from jaxdd.io.readings.table import Table
 
 # The rows from which the kind of a column is judged.
@@ -87,24 +85,15 @@ def _attempt(source: Any, content: Any, options: Options) -> tuple[Observations,
         name, found = next(iter(tables.items()))
         if len(tables) > 1:
             cause = f"there are readings on the sheets {list(tables)}. Choose one with experiment=."
-            raise LineError(found.row.line, cause, [Remedy({"experiment": name}, "the first of them")])
-        sample = list(itertools.islice(_rows(book[name], found), _SAMPLE))
-        if not (layout := Layout.of(found.row, sample, choices, notes)).measured:
+            raise LineError(found.line, cause, [Remedy({"experiment": name}, "the first of them")])
+        sample = list(itertools.islice(book[name].below(found), _SAMPLE))
+        if not (layout := Layout.of(found, sample, choices, notes)).measured:
             raise advice.refusal(book[name], choices)
         if named and "experiment" not in layout.roles:
             options = dataclasses.replace(options, experiment=None)
-        cells, lines = Body(found, layout, options, notes).columns(_rows(book.pop(name), found))
+        cells, lines = Body(found, layout, options, notes).columns(book.pop(name).below(found))
         table = Table(found, layout, cells, lines, sample, options, notes).observations()
     except LineError as fault:
         fault.place = where(fault.line)
         raise
     return table, [f"{where(line)}: {note}" for line, note in notes]
-
-
-def _rows(sheet: Sheet, found: Header) -> Iterable[Row]:
-    rows, width = sheet.below(found.row.line, found.separator), len(found.row.cells)
-    if found.separator != " ":
-        return rows
-    return (
-        Row(line, delimited.rejoined(cells, width) if len(cells) > width else cells) for line, cells in rows
-    )

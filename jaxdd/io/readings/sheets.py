@@ -4,7 +4,7 @@ import datetime
 import io
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Protocol
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,30 +13,26 @@ from jaxdd.io.readings import delimited
 from jaxdd.io.readings.cells import BATCH, Duration, LineError, Row, visible
 
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
-# The separator of a sheet that needs none.
-GRID = ""
-
-
-class Sheet(Protocol):
-    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
-        """For each line, its cells under each separator. A comment may be a header, but holds no readings."""
-
-    def below(self, line: int, separator: str) -> Iterator[Row]:
-        """The rows after a line that are neither blank nor comments."""
 
 
 class _Grid:
-    """A sheet whose cells are apart already."""
+    """A sheet whose cells are separate already. Its methods are those of `delimited.Text`."""
 
     def __init__(self, rows: Callable[[], Iterable[Iterable[str]]], first: int):
         self._rows, self._first = rows, first
 
-    def splits(self, comments: bool = True) -> Iterator[list[tuple[Row, str]]]:
-        return ([(row, GRID)] for row in self.below(self._first - 1, GRID))
-
-    def below(self, line: int, separator: str) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[Row]:
         rows = (Row(number, list(cells)) for number, cells in enumerate(self._rows(), self._first))
-        return (row for row in rows if row.line > line and any(row.cells))
+        return (row for row in rows if any(row.cells))
+
+    def splits(self, comments: bool = True) -> Iterator[list[Row]]:
+        return ([row] for row in self)
+
+    def below(self, header: Row) -> Iterator[Row]:
+        return (row for row in self if row.line > header.line)
+
+
+Sheet = delimited.Text | _Grid
 
 
 def of_file(data: bytes, encoding: str | None, mark: str) -> dict[str, Sheet]:

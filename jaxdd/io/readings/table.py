@@ -25,10 +25,9 @@ from jaxdd.io.readings.cells import (
     number,
     undecoded,
 )
-from jaxdd.io.readings.header import Header
 from jaxdd.io.readings.layout import Layout, Probe
 from jaxdd.io.readings.options import Options
-from jaxdd.io.readings.sheets import GRID, as_text
+from jaxdd.io.readings.sheets import as_text
 from jaxdd.io.readings.times import Times
 
 # What loggers and data services write for a missing reading, with either sign; and anything beyond _HUGE.
@@ -66,7 +65,7 @@ class _Series(NamedTuple):
 class Table:
     def __init__(
         self,
-        header: Header,
+        header: Row,
         layout: Layout,
         cells: dict[int, np.ndarray],
         lines: np.ndarray,
@@ -74,7 +73,7 @@ class Table:
         options: Options,
         notes: Notes,
     ):
-        self._header, self._layout, self._lines = header.row, layout, lines
+        self._header, self._layout, self._lines = header, layout, lines
         self._options, self._notes = options, notes
         self._names = {role: self._names_of(role, cells) for role in names.NAMES}
         roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(
@@ -88,7 +87,7 @@ class Table:
             for index, role in sorted(roles.items())
             if role not in names.NAMES
         }
-        usual = "." if header.separator in (",", GRID) else None
+        usual = "." if header.separator in (",", "") else None
         unused = (cell for row in sample for index, cell in enumerate(row.cells) if index not in roles)
         self._mark = options.decimal or decimal_mark(self._columns.values(), usual, unused)
         markers = (
