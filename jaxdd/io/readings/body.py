@@ -21,8 +21,8 @@ _UNIT_ONE = re.compile(r"1(/\D.*)?")
 
 
 class Body:
-    def __init__(self, header: Row, layout: Layout, options: Options, notes: Notes):
-        self._header, self._layout, self._options, self._notes = header, layout, options, notes
+    def __init__(self, layout: Layout, options: Options, notes: Notes):
+        self._header, self._layout, self._options, self._notes = layout.header, layout, options, notes
         roles = layout.roles
         self._places = [*layout.time.parts[:1], *(roles[axis] for axis in names.AXES if axis in roles)]
 

@@ -65,6 +65,7 @@ def has_own_names(cells: list[str]) -> bool:
 class Layout:
     """The index of the column for each role."""
 
+    header: Row
     roles: dict[str, int]
     probes: dict[int, Probe]
     time: TimeColumns
@@ -122,7 +123,7 @@ class Layout:
                 )
         if ("quantity" in roles) != ("value" in roles):
             raise LineError(header.line, "the columns quantity and value go together, and one is missing.")
-        return Layout(roles, probes, time, [i for i, role in assigned.items() if role == "flag"])
+        return Layout(header, roles, probes, time, [i for i, role in assigned.items() if role == "flag"])
 
 
 def _index(name: str, header: Row) -> int:

@@ -91,8 +91,8 @@ def _attempt(source: Any, content: Any, options: Options) -> tuple[Observations,
             raise advice.refusal(book[name], choices)
         if named and "experiment" not in layout.roles:
             options = dataclasses.replace(options, experiment=None)
-        cells, lines = Body(found, layout, options, notes).columns(book.pop(name).below(found))
-        table = Table(found, layout, cells, lines, sample, options, notes).observations()
+        cells, lines = Body(layout, options, notes).columns(book.pop(name).below(found))
+        table = Table(layout, cells, lines, sample, options, notes).observations()
     except LineError as fault:
         fault.place = where(fault.line)
         raise

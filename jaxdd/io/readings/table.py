@@ -36,6 +36,7 @@ _LIKELY_MARKERS = (
     *(888.88, 999.25, 6999, 7999, 8888, 32767, 32768, 65535),
 )
 _HUGE = 1e30
+_READINGS = (*names.MEASURED, *names.NOISES)
 _FLAGS = {"false": False, "no": False, "ok": False, "good": False, "true": True, "yes": True, "bad": True}
 
 
@@ -65,7 +66,6 @@ class _Series(NamedTuple):
 class Table:
     def __init__(
         self,
-        header: Row,
         layout: Layout,
         cells: dict[int, np.ndarray],
         lines: np.ndarray,
@@ -73,26 +73,23 @@ class Table:
         options: Options,
         notes: Notes,
     ):
-        self._header, self._layout, self._lines = header, layout, lines
+        self._header, self._layout, self._lines = layout.header, layout, lines
         self._options, self._notes = options, notes
         self._names = {role: self._names_of(role, cells) for role in names.NAMES}
-        roles = {index: role for role, index in layout.roles.items()} | dict.fromkeys(
-            layout.time.used, "time"
-        )
-        roles |= dict.fromkeys(layout.flags, "flag") | {i: p.quantity for i, p in layout.probes.items()}
+        roles = {index: role for role, index in layout.roles.items()}
+        roles |= dict.fromkeys(layout.time.used, "time") | dict.fromkeys(layout.flags, "flag")
+        roles |= {index: probe.quantity for index, probe in layout.probes.items()}
         # A marker that is a number, such as 0, may well be a coordinate or a time too.
         words = [marker for marker in options.missing if not is_number(marker)]
         self._columns = {
-            index: Column(role, cells[index], lines, options.missing if _is_reading(role) else words)
+            index: Column(role, cells[index], lines, options.missing if role in _READINGS else words)
             for index, role in sorted(roles.items())
             if role not in names.NAMES
         }
-        usual = "." if header.separator in (",", "") else None
+        usual = "." if layout.header.separator in (",", "") else None
         unused = (cell for row in sample for index, cell in enumerate(row.cells) if index not in roles)
         self._mark = options.decimal or decimal_mark(self._columns.values(), usual, unused)
-        markers = (
-            number(marker, ".") if "," not in marker else number(marker, ",") for marker in options.missing
-        )
+        markers = (number(marker, "," if "," in marker else ".") for marker in options.missing)
         self._markers = [marker for marker in markers if marker is not None]
 
     def observations(self) -> Observations:
@@ -133,14 +130,9 @@ class Table:
             table["quantities"][slots], table["values"][slots] = quantity, values[each.rows]
             read.append(~np.isnan(values))
             table["noise"][slots] = self._noise(each, read[-1])[each.rows]
-        places = (
-            self._places(points)
-            if self._layout.time.parts and self._layout.roles
-            else np.zeros(len(rows), int)
-        )
-        times = Times(
-            self._header, self._layout, self._columns, places, self._mark, self._options, self._notes
-        )
+        has_places = self._layout.time.parts and self._layout.roles
+        places = self._places(points) if has_places else np.zeros(len(rows), int)
+        times = Times(self._layout, self._columns, places, self._mark, self._options, self._notes)
         return Observations(times=times.read(counts > 0, read).repeat(counts), **table)
 
     def _refuse(self, rows: Mask, cause: str, *remedies: Remedy) -> None:
@@ -293,10 +285,6 @@ class Table:
         places = np.zeros(len(keys), int)
         places[order[1:]] = np.diff(keys[order], axis=0).any(axis=1).cumsum()
         return places
-
-
-def _is_reading(role: str) -> bool:
-    return role in (*names.MEASURED, *names.NOISES)
 
 
 def _letters(name: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxdd.io.readings import names, orders, timestamps, zones
-from jaxdd.io.readings.cells import TEXT, Column, LineError, Mask, Notes, Remedy, Row, is_number, number
+from jaxdd.io.readings.cells import TEXT, Column, LineError, Mask, Notes, Remedy, is_number, number
 from jaxdd.io.readings.layout import Layout
 from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.steps import Steps
@@ -30,7 +30,6 @@ class _Moments(NamedTuple):
 class Times:
     """`probes` numbers the place that each row reads."""
 
-    header: Row
     layout: Layout
     columns: dict[int, Column]
     probes: Int[np.ndarray, " row"]
@@ -46,7 +45,7 @@ class Times:
         if not timed.any():
             if self.options.start is not None:
                 raise LineError(
-                    self.header.line, "start= is given, but no column has times. Name it in columns=."
+                    self.layout.header.line, "start= is given, but no column has times. Name it in columns=."
                 )
             return times
         if self.layout.probes and (untimed := ~timed & np.any(series, axis=0)).any():
@@ -56,7 +55,8 @@ class Times:
             moments = _Moments(self._numbers(parts[0], timed), None, Notes())
         elif self._is_one_day(column):
             self.notes.add(
-                self.header.line, f"{self._name!r} is one date throughout, so the readings count as steady."
+                self.layout.header.line,
+                f"{self._name!r} is one date throughout, so the readings count as steady.",
             )
             return times
         else:
@@ -80,16 +80,16 @@ class Times:
 
     @property
     def _name(self) -> str:
-        return self.header.cells[self.layout.time.parts[0]]
+        return self.layout.header.cells[self.layout.time.parts[0]]
 
     @property
     def _zone(self) -> datetime.tzinfo | None:
-        header = " ".join(self.header.cells[index] for index in self.layout.time.parts)
+        header = " ".join(self.layout.header.cells[index] for index in self.layout.time.parts)
         name = self.options.zone or zones.in_header(header)
         try:
             return zones.named(name) if name else None
         except ValueError as error:
-            raise LineError(self.header.line, f"the header names a zone. {error}") from None
+            raise LineError(self.layout.header.line, f"the header names a zone. {error}") from None
 
     def _stamps(self, parts: list[Column], timed: Mask) -> Column | None:
         """The whole timestamps, or None if the times are plain numbers."""
@@ -104,7 +104,7 @@ class Times:
                 cells = of_days(days) if alone else of_days(days).astype("U10").astype(TEXT)
             elif alone:
                 raise LineError(
-                    self.header.line, f"the times in {self._name!r} are numbers, so start must be one."
+                    self.layout.header.line, f"the times in {self._name!r} are numbers, so start must be one."
                 )
         for part in (*parts, *(self.columns[index] for index in self.layout.time.added)):
             if (lacking := timed & ~part.filled).any():
@@ -125,9 +125,9 @@ class Times:
         if days and start is None:
             first = of_days(times.min())
             advice = f"If they are a spreadsheet's day numbers, pass start={first!r}. If not, pass start=0."
-            self.notes.add(self.header.line, f"{cause} {advice}")
+            self.notes.add(self.layout.header.line, f"{cause} {advice}")
         elif dated and not days:
-            self.notes.add(self.header.line, cause)
+            self.notes.add(self.layout.header.line, cause)
         return times - (number(start or "0", ".") or 0.0)
 
     def _is_one_day(self, column: Column) -> bool:
@@ -140,7 +140,7 @@ class Times:
     def _added(self, timed: Mask) -> Seconds:
         total = np.zeros(timed.sum())
         for index, (unit, most) in self.layout.time.added.items():
-            column, name = self.columns[index], self.header.cells[index]
+            column, name = self.columns[index], self.layout.header.cells[index]
             seconds = column.numbers(timed, self.mark)[timed] * unit
             if (beyond := (seconds < 0) | (seconds > most)).any():
                 raise LineError(
