@@ -3,8 +3,6 @@
 Lengths and shapes are measured as the original cells would measure them, so that thin layers stay thin.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -21,16 +19,9 @@ _ROUNDS = 60
 Indices = Int[np.ndarray, " n"]
 
 
-class _Borders(NamedTuple):
-    """The facets that the coarse mesh must follow. Those of one `kind` have the same names on them."""
-
-    facets: Int[np.ndarray, "facet dim"]
-    kinds: Int[np.ndarray, " facet"]
-
-
 def coarsen(mesh: Mesh, ratio: float) -> Mesh:
     """With edges about `ratio` times as long, the same `points`, and the same boundaries and seams."""
-    points, cells, (borders, names) = mesh.points, mesh.cells.copy(), _borders(mesh)
+    points, cells, (borders, kinds, names) = mesh.points, mesh.cells.copy(), _borders(mesh)
     inverted = signed_volumes(points, cells) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     rulers = _rulers(points, cells) / ratio
@@ -48,24 +39,24 @@ def coarsen(mesh: Mesh, ratio: float) -> Mesh:
         np.minimum.at(urgency, edges[wanted, 0], lengths[wanted] * (1 + luck[edges[wanted, 0]] / 10))
         chosen = _apart(edges, urgency)
         moves = edges[wanted & chosen[edges[:, 0]]]
-        merits = _worst_shapes(points, rulers, cells, moves) * _keeps(points, borders, moves)
+        merits = _worst_shapes(points, rulers, cells, moves) * _keeps(points, borders, kinds, moves)
         moves = moves[np.argsort(merits)][np.sort(merits) >= _FLATTEST[mesh.dim]]
         target = np.arange(len(points))
         target[moves[:, 0]] = moves[:, 1]  # of each vertex's moves, the last and best
         waiting[chosen] = False
         neighbours = edges[target[edges[:, 0]] != edges[:, 0], 1]
         waiting[neighbours] = free[neighbours]
-        cells, facets = target[cells], target[borders.facets]
-        cells, whole = cells[count_distinct(cells) > mesh.dim], count_distinct(facets) == mesh.dim
-        borders = _Borders(facets[whole], borders.kinds[whole])
-    named = {name: borders.facets[np.isin(borders.kinds, kinds)] for name, kinds in names.items()}
+        cells, borders = target[cells], target[borders]
+        cells, intact = cells[count_distinct(cells) > mesh.dim], count_distinct(borders) == mesh.dim
+        borders, kinds = borders[intact], kinds[intact]
+    named = {name: borders[np.isin(kinds, own)] for name, own in names.items()}
     seams = {name: mesh.interfaces[name] for pair in mesh.joined for name in pair}
     return Mesh(
         points, cells, named, interfaces=seams, joined=mesh.joined, is_axisymmetric=mesh.is_axisymmetric
     )
 
 
-def _borders(mesh: Mesh) -> tuple[_Borders, dict[str, Indices]]:
+def _borders(mesh: Mesh) -> tuple[Int[np.ndarray, "facet dim"], Indices, dict[str, Indices]]:
     """The walls and the borders of regions, and the kinds that each boundary consists of."""
     topology = mesh.topology
     regions = _signatures(len(mesh.cells), list(mesh.regions.values()))
@@ -74,7 +65,7 @@ def _borders(mesh: Mesh) -> tuple[_Borders, dict[str, Indices]]:
     kinds = unique_rows(np.column_stack([sides, _signatures(len(sides), list(members.values()))]))[1]
     border = sides[:, 0] != sides[:, 1]
     names = {name: np.unique(kinds[facets]) for name, facets in members.items()}
-    return _Borders(topology.facets[border], kinds[border]), names
+    return topology.facets[border], kinds[border], names
 
 
 def _signatures(count: int, groups: list[Indices]) -> Indices:
@@ -125,11 +116,11 @@ def _moved(simplices: np.ndarray, moves: np.ndarray) -> tuple[Indices, Indices, 
     """For each pair of a move and a simplex at its vertex: their indices, and that simplex afterwards."""
     slots = np.flatnonzero(np.isin(simplices, moves[:, 0]))
     slots = slots[np.argsort(simplices.ravel()[slots])]
-    first, stop = (np.searchsorted(simplices.ravel()[slots], moves[:, 0], side) for side in ("left", "right"))
+    vertices = simplices.ravel()[slots]
+    first, stop = (np.searchsorted(vertices, moves[:, 0], side) for side in ("left", "right"))
     move = np.repeat(np.arange(len(moves)), stop - first)
-    simplex, corner = np.divmod(
-        slots[np.arange(len(move)) + (stop - np.cumsum(stop - first))[move]], simplices.shape[1]
-    )
+    slots = slots[np.arange(len(move)) + (stop - np.cumsum(stop - first))[move]]
+    simplex, corner = np.divmod(slots, simplices.shape[1])
     after = simplices[simplex]
     after[np.arange(len(move)), corner] = moves[move, 1]
     return move, simplex, after
@@ -150,12 +141,12 @@ def _worst_shapes(points: np.ndarray, rulers: np.ndarray, cells: np.ndarray, mov
     return np.where(np.isfinite(worst), worst, 0.0)
 
 
-def _keeps(points: np.ndarray, borders: _Borders, moves: np.ndarray) -> Bool[np.ndarray, " move"]:
+def _keeps(points: np.ndarray, borders: np.ndarray, kinds: Indices, moves: np.ndarray) -> np.ndarray:
     """Whether each move runs along every kind of border at its vertex, and leaves that its area."""
-    move, facet, after = _moved(borders.facets, moves)
-    keys = row_keys(np.column_stack([move, borders.kinds[facet]]))
+    move, facet, after = _moved(borders, moves)
+    keys = row_keys(np.column_stack([move, kinds[facet]]))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    old, new = (np.bincount(group, _areas(points, facets)) for facets in (borders.facets[facet], after))
+    old, new = (np.bincount(group, _areas(points, facets)) for facets in (borders[facet], after))
     vanishing = np.bincount(group, count_distinct(after) < after.shape[1])
     spoilt = (vanishing == 0) | (abs(new - old) > _BENT * old)
     return ~np.isin(np.arange(len(moves)), move[first[spoilt]])
