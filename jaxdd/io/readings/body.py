@@ -139,9 +139,8 @@ def _is_ordinary(cells: list[str], anchor: int, reading: int) -> bool:
     """A quick test for most rows: they have a time or place, and a reading or at least no phrase."""
     if len(cells) <= anchor or not _NUMERAL.match(cells[anchor]):
         return False
-    return bool(len(cells) > reading and _NUMERAL.match(cells[reading])) or not _PHRASE.search(
-        " ".join(cells)
-    )
+    has_reading = len(cells) > reading and _NUMERAL.match(cells[reading])
+    return bool(has_reading) or not _PHRASE.search(" ".join(cells))
 
 
 def _is_datum(cell: str) -> bool:

@@ -115,37 +115,33 @@ class Column:
             if UNDECODED in shape:
                 raise undecoded(name, cells[rows[0]], lines[rows[0]])
 
-    def groups(self, wanted: Bool[np.ndarray, " row"]) -> Iterator[tuple[str, Int[np.ndarray, " some"]]]:
+    def groups(self, wanted: Mask) -> Iterator[tuple[str, Int[np.ndarray, " some"]]]:
         """Each shape of the wanted cells that are filled in, with its rows."""
         rows = np.flatnonzero(wanted & self.filled)
         rows = rows[np.argsort(self._codes[rows], kind="stable")]
         for part in np.split(rows, np.flatnonzero(np.diff(self._codes[rows])) + 1) if len(rows) else ():
             yield self._shapes[self._codes[part[0]]], part
 
-    def numbers(self, wanted: Bool[np.ndarray, " row"], mark: str) -> Float[np.ndarray, " row"]:
+    def numbers(self, wanted: Mask, mark: str) -> Float[np.ndarray, " row"]:
         """NaN where a cell is missing or not wanted."""
         values = np.full(len(self.cells), np.nan)
         ordinary = re.compile(rf"[+-]?([01]+([{mark}][01]*)?|[{mark}][01]+)([eE][+-]?[01]+)?")
         for shape, rows in self.groups(wanted):
             cells = self.cells[rows]
             if ordinary.fullmatch(shape):
+                cells = np.strings.replace(cells, ",", ".") if "," in shape else cells
                 with np.errstate(over="ignore"):
-                    values[rows] = (np.strings.replace(cells, ",", ".") if "," in shape else cells).astype(
-                        float
-                    )
+                    values[rows] = cells.astype(float)
             else:
                 values[rows] = np.array([number(cell, mark) for cell in cells], float)
         if (bad := wanted & self.filled & ~np.isfinite(values)).any():
-            cell = self.cells[bad.argmax()]
+            cell, line = self.cells[bad.argmax()], self.lines[bad.argmax()]
             cause = f"the {self.name} {cell!r} is not a number with the decimal mark {mark!r}. "
             if self.name in ("time", "x", "y", "z"):
-                raise LineError(self.lines[bad.argmax()], cause + "Correct it, or write it without a unit.")
+                raise LineError(line, cause + "Correct it, or write it without a unit.")
             words = [word for word in np.unique(self.cells[bad]).tolist() if not re.search(r"\d", word)]
-            raise LineError(
-                self.lines[bad.argmax()],
-                cause + f"Write it without a unit, or pass missing=[{cell!r}] if it marks a missing reading.",
-                [Remedy({"missing": words})] * (cell in words),
-            )
+            cause += f"Write it without a unit, or pass missing=[{cell!r}] if it marks a missing reading."
+            raise LineError(line, cause, [Remedy({"missing": words})] * (cell in words))
         return values
 
 
@@ -180,10 +176,8 @@ def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[
             doubtful.setdefault("." if "." in cell else ",", (line, cell))
     if len(shown) == 2:
         first, second = sorted(shown.values())
-        raise LineError(
-            second[0],
-            f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one.",
-        )
+        cause = f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one."
+        raise LineError(second[0], cause)
     hints = set(map(_shown_mark, unused)) - {None}
     mark = next(iter(shown), usual) or (hints.pop() if len(hints) == 1 else None)
     for other, (line, cell) in doubtful.items():

@@ -64,10 +64,8 @@ class Options:
         changes = dict(remedy.changes)
         if "columns" in changes:
             position = int if self.positions else lambda key: key
-            changes["columns"] = {
-                **(self.columns or {}),
-                **{position(k): v for k, v in changes["columns"].items()},
-            }
+            added = {position(key): choice for key, choice in changes["columns"].items()}
+            changes["columns"] = {**(self.columns or {}), **added}
         changes["missing"] = list(dict.fromkeys([*self.missing, *changes.get("missing", ())]))
         return dataclasses.replace(self, **changes)
 

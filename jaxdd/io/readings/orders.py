@@ -47,19 +47,13 @@ def resolve(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes
     unbroken = [order for order in valid if _is_unbroken(own[order])]
     chosen, *rivals = best = [order for order in possible if order in unbroken] or possible
     if len(asked) > 1 and (rivals := [order for order in rivals if differs(order, chosen).any()]):
-        raise (stamps if start is None or stamps.open.any() else start).fault(
-            differs(rivals[0], chosen)[: len(stamps.open)].argmax(),
-            "does not show whether the day or the month comes first"
-            + (
-                ", or the year. Pass dayfirst= or yearfirst=."
-                if by_year
-                else ". Pass dayfirst=True or False."
-            ),
-            [remedy(order) for order in best],
-        )
-    rivals = [
-        order for order in possible + unbroken * (chosen not in unbroken) + near_start if order in valid
-    ]
+        row = differs(rivals[0], chosen)[: len(stamps.open)].argmax()
+        rest = ", or the year. Pass dayfirst= or yearfirst=." if by_year else ". Pass dayfirst=True or False."
+        cause = f"does not show whether the day or the month comes first{rest}"
+        culprit = stamps if start is None or stamps.open.any() else start
+        raise culprit.fault(row, cause, [remedy(order) for order in best])
+    others = possible + unbroken * (chosen not in unbroken) + near_start
+    rivals = [order for order in others if order in valid]
     if rival := next((order for order in rivals if differs(order, chosen).any()), None):
         taken, other = remedy(chosen), remedy(rival)
         notes.add(
@@ -71,9 +65,8 @@ def resolve(stamps: Stamps, start: Stamps | None, options: Options, notes: Notes
 
 
 def _is_closest_by_year(local: dict[str, Seconds]) -> bool:
-    spans = {
-        order: np.ptp(dates[known]) for order, dates in local.items() if (known := ~np.isnan(dates)).any()
-    }
+    known = {order: dates[~np.isnan(dates)] for order, dates in local.items()}
+    spans = {order: np.ptp(dates) for order, dates in known.items() if len(dates)}
     return bool(spans.pop("ymd", np.inf) < min(spans.values(), default=np.inf))
 
 

@@ -46,10 +46,8 @@ def _suggested(outcomes: list[tuple[Options, tuple[Remedy, ...]] | LineError], s
     lines = []
     for options, remedies in (outcome for outcome in outcomes if not isinstance(outcome, LineError)):
         effects = ", ".join(filter(None, (remedy.effect for remedy in remedies)))
-        lines.append(
-            options.call(repr(os.fspath(source)) if _is_file(source) else "frame")
-            + f"  # {effects}" * bool(effects)
-        )
+        call = options.call(repr(os.fspath(source)) if _is_file(source) else "frame")
+        lines.append(f"{call}  # {effects}" if effects else call)
     if lines:
         return "\n    ".join([f" {'This reads' if len(lines) == 1 else 'Each of these reads'} it:", *lines])
     faults = [outcome for outcome in outcomes if isinstance(outcome, LineError)]

@@ -69,10 +69,8 @@ def _of_solinst(text: str) -> Sheet:
     tags = list(dict.fromkeys(itertools.chain(*logs)))
 
     def name(tag: str) -> str:
-        what, unit = (
-            root.findtext(f"{tag.title()}_data_header/{key}", "").strip()
-            for key in ("Identification", "Unit")
-        )
+        channel = f"{tag.title()}_data_header"
+        what, unit = (root.findtext(f"{channel}/{key}", "").strip() for key in ("Identification", "Unit"))
         return (what or tag) + f" ({unit})" * bool(unit)
 
     return _Grid(lambda: [map(name, tags), *([log.get(tag, "") for tag in tags] for log in logs)], first=0)

@@ -45,9 +45,8 @@ _FORMS = [
 def _match(cell: str) -> re.Match[str] | None:
     spaced = re.sub(r"\s", " ", cell)
     found = filter(None, (form.fullmatch(spaced) for form in _FORMS))
-    return next(
-        (match for match in found if match["hour"] or not match["word"] or _is_zone(match["word"])), None
-    )
+    plausible = (match for match in found if match["hour"] or not match["word"] or _is_zone(match["word"]))
+    return next(plausible, None)
 
 
 def kind(cell: str) -> str | None:
@@ -65,11 +64,9 @@ def _is_zone(word: str) -> bool:
 def as_stamp(local: Any) -> Any:
     """Seconds since 1970 as text, to the millisecond."""
     text = np.datetime_as_string(np.round(1000 * local).astype("M8[ms]"))
-    return (
-        np.strings.replace(text, "T", " ").astype(TEXT)
-        if text.ndim
-        else str(text).replace("T", " ").removesuffix(".000")
-    )
+    if text.ndim:
+        return np.strings.replace(text, "T", " ").astype(TEXT)
+    return str(text).replace("T", " ").removesuffix(".000")
 
 
 def may_be_days(numbers: np.ndarray) -> bool:
