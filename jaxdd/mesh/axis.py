@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-# A share of the radial width of the cells at a point. No cell could resolve a rod that is so much thinner.
+# A point is on the axis if its radius is below this share of its cells' width. No cell resolves such a hole.
 ON_AXIS = 1e-6
 
 
@@ -23,6 +23,7 @@ def snapped(points: Float[np.ndarray, "point dim"], cells: Int[np.ndarray, "cell
 
 
 def require_axial(periods: Float[np.ndarray, "period 2"]) -> None:
+    """Refuse periodic translations that have a radial part."""
     if (abs(periods[:, 0]) > ON_AXIS * abs(periods[:, 1])).any():
         raise ValueError(
             "An axisymmetric mesh can be periodic only along its axis, y: rings of different radii do not "

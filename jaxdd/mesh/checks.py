@@ -1,4 +1,4 @@
-"""Turn a user's arrays into a mesh's arrays, or say what is wrong with them."""
+"""Validate and convert the arrays from which a user builds a mesh."""
 
 from collections.abc import Iterable, Mapping
 from math import factorial
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxdd.mesh._arrays import frozen, row_keys
 from jaxdd.mesh.topology import Topology
 
-# A cell is flat if its determinant is this small beside the terms that cancel to form it.
+# A cell is degenerate if its determinant is below this share of the product of its extents along the axes.
 _FLAT = 1e-12
 
 

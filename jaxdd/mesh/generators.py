@@ -41,7 +41,7 @@ def rectangle(
     points, grid = _grid((nx, ny), lower, upper, grading)
     points, cells = _triangles(points, grid, diagonal)
     walls = {"left": grid[0], "right": grid[-1], "bottom": grid[:, 0], "top": grid[:, -1]}
-    return Mesh(points, cells, {name: _simplices(wall) for name, wall in walls.items()})
+    return Mesh(points, cells, {name: _kuhn_simplices(wall) for name, wall in walls.items()})
 
 
 def box(
@@ -62,11 +62,11 @@ def box(
     require_mesh_memory(6.0 * nx * ny * nz, 3, _FEWER)
     points, grid = _grid((nx, ny, nz), lower, upper, grading)
     walls = {
-        name: _simplices(grid.take(end, axis=axis))
+        name: _kuhn_simplices(grid.take(end, axis=axis))
         for axis, names in enumerate([("left", "right"), ("front", "back"), ("bottom", "top")])
         for end, name in zip((0, -1), names, strict=True)
     }
-    return Mesh(points, _simplices(grid), walls)
+    return Mesh(points, _kuhn_simplices(grid), walls)
 
 
 def l_shape(n: int) -> Mesh:
@@ -85,7 +85,7 @@ def l_shape(n: int) -> Mesh:
         "notch": [grid[n, n:], grid[n:, n]],
     }
     boundaries = {
-        name: np.searchsorted(used, np.concatenate([_simplices(side) for side in sides]))
+        name: np.searchsorted(used, np.concatenate([_kuhn_simplices(side) for side in sides]))
         for name, sides in walls.items()
     }
     return Mesh(points[used], np.searchsorted(used, cells), boundaries)
@@ -116,7 +116,7 @@ def annulus(
     grid = np.arange(len(points)).reshape(n_radial + 1, n_angular)
     grid = np.concatenate([grid, grid[:, :1]], axis=1)
     points, cells = _triangles(points, grid, "alternating")
-    return Mesh(points, cells, {"inner": _simplices(grid[0]), "outer": _simplices(grid[-1])})
+    return Mesh(points, cells, {"inner": _kuhn_simplices(grid[0]), "outer": _kuhn_simplices(grid[-1])})
 
 
 def _require_counts(**counts: object) -> None:
@@ -126,6 +126,7 @@ def _require_counts(**counts: object) -> None:
 
 
 def _ticks(n: int, lower: float, upper: float, grading: float) -> Float[np.ndarray, " n+1"]:
+    """The graded coordinates of the grid lines along one axis."""
     if not -1 <= grading <= 1:
         raise ValueError(f"grading must lie between -1 and 1, or cells would overlap, but is {grading}.")
     s = np.arange(n + 1) / n
@@ -152,8 +153,8 @@ def _grid(
     return points, np.arange(len(points)).reshape([n + 1 for n in counts])
 
 
-def _simplices(grid: np.ndarray) -> Int[np.ndarray, "n dim+1"]:
-    """Cut every brick of a grid of any dimension into the paths along edges between its extreme corners."""
+def _kuhn_simplices(grid: np.ndarray) -> Int[np.ndarray, "n dim+1"]:
+    """The Kuhn triangulation of a grid: a simplex for each path of edges along a brick's main diagonal."""
 
     def corner(axes: tuple[int, ...]) -> np.ndarray:
         return grid[tuple(slice(1, None) if axis in axes else slice(-1) for axis in range(grid.ndim))].ravel()

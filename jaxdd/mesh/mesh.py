@@ -133,7 +133,7 @@ class Mesh:
         return frozen(self.is_axisymmetric & (radii == 0).all(1))
 
     def is_axis(self, name: str) -> bool:
-        """Whether all of a boundary lies there. For use within jaxdd."""
+        """Whether a whole boundary lies on the axis of revolution. For use within jaxdd."""
         return self.is_axisymmetric and set(self.on_axis[self.boundary_facets(name)]) == {True}
 
     def mark(self, /, **tests: PointTest) -> "Mesh":

@@ -1,4 +1,4 @@
-"""Check a mesh's named groups against its topology, and move the names of joined walls inside."""
+"""Validate a mesh's named boundaries, regions and interfaces, and turn periodic walls into interfaces."""
 
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
@@ -26,7 +26,7 @@ def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces:
             if kind == "region":
                 kept[name] = frozen(checks.as_selection(members, len(topology.cells), what))
             else:
-                kept[name] = frozen(_placed(topology, members, what, interior=kind == "interface"))
+                kept[name] = frozen(_checked_facets(topology, members, what, interior=kind == "interface"))
             if not len(kept[name]):
                 raise ValueError(f"{what} is empty. Leave it out.")
         return MappingProxyType(kept)
@@ -39,10 +39,10 @@ def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces:
 
 
 def wall(unjoined: Topology, name: str, boundaries: Groups, interfaces: Groups) -> Int[np.ndarray, "n dim"]:
-    """The facets of a wall that is to be joined. Those of one that was joined before are an interface."""
+    """The facets of a wall to be joined. When a periodic mesh is rebuilt, they are among its interfaces."""
     if name not in boundaries and name not in interfaces:
         raise ValueError(f"The mesh has no boundary named {name!r}. {known('boundaries', boundaries)}")
-    _, numbers = _found(unjoined, {**interfaces, **boundaries}[name], f"The wall {name!r}")
+    _, numbers = _look_up_facets(unjoined, {**interfaces, **boundaries}[name], f"The wall {name!r}")
     numbers = np.intersect1d(numbers, unjoined.boundary)
     if not len(numbers):
         raise ValueError(f"{name!r} has no facet on the boundary, so it cannot be joined.")
@@ -50,16 +50,18 @@ def wall(unjoined: Topology, name: str, boundaries: Groups, interfaces: Groups) 
 
 
 def after_joining(topology: Topology, boundaries: Groups, interfaces: Groups) -> tuple[Groups, Groups]:
-    """Boundaries without their joined facets, and interfaces with those boundaries that have no others."""
+    """The boundaries less their periodic facets, and the interfaces plus the wholly periodic boundaries."""
     seams = topology.find_facets(np.concatenate(topology.seams)[:, 0])
     outer, inner = {}, dict(interfaces)
     for name, members in boundaries.items():
-        facets, numbers = _found(topology, members, f"The boundary {name!r}")
+        facets, numbers = _look_up_facets(topology, members, f"The boundary {name!r}")
         joined = np.isin(numbers, seams)
         if not joined.any() or not joined.all():
             outer[name] = facets[~joined]
         else:
-            inner[name] = np.concatenate([facets, _found(topology, inner.get(name, []), repr(name))[0]])
+            inner[name] = np.concatenate(
+                [facets, _look_up_facets(topology, inner.get(name, []), repr(name))[0]]
+            )
     return outer, inner
 
 
@@ -69,7 +71,7 @@ def known(kind: str, names: Iterable[str]) -> str:
     return f"Its {kind} are {listed}." if listed else f"It has no named {kind}."
 
 
-def _found(
+def _look_up_facets(
     topology: Topology, members: ArrayLike, what: str
 ) -> tuple[Int[np.ndarray, "n dim"], Int[np.ndarray, " n"]]:
     """The vertices of a user's facets, and their numbers."""
@@ -85,9 +87,11 @@ def _found(
     return vertices, numbers
 
 
-def _placed(topology: Topology, members: ArrayLike, what: str, *, interior: bool) -> Int[np.ndarray, "n dim"]:
+def _checked_facets(
+    topology: Topology, members: ArrayLike, what: str, *, interior: bool
+) -> Int[np.ndarray, "n dim"]:
     """Distinct facets of the mesh, all inside it or all on its boundary."""
-    vertices, numbers = _found(topology, members, what)
+    vertices, numbers = _look_up_facets(topology, members, what)
     misplaced = (topology.facet_cells[numbers, 1] >= 0) != interior
     if misplaced.any():
         place, home = ("on the boundary", "boundaries") if interior else ("inside the mesh", "interfaces")

@@ -1,4 +1,4 @@
-"""Join walls that are translates of one another, or say where they differ."""
+"""Periodic walls: match two walls that are translates of one another into a seam, or say how they differ."""
 
 from collections.abc import Sequence
 from itertools import combinations

@@ -1,4 +1,7 @@
-"""Cut simplices uniformly or locally, so that they conform, across seams too. Old points stay in place."""
+"""Conforming refinement: uniform (red) refinement, and local refinement by longest-edge bisection.
+
+Old points keep their numbers. An edge on a periodic seam is cut on both sides.
+"""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -40,7 +43,7 @@ class Subdivision:
     ) -> None:
         self._midpoints = _Midpoints(points, seams)
         self._midpoints.add(_edges(cells if marked is None else cells[marked]))
-        self._cut = _halve_all_edges if marked is None else _bisect_until_conforming
+        self._cut = _refine_uniformly if marked is None else _bisect_until_conforming
         cells, self.parents = self._cut(cells, self._midpoints)
         # Two points on a seam may span an edge on one side only. The other side's midpoint is then unused.
         self._kept = np.arange(len(self._midpoints.points)) < len(points)
@@ -49,7 +52,7 @@ class Subdivision:
         self.points, self.cells = self._midpoints.points[self._kept], self._numbers[cells]
 
     def facets(self, facets: Simplices) -> Simplices:
-        """The pieces of the old facets."""
+        """The new facets into which old ones are cut."""
         return self._numbers[self._cut(facets, self._midpoints)[0]]
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
@@ -65,8 +68,8 @@ class _Midpoints:
     def __init__(self, points: Float[np.ndarray, "points dim"], seams: Sequence[Seam]) -> None:
         self.points = points
         self.halved: list[Int[np.ndarray, "2 _"]] = []
-        self.ends_a_cut_edge = np.zeros(len(points), dtype=bool)
-        # A last key beyond all others spares `find` a bounds check.
+        self.on_cut_edge = np.zeros(len(points), dtype=bool)
+        # The cut edges' sorted keys, and their midpoints. The sentinel spares `find` a bounds check.
         self._keys, self._numbers = np.array([np.iinfo(np.int64).max]), np.array([-1])
         # Each point's translate across each seam, forwards and backwards, or -1.
         self._images = np.full((2 * len(seams), len(points)), -1)
@@ -75,13 +78,13 @@ class _Midpoints:
             self._images[2 * index + 1, seam[:, 1]] = seam[:, 0]
 
     def find(self, edges: Int[np.ndarray, "*n 2"]) -> Int[np.ndarray, "*n"]:
-        """The number of each edge's midpoint, or -1 if the edge is whole."""
+        """The number of each edge's midpoint, or -1 if the edge is not cut."""
         keys = self._key(edges)
         places = np.searchsorted(self._keys, keys)
         return np.where(self._keys[places] == keys, self._numbers[places], -1)
 
     def add(self, edges: Int[np.ndarray, "*n 2"]) -> None:
-        """Cut those of the edges that are whole, and their translates across the seams."""
+        """Add a midpoint to each of these edges that has none, and to their translates across the seams."""
         whole = edges[self.find(edges) < 0]
         keys = np.sort(np.concatenate([self._key(whole), self._key(self._translates(whole)[1])]))
         keys = keys[np.diff(keys, prepend=-1) > 0]
@@ -90,8 +93,8 @@ class _Midpoints:
         self._keys = np.insert(self._keys, places, keys)
         self._numbers = np.insert(self._numbers, places, len(self.points) + np.arange(len(keys)))
         self.points = np.concatenate([self.points, self.points[ends].mean(axis=0)])
-        self.ends_a_cut_edge = np.concatenate([self.ends_a_cut_edge, np.zeros(len(keys), dtype=bool)])
-        self.ends_a_cut_edge[ends] = True
+        self.on_cut_edge = np.concatenate([self.on_cut_edge, np.zeros(len(keys), dtype=bool)])
+        self.on_cut_edge[ends] = True
         self.halved.append(ends)
         self._images = np.concatenate([self._images, self.find(self._images[:, ends.T])], axis=1)
 
@@ -107,9 +110,9 @@ class _Midpoints:
         lengths = np.sum([(x[starts] - x[ends]) ** 2 for x in self.points.T], axis=0)
         return np.where(lengths == lengths.max(axis=1, keepdims=True), keys, keys.max() + 1).argmin(axis=1)
 
-    def cut_any(self, simplices: Simplices) -> Bool[np.ndarray, " n"]:
+    def has_cut_edge(self, simplices: Simplices) -> Bool[np.ndarray, " n"]:
         """Which simplices have an edge that is cut."""
-        cut = self.ends_a_cut_edge[simplices].sum(axis=1) >= 2
+        cut = self.on_cut_edge[simplices].sum(axis=1) >= 2
         cut[cut] = (self.find(_edges(simplices[cut])) >= 0).any(axis=1)
         return cut
 
@@ -133,7 +136,7 @@ def _edges(simplices: Simplices) -> Int[np.ndarray, "n edges 2"]:
     return simplices[:, list(combinations(range(simplices.shape[1]), 2))]
 
 
-def _halve_all_edges(simplices: Simplices, midpoints: _Midpoints) -> tuple[Simplices, np.ndarray]:
+def _refine_uniformly(simplices: Simplices, midpoints: _Midpoints) -> tuple[Simplices, np.ndarray]:
     corners = simplices.shape[1]
     if corners == 4:
         simplices = _turn_to_shortest_diagonal(simplices, midpoints.points)
@@ -152,21 +155,20 @@ def _turn_to_shortest_diagonal(tetrahedra: Simplices, points: Float[np.ndarray, 
 
 
 def _bisect_until_conforming(simplices: Simplices, midpoints: _Midpoints) -> tuple[Simplices, np.ndarray]:
-    """Rivara's method: while a simplex has a cut edge, cut it in two through its longest edge.
+    """Rivara's longest-edge bisection: while a simplex has a cut edge, halve it through its longest edge.
 
     All edges are ranked in one order. A facet is therefore cut in the same way by both its cells, and again
     when it is passed here by itself.
     """
     pairs = np.array(list(combinations(range(simplices.shape[1]), 2)))
     simplices, parents = np.sort(simplices, axis=1), np.arange(len(simplices))
-    while (cut := midpoints.cut_any(simplices)).any():
+    while (cut := midpoints.has_cut_edge(simplices)).any():
         first, second = simplices[cut], simplices[cut]
         rows, edges = np.arange(len(first)), _edges(first)
         longest = midpoints.longest(edges)
         midpoints.add(edges[rows, longest])
-        first[rows, pairs[longest, 0]] = second[rows, pairs[longest, 1]] = midpoints.find(
-            edges[rows, longest]
-        )
+        middle = midpoints.find(edges[rows, longest])
+        first[rows, pairs[longest, 0]] = second[rows, pairs[longest, 1]] = middle
         simplices[cut] = np.sort(first, axis=1)
         simplices = np.concatenate([simplices, np.sort(second, axis=1)])
         parents = np.concatenate([parents, parents[cut]])

@@ -18,7 +18,7 @@ def local_entities(dim: int, d: int) -> Int[np.ndarray, "n_local d+1"]:
 
 
 def representatives(n_points: int, seams: Sequence[Int[np.ndarray, "_ 2 dim"]]) -> Int[np.ndarray, " points"]:
-    """For each point, the first of those that the seams join with it."""
+    """For each point, the lowest-numbered one with which the periodic seams identify it."""
     if not seams:
         return np.arange(n_points)
     labels = components(n_points, np.concatenate(seams).transpose(0, 2, 1).reshape(-1, 2))
@@ -26,10 +26,12 @@ def representatives(n_points: int, seams: Sequence[Int[np.ndarray, "_ 2 dim"]]) 
 
 
 class _Entities(NamedTuple):
+    """The vertices, edges or faces. One on a periodic seam has several copies in space, but one number."""
+
     vertices: np.ndarray
     of_cell: np.ndarray
-    copies: np.ndarray  # As `vertices`, but with every copy of those on a seam.
-    of_copy: np.ndarray | None = None
+    copies: np.ndarray  # The vertices of every copy.
+    of_copy: np.ndarray | None = None  # The entity of each copy, if there are seams.
 
 
 class Topology:
@@ -123,7 +125,7 @@ class Topology:
         return _Entities(frozen(copies[first]), frozen(of_copy[numbers]), copies, of_copy)
 
     def _facet_slots(self) -> Int[np.ndarray, "facets 2"]:
-        """Where each facet stands in the flattened table of the cells' facets."""
+        """Each facet's two positions in the flattened table of the cells' facets. A wall's second is -1."""
         facets, of_cell = self.entities(self.dim - 1)
         numbers = of_cell.ravel()
         counts = np.bincount(numbers)
