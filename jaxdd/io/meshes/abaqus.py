@@ -21,7 +21,7 @@ _TYPES = {
 }
 # CalculiX numbers the two faces of these first, and their edges from 3.
 _SHELLS = r"D?S|M3D"
-# A parameter may be cut short.
+# Abaqus lets these parameters be abbreviated.
 _PARAMETERS = ["ELSET", "GENERATE", "INSTANCE", "INTERNAL", "NAME", "NSET", "SYSTEM", "TYPE"]
 _SIDES = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
@@ -97,7 +97,7 @@ def _element_type(name: str) -> tuple[str, int]:
     )
 
 
-def _placed(points: np.ndarray, placement: np.ndarray) -> np.ndarray:
+def _transformed(points: np.ndarray, placement: np.ndarray) -> np.ndarray:
     """An instance is moved, and then turned by some degrees about the axis through two points."""
     points = points + np.pad(placement, (0, 3))[:3]
     if len(placement) <= 3:
@@ -122,24 +122,24 @@ def _side(kind: str, shape: str, label: str) -> list[int] | None:
 
 
 class _Name(NamedTuple):
-    """A part and the assembly may each have a set of the same name."""
+    """A set's name with its scope, since a part and the assembly may each have a set of the same name."""
 
     in_assembly: bool
     key: str
 
 
 class _Sets:
-    """Sets of labels. A second definition adds to the first."""
+    """Sets of labels, with the spelling of the visible ones. A second definition adds to the first."""
 
     def __init__(self) -> None:
         self.members: dict[_Name, list[np.ndarray]] = {}
-        self.shown: dict[_Name, str] = {}
+        self.visible: dict[_Name, str] = {}
 
     def add(self, name: str | None, labels: np.ndarray, in_assembly: bool, *, hidden: bool = False) -> None:
         if name:
             self.members.setdefault(_Name(in_assembly, _key(name)), []).append(labels)
             if not hidden:
-                self.shown.setdefault(_Name(in_assembly, _key(name)), name)
+                self.visible.setdefault(_Name(in_assembly, _key(name)), name)
 
     def resolve(self, word: str, in_assembly: bool) -> np.ndarray:
         """The labels meant by a label or a set's name, either of which may follow an instance's name."""
@@ -195,10 +195,10 @@ class _Deck:
     def finish(self) -> RawMesh:
         nodes = np.concatenate(self.nodes)
         position = Labels(nodes[:, 0], "node")
-        raw = RawMesh(_placed(nodes[:, 1:], self.placement))
-        raw.node_sets = {name: position(labels) for name, labels in self._shown(self.sets["NSET"]).items()}
-        element_sets = self._shown(self.sets["ELSET"])
-        surfaces = [(side, *item) for side, sets in self.sides.items() for item in self._shown(sets).items()]
+        raw = RawMesh(_transformed(nodes[:, 1:], self.placement))
+        raw.node_sets = {name: position(labels) for name, labels in self._groups(self.sets["NSET"]).items()}
+        element_sets = self._groups(self.sets["ELSET"])
+        surfaces = [(side, *item) for side, sets in self.sides.items() for item in self._groups(sets).items()]
         for kind, shape, rows in self.elements:
             members = {name: np.flatnonzero(np.isin(rows[:, 0], s)) for name, s in element_sets.items()}
             # A line's middle node is listed between its ends.
@@ -214,19 +214,19 @@ class _Deck:
                 else:
                     raw.blocks.append(block.side(chosen, corners, name))
         if self.seen[-1:] == ["ELEMENT"] and raw.blocks:
-            # The format has neither counts nor a closing word, so this is the only sign of a cut.
+            # The format has neither counts nor a closing word, so this is the only sign of truncation.
             used = np.count_nonzero(np.bincount(np.concatenate([b.nodes.ravel() for b in raw.blocks])))
             if unused := len(nodes) - used:
                 warn(f"The file ends in its elements, with {unused} nodes unused. Is it cut short?")
         return raw
 
-    def _shown(self, sets: _Sets) -> dict[str, np.ndarray]:
-        """Where the assembly uses a name too, the part's follows the instance's, as it does in Abaqus."""
-        taken = {name for other in (*self.sets.values(), *self.sides.values()) for name in other.shown}
+    def _groups(self, sets: _Sets) -> dict[str, np.ndarray]:
+        """The sets that become groups. A part's becomes `instance.name` if the assembly uses its name."""
+        taken = {name for other in (*self.sets.values(), *self.sides.values()) for name in other.visible}
         found = {}
-        for name, shown in sets.shown.items():
+        for name, text in sets.visible.items():
             clashes = not name.in_assembly and _Name(True, name.key) in taken
-            found[f"{self.instance}.{shown}" if clashes else shown] = np.concatenate(sets.members[name])
+            found[f"{self.instance}.{text}" if clashes else text] = np.concatenate(sets.members[name])
         return found
 
     def _add_nodes(self, options: dict[str, str], body: bytes) -> None:

@@ -15,7 +15,7 @@ _MASK = re.compile(r"(?:jaxdd|skfem:s):(.+)")
 # Arrays that libraries keep for themselves.
 _BOOKKEEPING = ("gmsh:geometrical", "gmsh:dim_tags", "vtkGhostType", "point_tags")
 _NOT_TAGS = (*_BOOKKEEPING, "vtk", "GlobalElementId", "PedigreeElementId", "bulk_", "number_bulk_")
-# An array that never repeats a value numbers the elements, if its name says so or if they are this many.
+# An array with no repeated value is a numbering, if its name says so or it has _FEWEST_NUMBERED entries.
 _NUMBERING = re.compile(
     r"(?i)(.*(cell|elem|element|face|global|original))?[ _:]?(ids?|index|indices|numbers?)"
 )
@@ -44,7 +44,7 @@ def groups(blocks: list[Block]) -> list[Groups]:
 
 
 def tag_values(blocks: list[Block]) -> dict[str, np.ndarray]:
-    """The distinct values of each integer array that does more than number the elements."""
+    """The distinct values of each integer array that may hold tags, and is not a numbering of elements."""
     arrays = defaultdict(list)
     for block in blocks:
         for key, values in block.data.items():

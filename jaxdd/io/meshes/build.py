@@ -36,17 +36,17 @@ def build(raw: RawMesh, merge_points: bool | None) -> Mesh:
         warn("The mesh has cells of higher order. They were straightened: only their corners are used.")
 
     points, number = _points(raw, solids, sides, merge_points)
-    cutter = _Cutter(points, number, by_place=any(block.shape == "polyhedron" for block in solids))
-    cells, regions, cell_data = _simplices(solids, cutter)
+    splitter = _Splitter(points, number, by_position=any(block.shape == "polyhedron" for block in solids))
+    cells, regions, cell_data = _simplices(solids, splitter)
     parts = (Part(name, number[rows], values) for name, rows, values in raw.point_data)
     mesh = Mesh(
-        cutter.extended(points),
+        splitter.extended(points),
         cells,
         regions=regions,
         cell_data=arrays.gathered(cell_data, len(cells)),
-        point_data={name: cutter.extended(v) for name, v in arrays.gathered(parts, len(points)).items()},
+        point_data={name: splitter.extended(v) for name, v in arrays.gathered(parts, len(points)).items()},
     )
-    boundaries, interfaces = _named_facets(mesh, *_simplices(sides, cutter)[:2]) if sides else ({}, {})
+    boundaries, interfaces = _named_facets(mesh, *_simplices(sides, splitter)[:2]) if sides else ({}, {})
     for name, nodes in raw.node_sets.items():
         if name not in boundaries and name not in interfaces:
             members = number[checks.as_indices(nodes, len(number), f"The node set {name!r}")]
@@ -73,7 +73,7 @@ def _points(
         return mask
 
     in_cell = corners_of(solids)
-    # The cells' points go first, so that it is they that stand for coincident ones.
+    # The cells' points go first, so that they are the ones kept when points are merged.
     n_used = np.count_nonzero(in_cell)
     old = np.concatenate([np.flatnonzero(in_cell), np.flatnonzero(corners_of(sides) & ~in_cell)])
     points = checks.as_points(raw.points[old])
@@ -109,16 +109,19 @@ def _in_dimension(points: np.ndarray, dim: int) -> Float[np.ndarray, "points dim
     return np.delete(points, flat[-1], axis=1)
 
 
-class _Cutter:
-    """Cuts blocks by the order of the points' numbers or places, and adds the points that it needs."""
+class _Splitter:
+    """Splits elements into simplices, and keeps track of the points added at the centres of polyhedra.
 
-    def __init__(self, points: np.ndarray, number: np.ndarray, by_place: bool):
-        self._order = np.lexsort(points.T[::-1]) if by_place else np.arange(len(points))
+    The cuts depend on the order of the points: that of their numbers, or `by_position` of x, y and z.
+    """
+
+    def __init__(self, points: np.ndarray, number: np.ndarray, by_position: bool):
+        self._order = np.lexsort(points.T[::-1]) if by_position else np.arange(len(points))
         self._points, self._rank = points[self._order], np.append(np.argsort(self._order), -1)[number]
         self._centred: list[np.ndarray] = []
 
     def cut(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """The simplices, and the element of each. One that is off the cells gives a row of -1."""
+        """The simplices, and the element of each. An element with a point in no cell gives a row of -1."""
         corners, count = self._rank[block.corners.astype(int)], len(self._points)
         if block.shape == "polyhedron":
             simplices, source, centred = polyhedra.tetrahedra(corners, self._points)
@@ -136,12 +139,12 @@ class _Cutter:
         return np.concatenate([values, *(polyhedra.centres(faces, values) for faces in self._centred)])
 
 
-def _simplices(blocks: list[Block], cutter: _Cutter) -> tuple[np.ndarray, Groups, list[Part]]:
+def _simplices(blocks: list[Block], splitter: _Splitter) -> tuple[np.ndarray, Groups, list[Part]]:
     """The distinct simplices of some blocks, in the order of the file, their groups, and their arrays."""
     data: list[Part] = []
     pieces, parts, start = [], dict[str, list[np.ndarray]](), 0
     for block, groups in zip(blocks, arrays.groups(blocks), strict=True):
-        simplices, source = cutter.cut(block)
+        simplices, source = splitter.cut(block)
         for name, rows in groups.items():
             rows = checks.as_indices(rows, len(block.nodes), f"The group {name!r}")
             if len(members := np.flatnonzero(np.isin(source, rows))):

@@ -18,7 +18,7 @@ _NUMBERS = {"uint": np.uint64, "size_t": np.uint64, "int": np.int64}
 
 
 def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
-    """Files of markers cannot be read without their mesh, so those that the user names are passed here."""
+    """The mesh and its markers. `tags` are further files of markers, which cannot be read by themselves."""
     root = read_xml(path)
     if (mesh := next(root.iter("mesh"), None)) is None:
         raise ValueError(
@@ -31,7 +31,7 @@ def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
     points = _indexed(mesh.findall("vertices")[0], "xyz"[: int(mesh.attrib["dim"])], float)
     raw = RawMesh(points, [Block(shape_of(dim, dim + 1), cells)])
     for markers in mesh.findall("domains/mesh_value_collection"):
-        _add(raw, markers.get("name") or "domains", markers)
+        _add_markers(raw, markers.get("name") or "domains", markers)
     stem, named = _stem(path), {other.resolve() for other in tags}
     for other in sorted(named | set(_companions(path.resolve().parent, stem))):
         with optional(other.name):
@@ -40,7 +40,7 @@ def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
             if other in named and not found:
                 raise ValueError("it holds no markers")
             for markers in found:
-                _add(raw, _stem(other).removeprefix(f"{stem}_"), markers)
+                _add_markers(raw, _stem(other).removeprefix(f"{stem}_"), markers)
     return raw
 
 
@@ -49,7 +49,7 @@ def _stem(path: Path) -> str:
 
 
 def _companions(folder: Path, stem: str) -> list[Path]:
-    """The files named `stem_*.xml`, but for those of another mesh, as `stem_fine_subdomains.xml` may be."""
+    """The files named `stem_*.xml`, except another mesh and its markers, such as `stem_fine*.xml`."""
     files = {_stem(p): p for p in folder.iterdir() if p.name.startswith(f"{stem}_") and _stem(p) != p.name}
     meshes = [name for name, path in files.items() if _holds_a_mesh(path)]
     return [path for name, path in files.items() if not any(f"{name}_".startswith(f"{m}_") for m in meshes)]
@@ -73,7 +73,7 @@ def _indexed(parent: Element, keys: Iterable[str], dtype: type) -> np.ndarray:
     return _rows(parent, keys, dtype)[np.argsort(_rows(parent, ["index"], int)[:, 0])]
 
 
-def _add(raw: RawMesh, name: str, markers: Element) -> None:
+def _add_markers(raw: RawMesh, name: str, markers: Element) -> None:
     """Add values that are given by cell and local entity, or else for all entities in DOLFIN's order."""
     cells, d = np.sort(raw.blocks[0].nodes, axis=1), int(markers.attrib["dim"])
     dim, dtype = cells.shape[1] - 1, _NUMBERS.get(markers.attrib["type"], float)
@@ -85,7 +85,7 @@ def _add(raw: RawMesh, name: str, markers: Element) -> None:
         values = _rows(markers, ["value"], dtype)[:, 0]
     else:
         values = _indexed(markers, ["value"], dtype)[:, 0]
-        entities = cells if d == dim else _numbered(cells, d, values)
+        entities = cells if d == dim else _in_dolfin_order(cells, d, values)
         if len(entities) != len(values):
             raise ValueError(f"it has {len(values)} values for {len(entities)} entities of dimension {d}")
     if d:
@@ -94,7 +94,7 @@ def _add(raw: RawMesh, name: str, markers: Element) -> None:
         raw.add_point_data({name: values}, entities[:, 0])
 
 
-def _numbered(cells: np.ndarray, d: int, values: np.ndarray) -> np.ndarray:
+def _in_dolfin_order(cells: np.ndarray, d: int, values: np.ndarray) -> np.ndarray:
     """The entities in DOLFIN's order, which the file does not state.
 
     Later versions sort them by their vertices, and earlier ones take them as the cells meet them. The right

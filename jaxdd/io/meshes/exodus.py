@@ -116,7 +116,7 @@ def _results(variables: Mapping[str, Any], kind: str, block: str) -> dict[str, n
 
 
 def _numbered_as_shells(raw: RawMesh, parts: list[_Sides], *, in_space: bool) -> set[str]:
-    """The shapes whose first two sides are their faces in this file, though they are not called shells.
+    """The 2D shapes whose sides this file numbers as a shell's: the two faces first, and then the edges.
 
     Exodus numbers triangles so if there are three coordinates, but some writers ignore that. Where both
     readings are possible, the one that puts more sides on the boundary is taken.

@@ -117,7 +117,7 @@ def _other_partitions(path: Path, file: _File) -> list[Path]:
 
 
 def _add_array(file: _File, section: str, body: bytes, *, binary: bool) -> None:
-    """Three counted lists of tags, of strings, reals and integers, come before the labelled values."""
+    """Read a $NodeData or $ElementData section: lists of strings, reals and integers, and then the values."""
     stream = BytesIO(body)
     strings, _, integers = ([stream.readline() for _ in range(int(stream.readline()))] for _ in range(3))
     name, width, count = decode_name(strings[0].strip().strip(b'"')), int(integers[1]), int(integers[2])
@@ -207,7 +207,7 @@ def _version_2_elements(body: bytes, *, binary: bool) -> Iterator[tuple[str, int
 
 
 class _Stream:
-    """The numbers of one section, in turn. `size` is the bytes in a size_t, or None if the file is text."""
+    """Reads one section's numbers in turn. `size` is the bytes in a size_t, or None if the file is text."""
 
     def __init__(self, body: bytes, name: str, size: int | None) -> None:
         self._name, self._size, self._position = name, size, 0

@@ -43,7 +43,7 @@ def marked_encoding(data: bytes) -> str | None:
 
 
 def read_opening(path: Path) -> bytes:
-    """The beginning of what `read_bytes` gives."""
+    """The first bytes of a file, unzipped and recoded as by `read_bytes`."""
     with path.open("rb") as file:
         data = file.read(_OPENING)
     if data.startswith(_GZIP):
@@ -66,7 +66,7 @@ def read_bytes(path: Path) -> bytes:
 
 @contextmanager
 def plain_file(path: Path) -> Iterator[Path]:
-    """The file itself for a library to open, or a copy of what `read_bytes` makes of it if that differs."""
+    """A path for a library to open: the file's own, or that of a temporary copy, unzipped and in UTF-8."""
     with path.open("rb") as file:
         plain = not file.read(4).startswith((_GZIP, *_BYTE_ORDER_MARKS))
     if plain and path == without_gz(path):

@@ -46,7 +46,8 @@ def centres(faces: Faces, values: np.ndarray) -> np.ndarray:
 def _wedges(
     faces: Faces, triangles: Triangles, cell: Owners, points: Points
 ) -> tuple[Int[np.ndarray, "m 6"], Int[np.ndarray, " m"]]:
-    """The wedges of the cells that are upright prisms, as MODFLOW's are, convex or not."""
+    """Cut the cells that are vertical prisms, as MODFLOW's are, into wedges. Also return each one's cell."""
+    # Points with the same x and y share a column. A cap is a prism's top or bottom.
     column = np.cumsum(np.diff(points[:, :2], axis=0, prepend=points[:1, :2]).any(axis=1))
     columns, corners = count_distinct(column[faces]), count_distinct(faces)
     is_cap, most = columns > 2, columns.max(axis=1, keepdims=True)
@@ -63,7 +64,7 @@ def _wedges(
 def _cones(
     faces: Faces, bases: Triangles, cell: Owners, points: Points
 ) -> tuple[Int[np.ndarray, "m 4"], Int[np.ndarray, " m"], Bool[np.ndarray, " cell"]]:
-    """Each cell as the cone from its first corner, or from its centre where that corner sees a face askew."""
+    """Join each cell's faces to its first corner, or to its centre if a piece would be flat or inverted."""
 
     def per_cell(values: np.ndarray) -> np.ndarray:
         return np.bincount(cell, values, len(faces))
@@ -71,6 +72,7 @@ def _cones(
     first, middle = faces.min(axis=(1, 2))[cell], centres(faces, points)[cell]
     rays = points[bases] - middle[:, None]
     volumes = np.linalg.det(rays)
+    # A closed cell that is star-shaped about its centre covers the unit sphere there exactly once.
     covered = per_cell(_solid_angles(rays, volumes)) / (4 * np.pi)
     if (hidden := abs(covered[cell] - 1) > _ROUNDING).any():
         raise ValueError(
@@ -86,7 +88,7 @@ def _cones(
 
 
 def _solid_angles(rays: Float[np.ndarray, "n 3 3"], volumes: np.ndarray) -> Float[np.ndarray, " n"]:
-    """Van Oosterom and Strackee's formula, without a sign, since files orient their faces in any way."""
+    """The solid angles of triangles (Van Oosterom and Strackee), unsigned since files orient faces freely."""
     lengths = np.linalg.norm(rays, axis=2)
     products = (np.roll(rays, 1, axis=1) * np.roll(rays, 2, axis=1)).sum(axis=2)
     return 2 * np.arctan2(abs(volumes), lengths.prod(axis=1) + (products * lengths).sum(axis=1))

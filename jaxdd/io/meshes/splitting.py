@@ -14,7 +14,7 @@ _FACES = {
 _ON_A_SIDE = 1e-7
 # One this near would leave a sliver, as a hanging node does that was rounded to single precision.
 _NEAR_A_SIDE = 0.02
-_STEEP = 0.1  # a face whose unit normal has less of z than this is not seen from above
+_STEEP = 0.1  # a face is steep if the z of its unit normal is less than this
 
 
 def split(
@@ -28,9 +28,10 @@ def split(
     if shape == "polygon" and points.shape[1] == 3:
         return face_triangles(corners, points)
     if shape == "polygon" and corners.shape[1] > 4:
-        pieces = _ears(corners, points[corners])
+        pieces = _clip_ears(corners, points[corners])
     elif shape in ("quad", "polygon") and corners.shape[1] == 4:
-        pieces = _halves(corners, _plane_cut(points[corners]) if points.shape[1] == 2 else corners.argmin(1))
+        start = _diagonal_in_2d(points[corners]) if points.shape[1] == 2 else corners.argmin(1)
+        pieces = _halves(corners, start)
     elif shape in _FACES:
         faces = [corners[:, face] for face in _FACES[shape]]
         bases = np.concatenate([_halves(f, f.argmin(1)) if f.shape[1] == 4 else f[:, None] for f in faces], 1)
@@ -55,15 +56,16 @@ def face_triangles(
         rings = faces[rows][new[rows]].reshape(-1, n)
         rings = np.take_along_axis(rings, (rings.argmin(axis=1)[:, None] + np.arange(n)) % n, axis=1)
         rings[:, 1:] = np.where(rings[:, [1]] < rings[:, [-1]], rings[:, 1:], rings[:, :0:-1])
-        x = _flattened(points[rings])
-        triangles.append((_halves(rings, _space_cut(x)) if n == 4 else _ears(rings, x)).reshape(-1, 3))
+        x = _projected(points[rings])
+        pieces = _halves(rings, _diagonal_in_3d(x)) if n == 4 else _clip_ears(rings, x)
+        triangles.append(pieces.reshape(-1, 3))
         sources.append(rows.repeat(n - 2))
     order = np.argsort(source := np.concatenate(sources), kind="stable")
     return np.concatenate(triangles)[order], source[order]
 
 
-def _flattened(x: Float[np.ndarray, "n corners 3"]) -> Float[np.ndarray, "n corners 2"]:
-    """Seen from above if they can be, so that faces which lie over one another are cut alike."""
+def _projected(x: Float[np.ndarray, "n corners 3"]) -> Float[np.ndarray, "n corners 2"]:
+    """Drop a coordinate: z unless the face is steep, so that faces above one another are cut alike."""
     x = x - x[:, :1]
     normal = abs(np.cross(x, np.roll(x, -1, axis=1)).sum(axis=1))
     along = np.where(normal[:, 2] > _STEEP * np.linalg.norm(normal, axis=1), 2, normal.argmax(axis=1))
@@ -77,13 +79,14 @@ def _halves(quads: Int[np.ndarray, "n 4"], start: Int[np.ndarray, " n"]) -> Int[
     )
 
 
-def _ears(
+def _clip_ears(
     polygons: Int[np.ndarray, "n corners"], places: Float[np.ndarray, "n corners 2"]
 ) -> Int[np.ndarray, "n corners-2 3"]:
-    """Cut off one corner after another: each time the best-shaped one that holds no other corner.
+    """Triangulate by ear clipping: each time, cut off the best-shaped corner that contains no other corner.
 
     Unlike a fan, this copes with concave polygons, and with corners on a straight side.
     """
+    # Places are complex numbers, mirrored where needed so that every polygon turns anticlockwise.
     x, rows, ears = places @ [1, 1j], np.arange(len(polygons)), []
     x = x - x[:, :1]
     x = np.where((x.conj() * np.roll(x, -1, axis=1)).imag.sum(axis=1, keepdims=True) < 0, x.conj(), x)
@@ -95,7 +98,7 @@ def _ears(
         heights = (sides.conj()[..., None] * (others[:, :, None] - corners[..., None])).imag
         blocked = (heights.min(axis=2) > -_ON_A_SIDE * size[..., None]).any(axis=2)
         quality = (sides[..., 0].conj() * sides[..., 1]).imag / size
-        # The other corners, with the cut laid from 0 to 1. One that it grazes makes this ear the last choice.
+        # The other corners, where the cut runs from 0 to 1. If it grazes one, this ear is the last choice.
         with np.errstate(divide="ignore", invalid="ignore"):
             laid = (others - corners[..., 2:]) / sides[..., 2:]
         grazed = (abs(laid.imag) < _NEAR_A_SIDE * np.minimum(laid.real, 1 - laid.real)).any(axis=2)
@@ -107,21 +110,21 @@ def _ears(
     return np.stack(ears, axis=1)
 
 
-def _turns(x: Float[np.ndarray, "n 4 2"]) -> Float[np.ndarray, "n 4"]:
-    """The outer angles, which are negative at a reflex corner."""
+def _turning_angles(x: Float[np.ndarray, "n 4 2"]) -> Float[np.ndarray, "n 4"]:
+    """The exterior angles, which are negative at a reflex corner."""
     z = x[..., 0] + 1j * x[..., 1]
     ahead = np.roll(z, -1, axis=1) - z
     turns = np.angle(ahead * np.roll(ahead, 1, axis=1).conj())
     return turns * np.sign(turns.sum(axis=1, keepdims=True))
 
 
-def _plane_cut(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
-    """The corner with the widest inner angle. A cut from there stays inside, convex or not."""
+def _diagonal_in_2d(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
+    """The corner to cut from: that with the widest angle, whose diagonal stays inside, convex or not."""
     # Rounding makes all the rectangles of a grid choose the same corner.
-    return np.round(_turns(x), 6).argmin(axis=1)
+    return np.round(_turning_angles(x), 6).argmin(axis=1)
 
 
-def _space_cut(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
-    """The first corner, as a hexahedron beside the face would choose, unless one is straight or reflex."""
-    turns = _turns(x)
+def _diagonal_in_3d(x: Float[np.ndarray, "n 4 2"]) -> Int[np.ndarray, " n"]:
+    """The corner to cut from: a straight or reflex one, or else the first, as a hexahedron would choose."""
+    turns = _turning_angles(x)
     return np.where(turns.min(axis=1) < _NEAR_A_SIDE, turns.argmin(axis=1), 0)

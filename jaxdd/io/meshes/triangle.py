@@ -64,6 +64,6 @@ def _table(rows: list[bytes], what: str) -> tuple[list[int], np.ndarray]:
 
 
 def _attributes(table: np.ndarray) -> dict[str, np.ndarray]:
-    """Regions' numbers are written as reals."""
+    """The columns by name. Whole ones become integers, since the numbers of regions are written as reals."""
     whole = (table == np.round(table)).all(axis=0) & (np.abs(table) < 2**31).all(axis=0)
     return {f"attribute_{i + 1}": x.astype(int) if whole[i] else x for i, x in enumerate(table.T)}

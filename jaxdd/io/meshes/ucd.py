@@ -50,7 +50,7 @@ def _take(rest: Iterator[bytes], count: int) -> list[bytes]:
 
 
 def _arrays(rest: Iterator[bytes], position: Labels, count: int) -> dict[str, np.ndarray]:
-    """The arrays' widths, a line with each one's name and unit, and then labelled rows."""
+    """Read a data section: the arrays' widths, a line with each one's name and unit, and labelled rows."""
     widths = numbers(_take(rest, 1)[0], int)[1:]
     names = [decode_name(line.partition(b",")[0]) for line in _take(rest, len(widths))]
     rows = columns(_take(rest, count), 1 + widths.sum(), float)

@@ -63,7 +63,7 @@ def _dim(code: int) -> int:
 
 
 def _groups(body: bytes, width: int) -> Iterator[tuple[str, dict[int, np.ndarray]]]:
-    """Each has a line that ends with its size, one with its name, and then lines of eight numbers."""
+    """Each group's name and members. It has a line ending in its size, its name, and lines of 8 numbers."""
     rows, start = body.splitlines(), 0
     while start < len(rows):
         number, *_, count = numbers(rows[start], int)

@@ -118,7 +118,7 @@ def _cell_sets(mesh: meshio.Mesh) -> dict[str, list]:
         return sets
     # FLAC3D's groups come as "zone:name:slot", and count through all the blocks.
     found, starts = list(filter(None, matches)), np.cumsum([0, *map(len, mesh.cells)])
-    renamed = dict(sets) if len(mesh.cells) == 1 else {}  # Release 0.1 read such files, under those names.
+    renamed = dict(sets) if len(mesh.cells) == 1 else {}  # The full names stay valid, for compatibility.
     for match in found:
         name = match[2] if sum(other[2] == match[2] for other in found) == 1 else match[0]
         renamed[name] = [rows - start for rows, start in zip(sets[match[0]], starts, strict=False)]

@@ -76,7 +76,7 @@ def read(path: Path, suffix: str) -> RawMesh:
 
 
 def read_fluent(path: Path) -> RawMesh:
-    """Fluent's mesh files have Gmsh's suffix, as has the likeness of them that meshio writes."""
+    """Read a Fluent `.msh` file: with meshio if meshio wrote it, and otherwise with VTK."""
     with plain_file(path) as plain:
         data = plain.read_bytes().strip()
         if not data.endswith(b")"):  # meshio would look for the bracket for ever.
@@ -139,7 +139,7 @@ def _elements(piece: dict) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 
 def _padded(lists: list[np.ndarray], wanted: np.ndarray) -> np.ndarray:
-    """Some of VTK's lists along a new last axis. The shorter ones repeat their last entry."""
+    """The wanted rows of a ragged array (offsets, entries), each padded with its last entry."""
     offsets, entries = lists
     first, last = offsets[wanted][..., None], offsets[wanted + 1][..., None] - 1
     return entries[np.minimum(first + np.arange((last - first).max() + 1), last)]

@@ -58,7 +58,7 @@ def _grids(parent: Element) -> Iterator[Element]:
 
 
 def _has_topology(grid: Element) -> bool:
-    """A structured topology needs no data, and one that refers to another has none."""
+    """Whether a grid has a topology of its own, listed or structured, and does not refer to another's."""
     return any(t.find("DataItem") is not None or _kind(t).endswith("mesh") for t in grid.findall("Topology"))
 
 
@@ -71,7 +71,7 @@ class _Document:
         self.root, self.folder = read_xml(path), path.parent
 
     def grid(self, grid: Element) -> RawMesh:
-        """A grid of tags refers to the mesh's points, and so has none."""
+        """One grid with its arrays. A grid of tags refers to the mesh's points, and so has none."""
         items = [self.array(item) for item in grid.findall("Geometry/DataItem")]
         geometry = grid.find("Geometry")
         points = np.column_stack(items) if items else np.empty((0, 3))
@@ -152,11 +152,11 @@ class _Document:
 
 
 def _slab(rows: Iterable[np.ndarray]) -> tuple[slice, ...]:
-    """From the starts, strides and counts along each axis."""
+    """The slices of a hyperslab, from its starts, strides and counts along each axis."""
     return tuple(slice(start, start + step * n, step) for start, step, n in zip(*rows, strict=True))
 
 
 def _mixed(code: int) -> tuple[str, int, int]:
-    """The shape, and how many numbers come before the nodes and are nodes. Types 1 and 2 state a count."""
+    """An element's shape, the length of its header, and its number of nodes. Types 1 and 2 add a count."""
     shape = look_up(code, _MIXED, f"It has elements of XDMF's type {code}. Export triangles or tetrahedra.")
     return shape, 2 if code in (1, 2) else 1, _MIXED[shape][code]

@@ -31,7 +31,7 @@ def pieces(reader: Any) -> Iterator[tuple[str, Any]]:
 
 
 def fluent_zones(reader: Any) -> Iterator[tuple[str, Any]]:
-    """While any zone of cells is selected, a zone of faces comes as the cells beside it."""
+    """Each zone by name, in two passes: while zones of cells are selected, VTK gives cells for faces."""
     reader.UpdateInformation()
     selection = reader.GetZoneSectionSelection()
     zones = [selection.GetArrayName(index) for index in range(selection.GetNumberOfArrays())]
@@ -62,7 +62,7 @@ def arrays(data: Any) -> dict[str, Any]:
 
 
 def lists(cells: Any) -> list[Any]:
-    """Where each list begins, and their entries."""
+    """The offsets and entries of a vtkCellArray."""
     parts = [] if cells is None else [cells.GetOffsetsArray(), cells.GetConnectivityArray()]
     return [vtk_to_numpy(part).copy() for part in parts]
 
@@ -72,7 +72,7 @@ def ids(cell: Any) -> Any:
 
 
 def hull(x: Any) -> Iterator[Any]:
-    """The whole faces of a convex set of points. VTK would cut them, and not as their neighbours are cut."""
+    """The polygonal faces of a convex hull. VTK would triangulate them, unlike the neighbouring cells."""
     x = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
     planes = import_module("scipy.spatial").ConvexHull(x).equations
     for on in np.unique(abs(planes[:, :3] @ x.T + planes[:, 3:]) < 1e-6, axis=0):
