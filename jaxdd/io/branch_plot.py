@@ -70,7 +70,7 @@ def _quantities(branch: Branch) -> dict[str, np.ndarray]:
 def _draw(ax: Axes, branch: Branch, values: np.ndarray, colour: str) -> None:
     stations = branch.stations
     points = np.stack([[station.parameter for station in stations], values])
-    # An event has no verdict of its own, so a piece that ends there takes that of its other end.
+    # A bifurcation is neither stable nor unstable, so a piece that ends there is drawn as its other end is.
     verdicts = [{a.stable, b.stable} - {None} == {True} for a, b in itertools.pairwise(stations)]
     start = 0
     for stable, run in itertools.groupby(verdicts):

@@ -126,7 +126,7 @@ def from_nodes(values: Float[ArrayLike, "node ..."], fem_mesh: Any) -> Callable[
 
 
 def _node_order(vertices: list[int]) -> list[int]:
-    """JAX-FEM's nodes of a simplex with its vertices in this order, among our vertices and then edges."""
+    """The permutation from our nodes (vertices, then edges) to JAX-FEM's, with the vertices in this order."""
     ours = local_entities(len(vertices) - 1, 1).tolist()
     edges = [ours.index(sorted([vertices[a], vertices[b]])) for a, b in SHAPES["tetra"][1][: len(ours)]]
     return vertices + [len(vertices) + edge for edge in edges]

@@ -47,7 +47,7 @@ def plot_mesh(mesh: Mesh, ax: Any = None) -> Figure:
 
 
 def set_aspect(ax: Any, points: np.ndarray) -> None:
-    """True to scale, unless that leaves only a sliver."""
+    """Give both axes the same scale, unless the domain would be a sliver."""
     width, height = np.ptp(points, axis=0)
     ax.set_aspect("equal" if 1 / 12 <= width / height <= 12 else "auto")
 

@@ -48,7 +48,7 @@ class Shape(NamedTuple):
         return jnp.stack(monomials) @ np.linalg.inv((self.nodes[:, None] ** self.exponents).prod(-1))
 
     def invert(self, points: Float[Array, "node dim"], x: Float[Array, " dim"]) -> tuple[Array, Array]:
-        """The reference coordinates of `x` in the cell with these nodes, and how far outside it `x` lies."""
+        """The reference coordinates of `x` in a cell, by Newton's method, and how far outside it lies."""
         points, x = points - points[0], x - points[0]
 
         def improve(reference: Array, _: None) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ def nodal_function(
     values: Float[Array, "point ..."],
 ) -> Callable[[Array], Array]:
     """The finite element function with these values, and NaN outside the mesh."""
-    ticks, candidates = _boxes(points[cells])
+    ticks, candidates = _bucket_grid(points[cells])
     nodes, numbers, table = jnp.asarray(points), jnp.asarray(cells), jnp.asarray(candidates)
 
     def function(x: Array) -> Array:
@@ -103,8 +103,8 @@ def _solve(matrix: Float[Array, "dim dim"], vector: Float[Array, " dim"]) -> Arr
     return adjugate @ vector / (adjugate[0] @ matrix[:, 0])
 
 
-def _boxes(cells: Float[np.ndarray, "cell node dim"]) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of about one box for each cell: its inner ticks, and the cells that may reach into each box."""
+def _bucket_grid(cells: Float[np.ndarray, "cell node dim"]) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of buckets for locating points: its inner lines, and the cells that may overlap each bucket."""
     count, _, dim = cells.shape
     margin, side = _REACH * np.ptp(cells, axis=1), math.ceil(count ** (1 / dim))
     ticks = np.quantile(cells.mean(1), np.arange(1, side) / side, axis=0).T

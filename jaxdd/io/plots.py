@@ -107,7 +107,7 @@ def _panels(solution: Solution) -> dict[str, _Panel]:
 
 
 def _new_axes(section: Section, spatial: list[bool]) -> list[Axes]:
-    """Wide domains are stacked, and tall ones set side by side."""
+    """The axes of a new figure, 3D where `spatial`. Wide domains are stacked, and tall ones side by side."""
     count, (width, height) = len(spatial), np.ptp(section.points, axis=0)
     aspect = width / height if 1 / 12 <= width / height <= 12 else (4 if width > height else 1 / 4)
     columns = 1 if aspect > 2.5 else min(count, 4) if aspect < 0.5 else 2 if count == 4 else min(count, 3)

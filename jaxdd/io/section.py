@@ -16,7 +16,7 @@ from jaxdd.results.field import Field
 
 AXES = ("x", "y", "z")
 _FEWEST_TRIANGLES, _MOST_TRIANGLES, _MOST_CUTS = 30_000, 400_000, 32
-# The edges that each triangle cuts, by the number of vertices below the plane. Those vertices come first.
+# Marching tetrahedra: the edges that each triangle cuts, by how many of the first vertices lie below.
 _CUTS = {
     1: [[(0, 1), (0, 2), (0, 3)]],
     2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
@@ -26,7 +26,9 @@ _CUTS = {
 
 @dataclasses.dataclass(frozen=True)
 class Section:
-    """A 2D mesh, or a slice of a 3D one. A node has one sample in each coarse triangle that touches it.
+    """A finely triangulated 2D mesh, or slice of a 3D one.
+
+    Fields may jump between cells, so a node is sampled once in each coarse triangle that touches it.
 
     Attributes:
         axes: The two coordinates that vary.

@@ -18,10 +18,10 @@ _COLOUR, _WIDTH = "0.1", 0.7
 def draw_streamlines(
     ax: Axes, section: Section, solution: Solution, velocity: Float[np.ndarray, "node 2"]
 ) -> None:
-    """`velocity` is the part of the solution's in the section's plane, at its nodes."""
+    """Draw lines with arrowheads. `velocity` has the in-plane components at the section's nodes."""
     try:
         psi = section.values(solution.stream_function)
-    except ValueError:  # there is none
+    except ValueError:  # this flow has no stream function
         _trace(ax, section, solution.velocity)
         return
     levels = psi.min() + np.ptp(psi) * (np.arange(_LINES) + 0.5) / _LINES
