@@ -1,4 +1,4 @@
-"""The way in to the readers of measurements, which live in `io`."""
+"""`read_observations`. Its parsers are in `io/readings`, and are imported at the first call."""
 
 import datetime
 import os

@@ -1,4 +1,4 @@
-"""What to say of a sheet in which no header is recognised, and calls that are known to read it."""
+"""Error messages for a table with no known header, and the search for arguments that would read it."""
 
 import itertools
 import re
@@ -12,7 +12,7 @@ from jaxdd.io.readings.layout import Choices
 from jaxdd.io.readings.options import Options
 from jaxdd.io.readings.sheets import Sheet
 
-_BETWEEN = 3  # rows between a header and its readings, as Campbell's units and kinds of processing are
+_BETWEEN = 3  # the most rows between a header and its readings, such as Campbell's rows of units
 _MOST_REMEDIES = 8  # that one call may need
 _GUESSES = {
     "temperature": r"^tc?(?![a-z])|temp|°[cf]|therm",
@@ -20,7 +20,7 @@ _GUESSES = {
     "concentration": r"^c(?![a-z])|conc|cond|sal",
 }
 _LENGTH = re.compile(r"level|head|depth|stage|(?<![a-z/])([cm]?m|ft|feet)(\b(?!/)|h2o)", re.IGNORECASE)
-_NOWHERE = (0.0, 0.0)
+_ORIGIN = (0.0, 0.0)
 _NEEDS = (
     "needs x and y, or boundary; and either quantity and value, or columns such as temperature, "
     "velocity_x and heat_flux"
@@ -30,7 +30,7 @@ _NEEDS = (
 def working_calls(
     fault: LineError, options: Options, read: Callable[[Options], Any], taken: tuple[Remedy, ...] = ()
 ) -> Iterator[tuple[Options, tuple[Remedy, ...]] | LineError]:
-    """Try each remedy, and those of the faults behind it. Each ends in a call that works, or in a fault."""
+    """Try each remedy, recursing into further errors. Yield the options that work, or the last error."""
     for remedy in fault.remedies:
         try:
             read(changed := options.changed(remedy))
@@ -44,8 +44,8 @@ def working_calls(
 
 
 def refusal(sheet: Sheet, choices: Choices) -> LineError:
-    """With the sheet's likely columns, and a guess at what they hold."""
-    header, first = _likely(sheet)
+    """The error for a sheet with no known header. It lists the likely columns, and guesses their roles."""
+    header, first = _likely_table(sheet)
     if header and (absent := [name for name in choices if not names.matches(name, header.cells)]):
         return LineError(header.line, f"columns names {absent}, but the columns here are {header.cells}.")
     if header and first:
@@ -63,11 +63,11 @@ def _with_header(header: Row, values: list[str]) -> LineError:
         if (is_number(value) or is_missing(value)) and not (names.is_label(cell) or names.is_time(cell))
         if names.role(cell) in (None, *names.MEASURED) and not names.fraction(cell)
     ]
-    lengths = [cell for cell in readings if _LENGTH.search(cell) and _guess(cell) in (None, "pressure")]
+    lengths = [cell for cell in readings if _LENGTH.search(cell) and _quantity(cell) in (None, "pressure")]
     readings = [cell for cell in readings if cell not in lengths]
-    guessed = {cell: quantity for cell in readings if (quantity := _guess(cell))}
+    guessed = {cell: quantity for cell in readings if (quantity := _quantity(cell))}
     columns = {
-        cell: quantity if placed else (quantity, _NOWHERE)
+        cell: quantity if placed else (quantity, _ORIGIN)
         for cell, quantity in (guessed or dict.fromkeys(readings[-1:], "temperature")).items()
     }
     cause = f"no header is recognised. The columns seem to be {cells}. A header {_NEEDS}. "
@@ -86,7 +86,7 @@ def _without_header(first: Row) -> LineError:
     if not columns and len(numbers) > 2:
         columns = dict(zip(numbers, ("x", "y", "temperature"), strict=False))
     elif numbers:
-        columns = (columns or {numbers[0]: "time"}) | {numbers[-1]: ("temperature", _NOWHERE)}
+        columns = (columns or {numbers[0]: "time"}) | {numbers[-1]: ("temperature", _ORIGIN)}
     return LineError(
         first.line,
         f"there are {len(first.cells)} columns and no header. Give their roles by position, from 0.",
@@ -94,15 +94,16 @@ def _without_header(first: Row) -> LineError:
     )
 
 
-def _guess(cell: str) -> str | None:
+def _quantity(cell: str) -> str | None:
+    """A guess at what a column holds, from its name."""
     found = (name for name, pattern in _GUESSES.items() if re.search(pattern, cell, re.IGNORECASE))
     return role if (role := names.role(cell)) and role != "value" else next(found, None)
 
 
-def _likely(sheet: Sheet) -> tuple[Row | None, Row | None]:
-    """The header and the first row of the table, which is sought from the end: a preamble has tables too."""
+def _likely_table(sheet: Sheet) -> tuple[Row | None, Row | None]:
+    """The likely header and first row of readings. The search runs upwards: a preamble has tables too."""
     lines = list(itertools.islice(sheet.splits(comments=False), PREAMBLE))
-    last = list(itertools.islice(filter(None, map(_as_readings, reversed(lines))), 3))
+    last = list(itertools.islice(filter(None, map(_best_split, reversed(lines))), 3))
     if not last:
         return None, None
     first = max(last, key=lambda row: sum(other.separator == row.separator for other in last))
@@ -125,14 +126,14 @@ def _likely(sheet: Sheet) -> tuple[Row | None, Row | None]:
             break
     if not headers:
         return None, first
-    header, values = max(reversed(headers), key=lambda found: _understood(found[0]))
+    header, values = max(reversed(headers), key=lambda found: _header_score(found[0]))
     return header, Row(first.line, values)
 
 
-def _understood(header: Row) -> int:
-    """Which tells a header from the rows of units below it, and from a preamble above it."""
+def _header_score(header: Row) -> int:
+    """How many cells name a time or a quantity. A row of units or of a preamble has fewer than a header."""
     return sum(
-        names.is_time(cell) or (bool(_guess(cell)) and not names.is_unit(cell)) for cell in header.cells
+        names.is_time(cell) or (bool(_quantity(cell)) and not names.is_unit(cell)) for cell in header.cells
     )
 
 
@@ -140,7 +141,7 @@ def _has_readings(row: Row) -> bool:
     return len(row.cells) > 1 and sum(map(is_value, row.cells)) >= min(2, len(row.cells) - 1)
 
 
-def _as_readings(splits: list[Row]) -> Row | None:
+def _best_split(splits: list[Row]) -> Row | None:
     """The split of a line that leaves the fewest numbers stuck to something else."""
 
     def stuck(row: Row) -> int:

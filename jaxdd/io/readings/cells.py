@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 Mask = Bool[np.ndarray, " row"]
 
 TEXT = np.dtypes.StringDType()
-UNDECODED = "\ufffd"
+UNDECODED = "\ufffd"  # stands for bytes that are not UTF-8
 # Cells are Python strings only this many at a time, since those take several times an array's memory.
 BATCH = 20_000
 
@@ -18,7 +18,7 @@ _INVISIBLE = re.compile(r"[\0\x1a\ufeff\u200b\u200e\u200f]|\x1b\[[\d;]*m")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _MISSING = {"", *"nan na n/a n.a. #n/a #nv null none missing - -- – — ?".split(" ")}  # noqa: SIM905
 _LEADING_ZERO = re.compile(r"0(?<![0-9]0)")
-_TO_SHAPE = str.maketrans("0123456789\x1a", "11111111110")
+_TO_PATTERN = str.maketrans("0123456789\x1a", "11111111110")
 
 
 class Notes(list[tuple[int, str]]):
@@ -81,7 +81,7 @@ def is_number(cell: str) -> bool:
 
 
 def distinct(batches: Iterable[list[str]]) -> tuple[list[str], Int[np.ndarray, " row"]]:
-    """The different strings, in the order in which they appear, and which of them each one is."""
+    """The different strings in order of appearance, and each row's index among them."""
     known: dict[str, int] = {}
     codes = [np.zeros(0, np.int32)]
     for batch in batches:
@@ -95,41 +95,42 @@ def batches(cells: np.ndarray) -> Iterator[list[str]]:
     return (cells[first : first + BATCH].tolist() for first in range(0, len(cells), BATCH))
 
 
-def _shapes(cells: list[str]) -> list[str]:
-    return _LEADING_ZERO.sub("\x1a", "\0".join(cells)).translate(_TO_SHAPE).split("\0")
+def _patterns(cells: list[str]) -> list[str]:
+    return _LEADING_ZERO.sub("\x1a", "\0".join(cells)).translate(_TO_PATTERN).split("\0")
 
 
 class Column:
-    """The cells below one header, grouped by shape: the text with each digit but a leading zero as a 1.
+    """The cells below one header, grouped by pattern: "20.05" and "31.07" both have the pattern "11.01".
 
-    A million cells have a handful of shapes, so each shape is examined once and its cells converted together.
+    A pattern has a 1 for each digit but a leading zero. A million cells have a handful of patterns, so each
+    is examined once and its cells are converted together.
     """
 
     def __init__(self, name: str, cells: np.ndarray, lines: np.ndarray, markers: Collection[str] = ()):
         self.name, self.cells, self.lines = name, cells, lines
-        self._shapes, self._codes = distinct(map(_shapes, batches(cells)))
-        self.filled = ~np.array([is_missing(shape) for shape in self._shapes], bool)[self._codes]
+        self._patterns, self._codes = distinct(map(_patterns, batches(cells)))
+        self.filled = ~np.array([is_missing(pattern) for pattern in self._patterns], bool)[self._codes]
         for marker in markers:
             self.filled &= cells != marker
-        for shape, rows in self.groups(self.filled):
-            if UNDECODED in shape:
+        for pattern, rows in self.groups(self.filled):
+            if UNDECODED in pattern:
                 raise undecoded(name, cells[rows[0]], lines[rows[0]])
 
     def groups(self, wanted: Mask) -> Iterator[tuple[str, Int[np.ndarray, " some"]]]:
-        """Each shape of the wanted cells that are filled in, with its rows."""
+        """Each pattern of the wanted cells that are filled in, with its rows."""
         rows = np.flatnonzero(wanted & self.filled)
         rows = rows[np.argsort(self._codes[rows], kind="stable")]
         for part in np.split(rows, np.flatnonzero(np.diff(self._codes[rows])) + 1) if len(rows) else ():
-            yield self._shapes[self._codes[part[0]]], part
+            yield self._patterns[self._codes[part[0]]], part
 
     def numbers(self, wanted: Mask, mark: str) -> Float[np.ndarray, " row"]:
         """NaN where a cell is missing or not wanted."""
         values = np.full(len(self.cells), np.nan)
         ordinary = re.compile(rf"[+-]?([01]+([{mark}][01]*)?|[{mark}][01]+)([eE][+-]?[01]+)?")
-        for shape, rows in self.groups(wanted):
+        for pattern, rows in self.groups(wanted):
             cells = self.cells[rows]
-            if ordinary.fullmatch(shape):
-                cells = np.strings.replace(cells, ",", ".") if "," in shape else cells
+            if ordinary.fullmatch(pattern):
+                cells = np.strings.replace(cells, ",", ".") if "," in pattern else cells
                 with np.errstate(over="ignore"):
                     values[rows] = cells.astype(float)
             else:
@@ -154,14 +155,14 @@ def undecoded(name: str, cell: str, line: int) -> LineError:
     )
 
 
-def _shown_mark(cell: str) -> str | None:
+def _evident_mark(cell: str) -> str | None:
     """The one decimal mark under which a cell is a number."""
     marks = [mark for mark in ".," if number(cell, mark) is not None]
     return marks[0] if len(marks) == 1 else None
 
 
 def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[str]) -> str:
-    """The decimal mark that the numbers show, or else the source's `usual` one, or that of `unused` cells."""
+    """The decimal mark that the numbers show, or else the `usual` one, or else that of `unused` cells."""
     shown: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
     examples = [
@@ -170,7 +171,7 @@ def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[
         for _, rows in column.groups(column.filled)
     ]
     for line, cell in sorted(examples, key=lambda example: example[0]):
-        if mark := _shown_mark(cell):
+        if mark := _evident_mark(cell):
             shown.setdefault(mark, (line, cell))
         elif number(cell, ".") != number(cell, ","):
             doubtful.setdefault("." if "." in cell else ",", (line, cell))
@@ -178,7 +179,7 @@ def decimal_mark(columns: Iterable[Column], usual: str | None, unused: Iterable[
         first, second = sorted(shown.values())
         cause = f"{second[1]!r} has another decimal mark than {first[1]!r} in line {first[0]}. Use one."
         raise LineError(second[0], cause)
-    hints = set(map(_shown_mark, unused)) - {None}
+    hints = set(map(_evident_mark, unused)) - {None}
     mark = next(iter(shown), usual) or (hints.pop() if len(hints) == 1 else None)
     for other, (line, cell) in doubtful.items():
         if other != mark:

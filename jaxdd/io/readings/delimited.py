@@ -31,7 +31,7 @@ def decode(data: bytes, encoding: str | None) -> str:
 
 
 class Text:
-    """A sheet whose cells are parted by a separator that is yet to be found."""
+    """A CSV or similar text file, whose separator is not known until its header is found."""
 
     def __init__(self, text: str):
         self._text = text
@@ -97,7 +97,7 @@ def _rows(lines: Iterable[str], separator: str, before: int) -> Iterator[Row]:
 
 
 def rejoined(cells: list[str], width: int) -> list[str]:
-    """Too many cells between spaces, with a date, its time and its AM or PM as one again."""
+    """Rejoin a date, its time and its AM or PM, which a separator of spaces has split into several cells."""
     for index in range(1, len(cells)):
         if ":" in cells[index]:
             last = index + 1 + ("".join(cells[index + 1 : index + 2]).upper() in ("AM", "PM"))
@@ -108,7 +108,7 @@ def rejoined(cells: list[str], width: int) -> list[str]:
 
 
 def fitted(row: Row, width: int, decimal: str | None) -> list[str]:
-    """The cells of a row that has more or fewer than the header. `decimal` is the mark, if it is known."""
+    """A row's cells, padded or trimmed to the header's width. `decimal` is the mark, if it is known."""
     count, separator = len(row.cells), row.separator
     # Among commas, one cell too many may be half of a number, even if the last cell is empty.
     doubtful = count > width and separator == "," and decimal != "." and _may_be_split(row.cells, width)

@@ -6,7 +6,7 @@ import math
 
 from jaxdd.io.readings import names, timestamps
 from jaxdd.io.readings.cells import Notes, Row, is_missing, is_number
-from jaxdd.io.readings.layout import Choices, has_own_names
+from jaxdd.io.readings.layout import Choices, has_standard_names
 from jaxdd.io.readings.sheets import Sheet
 
 # A header is sought in this many lines, so that a huge file without one is refused at once.
@@ -19,11 +19,11 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or timestamps.kind(cell) is not None
 
 
-def merit(cells: list[str], choices: Choices) -> float:
-    """Zero for a row that is no header, and otherwise the number of its columns that are understood."""
+def _score(cells: list[str], choices: Choices) -> float:
+    """Zero for a row that is no header, infinite for a sure one, or else the number of columns understood."""
     if not all(names.matches(name, cells) for name in choices):
         return 0
-    if has_own_names(cells):
+    if has_standard_names(cells):
         return math.inf
     roles = list(map(names.role, cells))
     if not choices and not ({"x", "boundary"} & set(roles) and set(names.MEASURED) & set(roles)):
@@ -39,7 +39,7 @@ def find(sheet: Sheet, choices: Choices) -> Row | None:
         for row in splits:
             if best and row.line > best.line + _FURTHER:
                 return best
-            if (score := merit(row.cells, choices)) == math.inf:
+            if (score := _score(row.cells, choices)) == math.inf:
                 return row
             if score > most:
                 best, most = row, score
@@ -49,27 +49,28 @@ def find(sheet: Sheet, choices: Choices) -> Row | None:
 
 
 def numbered(sheet: Sheet, positions: list[int], notes: Notes) -> Row | None:
-    """A header that numbers the columns from 0, above the rows that have values in those positions.
+    """For a file without a header: one that numbers the columns from 0, placed above the first reading.
 
-    A line of the preamble may have them too, so the rows are those of the commonest separator and length.
+    Readings have values in `positions`. So may a line of the preamble, and so the rows with the commonest
+    separator and length are taken.
     """
 
     def fits(row: Row) -> bool:
         cells = [row.cells[position] for position in positions] if len(row.cells) > max(1, *positions) else []
         return any(map(is_value, cells)) and all(is_value(cell) or is_missing(cell) for cell in cells)
 
-    seen, kinds = [], collections.Counter[tuple[str, int]]()
+    seen, counts = [], collections.Counter[tuple[str, int]]()
     for splits in itertools.islice(sheet.splits(comments=False), PREAMBLE):
         seen += splits
-        kinds.update([(row.separator, len(row.cells)) for row in splits if fits(row)][:1])
-        if max(kinds.values(), default=0) > _FURTHER:
+        counts.update([(row.separator, len(row.cells)) for row in splits if fits(row)][:1])
+        if max(counts.values(), default=0) > _FURTHER:
             break
-    if not kinds:
+    if not counts:
         return None
-    separator, width = max(reversed(kinds), key=kinds.__getitem__)
+    separator, width = max(reversed(counts), key=counts.__getitem__)
     rows = [row for row in seen if row.separator == separator]
     usual = next(i for i, row in enumerate(rows) if fits(row) and len(row.cells) == width)
-    # Only between spaces can a row not leave out its last cells.
+    # Rows of another length just above are readings too, unless spaces separate the cells.
     first = usual - len(list(itertools.takewhile(fits, reversed(rows[:usual])))) * (separator != " ")
     if first < usual:
         notes.add(

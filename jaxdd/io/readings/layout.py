@@ -21,6 +21,7 @@ class Probe(NamedTuple):
     boundary: str
 
 
+# The argument `columns`: a column's name → its role, its probe, or None to ignore it.
 Choices = dict[str, str | Probe | None]
 
 
@@ -52,9 +53,9 @@ def _choice(name: str, given: Any) -> str | Probe | None:
     return Probe(name, quantity, (*point.tolist(), np.nan)[:3], "")
 
 
-def has_own_names(cells: list[str]) -> bool:
-    """Whether the manual's own names make a whole header. Of its other names, only times then count."""
-    roles = set(map(names.own_role, cells))
+def has_standard_names(cells: list[str]) -> bool:
+    """Whether the documented column names make a complete header. Aliases then count only for times."""
+    roles = set(map(names.standard_role, cells))
     if not (measured := roles & set(names.MEASURED)):
         return False
     needs_points = not measured <= set(FLUXES) and len(set(map(names.role, cells)) & set(names.AXES)) > 1
@@ -86,8 +87,9 @@ class Layout:
             raise LineError(header.line, "two keys of columns mean the same column. Keep one.")
         probes = {index: choice for index, choice in chosen.items() if isinstance(choice, Probe)}
         given = {index: choice for index, choice in chosen.items() if isinstance(choice, str)}
+        # Once `columns` names a quantity, the columns of readings that it leaves out are ignored.
         selective = bool(probes) or not set(given.values()).isdisjoint(names.MEASURED)
-        role_of = names.own_role if not choices and has_own_names(header.cells) else names.role
+        role_of = names.standard_role if not choices and has_standard_names(header.cells) else names.role
         found = {index: role_of(cell) for index, cell in enumerate(header.cells) if index not in chosen}
 
         overruled = set(given.values()) - {"flag"}

@@ -14,14 +14,14 @@ NOISES = ("noise", *(f"{name}_noise" for name in QUANTITIES))
 ROLES = (*AXES, *NAMES, *MEASURED, *NOISES, "time", "date", "zone", "flag")
 
 _LABELS = {"", "#", "id", "name", "label", "sensor", "record", "note", "notes", "comment", "comments"}
-_OWN = {
+_STANDARD = {
     **{name.replace("_", ""): name for name in (*AXES, *NAMES, *MEASURED, *NOISES, "time")},
     "field": "quantity",
     "wall": "boundary",
     "reading": "value",
     **dict.fromkeys(("sigma", "std", "uncertainty"), "noise"),
 }
-_FOREIGN = {
+_ALIASES = {
     "temp": "temperature",
     "conc": "concentration",
     "siteno": "experiment",
@@ -65,9 +65,9 @@ def is_label(cell: str) -> bool:
 
 
 @functools.lru_cache(4096)
-def own_role(cell: str) -> str | None:
-    """The role of a column that has one of the manual's own names."""
-    return _OWN.get(key(cell))
+def standard_role(cell: str) -> str | None:
+    """The role of a column that has one of the documented names."""
+    return _STANDARD.get(key(cell))
 
 
 @functools.lru_cache(4096)
@@ -80,9 +80,9 @@ def role(cell: str) -> str | None:
         return next((name for name, units in kinds.items() if re.fullmatch(units, suffix)), None)
     for cut in range(len(words), 0, -1):
         name, unit = "".join(words[:cut]), words[cut:]
-        if unit != ["1"] and all(map(_UNIT.fullmatch, unit)) and (found := (_OWN | _FOREIGN).get(name)):
+        if unit != ["1"] and all(map(_UNIT.fullmatch, unit)) and (found := (_STANDARD | _ALIASES).get(name)):
             return found
-    return own_role(cell)
+    return standard_role(cell)
 
 
 def is_time(cell: str) -> bool:

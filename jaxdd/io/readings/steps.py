@@ -1,4 +1,4 @@
-"""The steps from each reading of a probe to its next, which show what a clock has done."""
+"""Check the intervals between a probe's readings for summer time, resets, repeats and gaps."""
 
 import datetime
 from collections.abc import Iterator
@@ -26,11 +26,11 @@ class Steps:
         self._probes, self._lines = probes, lines
 
     def of(self, times: Seconds) -> Seconds:
-        """NaN between two probes."""
+        """The interval from each row to the next, or NaN where the next is another probe's."""
         return np.where(self._follows, np.diff(times[self._order]), np.nan)
 
     def offsets(self, zone: datetime.tzinfo, local: Seconds, notes: Notes) -> Seconds:
-        """Each row's seconds east of Greenwich. In an hour that comes twice, the rows' order decides."""
+        """Each row's offset from UTC. In the hour that repeats in autumn, the rows' order decides."""
         old, new = zones.offsets(zone, local)
         if (skipped := old < new).any():
             raise LineError(
@@ -50,7 +50,7 @@ class Steps:
         return old
 
     def _first_repeated(self, run: np.ndarray, local: Seconds, old: Seconds, new: Seconds) -> int | None:
-        """Where the clock goes back; or else where it must have, for the steps to be even."""
+        """Where in `run` the hour begins again: at a step back, or else where all steps become even."""
         rows = self._order[run]
         if (back := np.diff(local[rows]) <= 0).any():
             return int(back.argmax()) + 1
@@ -104,18 +104,18 @@ class Steps:
 
 
 def _clock_change(ends: Seconds, excess: float, zone: datetime.tzinfo) -> str | None:
-    """How summer time would explain that a step is too long by `excess`, when it is read in `zone`."""
+    """The warning if summer time explains why a step, read in `zone`, is too long by `excess`."""
 
     def change(rule: datetime.tzinfo) -> float:
-        return zones.east(rule, ends[1], 1) - zones.east(rule, ends[0], 0)
+        return zones.utc_offset(rule, ends[1], 1) - zones.utc_offset(rule, ends[0], 0)
 
-    offset, shift = zones.east(zone, ends[0]), excess + change(zone)
+    offset, shift = zones.utc_offset(zone, ends[0]), excess + change(zone)
     fixed = zones.fixed(offset)
     if not shift:
         return f"the clock seems not to follow the summer time of {zone}. If so, pass zone={fixed!r}."
     if not (rules := [rule for rule in zones.WITH_SUMMER_TIME if change(rule) == shift]):
         return None
-    nearest = min(rules, key=lambda rule: abs(zones.east(rule, ends[0]) - offset))
+    nearest = min(rules, key=lambda rule: abs(zones.utc_offset(rule, ends[0]) - offset))
     return (
         f"the time goes {'back' if shift < 0 else 'forward'} by an hour, as clocks did on that night. If "
         f"this one did, name its place, as in zone={str(nearest)!r}. If not, pass zone={fixed!r}."

@@ -41,7 +41,7 @@ _FLAGS = {"false": False, "no": False, "ok": False, "good": False, "true": True,
 
 
 class _Names(NamedTuple):
-    """A column of names: the different ones, with "" for a missing one, and which of them each row has."""
+    """A categorical column: its different names, with "" for a missing one, and each row's index in them."""
 
     known: list[str]
     codes: Int[np.ndarray, " row"]
@@ -64,6 +64,8 @@ class _Series(NamedTuple):
 
 
 class Table:
+    """Converts the cells of the used columns. `sample` has the first rows, with the unused columns too."""
+
     def __init__(
         self,
         layout: Layout,
@@ -190,7 +192,7 @@ class Table:
         if "value" in roles:
             listed = rows & (named.filled | self._filled("value"))
             for name in dict.fromkeys(named.known):
-                if (quantity := names.own_role(name)) in QUANTITIES:
+                if (quantity := names.standard_role(name)) in QUANTITIES:
                     yield _Series(str(quantity), listed & named.where({name}), roles["value"])
                 else:
                     self._refuse(
@@ -200,20 +202,20 @@ class Table:
                     )
 
     @property
-    def _is_section(self) -> bool:
+    def _is_vertical_section(self) -> bool:
         """A vertical section has x and z, which are the two axes of a plane mesh."""
         return "z" in self._layout.roles and "y" not in self._layout.roles
 
     def _points(self, rows: Mask) -> Float[np.ndarray, "row 3"]:
         points, roles = np.full((len(rows), 3), np.nan), self._layout.roles
-        for place, axis in enumerate("xz" if self._is_section else names.AXES):
+        for place, axis in enumerate("xz" if self._is_vertical_section else names.AXES):
             if axis in roles:
                 points[:, place] = self._columns[roles[axis]].numbers(rows, self._mark)
         return points
 
     def _quantities(self, series: list[_Series]) -> list[str]:
         quantities = [each.quantity for each in series]
-        if not self._is_section:
+        if not self._is_vertical_section:
             return quantities
         if all(any(re.search(f"_.?{axis}.?$", name) for name in quantities) for axis in "yz"):
             raise LineError(self._header.line, "a section in x and z has no entries in y. Leave them out.")
@@ -223,10 +225,10 @@ class Table:
         flagged = np.zeros(len(rows), bool)
         for index in self._layout.flags:
             column = self._columns[index]
-            for shape, some in column.groups(rows):
-                if shape.casefold() in _FLAGS:
-                    flagged[some] |= _FLAGS[shape.casefold()]
-                elif is_number(shape):
+            for pattern, some in column.groups(rows):
+                if pattern.casefold() in _FLAGS:
+                    flagged[some] |= _FLAGS[pattern.casefold()]
+                elif is_number(pattern):
                     flagged |= abs(column.numbers(np.isin(np.arange(len(rows)), some), self._mark)) > 0
                 else:
                     raise LineError(
@@ -242,7 +244,7 @@ class Table:
         return np.where(np.isin(values, self._markers), np.nan, values)
 
     def _look_for_markers(self, series: _Series, values: np.ndarray) -> None:
-        """Note a well-known marker, unless it lies among the other readings."""
+        """Warn of a likely marker of a missing reading, such as -9999, unless it lies among the others."""
         suspect = np.isin(abs(values), _LIKELY_MARKERS) | (abs(values) >= _HUGE)
         if not suspect.any():
             return
@@ -279,7 +281,7 @@ class Table:
         return noise
 
     def _places(self, points: Float[np.ndarray, "row 3"]) -> Int[np.ndarray, " row"]:
-        """One number for the rows that read one quantity at one point or wall."""
+        """A probe number for each row: the same for rows that read one quantity at one point or wall."""
         keys = np.c_[np.nan_to_num(points), self._names["boundary"].codes, self._names["quantity"].codes]
         order = np.lexsort(keys.T)
         places = np.zeros(len(keys), int)

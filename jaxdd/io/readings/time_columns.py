@@ -13,9 +13,11 @@ _STAMPS, _NUMBERS = ("stamp", "date", "clock"), ("number", "duration")
 
 
 class TimeColumns(NamedTuple):
-    """`parts` are a timestamp's, in their order, or one column of numbers.
+    """The columns that give the time.
 
-    The numbers of an `added` column belong to the timestamp too. It has their unit and limit, in seconds.
+    Attributes:
+        parts: One column of numbers, or those whose text makes a timestamp: date, time, AM or PM, zone.
+        added: Columns of numbers that add to the timestamp, such as "ms" → their unit and limit in seconds.
     """
 
     parts: list[int]
@@ -27,7 +29,7 @@ class TimeColumns(NamedTuple):
 
 
 def find(header: Row, sample: list[Row], given: dict[int, str], free: list[int], notes: Notes) -> TimeColumns:
-    """`given` are the roles that are settled, and `free` the columns that have none."""
+    """The time's columns, among those with a `given` role and the `free` ones, which have none."""
     told = [index for index, role in given.items() if role in ("time", "date")]
     kinds = {index: _kind(header.cells[index], _cells(index, sample)) for index in (*told, *free)}
     units = {index: unit for index in kinds if (unit := names.fraction(header.cells[index]))}
@@ -42,7 +44,7 @@ def find(header: Row, sample: list[Row], given: dict[int, str], free: list[int],
         values = [number(cell.replace(",", "."), ".") for cell in _cells(index, timed)]
         if values and all(value is not None and value * unit < 1 for value in values):
             added[index] = unit, 1.0
-    halves = [index for index in free if kinds[index] == "half" and kinds[last] in ("clock", "stamp")]
+    halves = [index for index in free if kinds[index] == "am_pm" and kinds[last] in ("clock", "stamp")]
     zones = [index for index in free if names.role(header.cells[index]) == "zone"]
     zones += [index for index, role in given.items() if role == "zone"]
     return TimeColumns(parts + halves[:1] + zones[:1], added)
@@ -62,8 +64,8 @@ def _kind(name: str, cells: list[str]) -> str | None:
     """What most of a column's first cells are: a kind of timestamp or number, AM or PM, words, or None."""
     if any(isinstance(cell, Duration) for cell in cells):
         return "duration"
-    if cells and all(re.fullmatch(timestamps.HALF, cell, re.IGNORECASE) for cell in cells):
-        return "half"
+    if cells and all(re.fullmatch(timestamps.AM_PM, cell, re.IGNORECASE) for cell in cells):
+        return "am_pm"
     kinds = [timestamps.kind(cell) or ("number" if is_number(cell) else None) for cell in cells]
     if kinds and kinds[-1] == "number" and is_compact(name, cells[-1]):
         return "date" if len(cells[-1]) == len("yyyymmdd") else "stamp"
@@ -81,7 +83,7 @@ def _parts(
     """One column with the time, or one with the date and one with the time of day."""
     cells = header.cells
     free = [index for index in free if not cells[index] or not names.is_label(cells[index])]
-    own = [index for index in free if names.own_role(cells[index]) == "time"]
+    own = [index for index in free if names.standard_role(cells[index]) == "time"]
     named = [index for index in free if names.is_time(cells[index])]
     stamped = [index for index in free if kinds[index] in _STAMPS]
     hinted = [index for index in free if names.mentions_time(cells[index]) and kinds[index] in _NUMBERS]

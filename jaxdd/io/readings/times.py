@@ -19,7 +19,7 @@ from jaxdd.io.readings.zones import DAY, Seconds
 
 
 class _Moments(NamedTuple):
-    """The seconds after the start; and for timestamps that name no zone, what their clock showed."""
+    """The seconds after the start, the local times if no zone is given for them, and any warnings."""
 
     times: Seconds
     local: Seconds | None
@@ -28,7 +28,7 @@ class _Moments(NamedTuple):
 
 @dataclasses.dataclass
 class Times:
-    """`probes` numbers the place that each row reads."""
+    """Converts a table's time columns. `probes` has the probe number of each row."""
 
     layout: Layout
     columns: dict[int, Column]
@@ -60,7 +60,7 @@ class Times:
             )
             return times
         else:
-            moments = self._moments(Stamps.of(column, self._added(timed)), self.probes[timed])
+            moments = self._moments(Stamps.of(column, self._added_seconds(timed)), self.probes[timed])
         times[timed] = moments.times
         steps = Steps(moments.times, self.probes[timed], parts[0].lines[timed])
         signs = [
@@ -73,7 +73,7 @@ class Times:
         return times
 
     def _prefer_elapsed(self, rows: Mask) -> None:
-        """Durations of more than a day are no times of day, and need no date."""
+        """Take a column of durations as the time if one exceeds a day, for then they are no times of day."""
         for index, (_, most) in self.layout.time.added.items():
             if most == DAY and (self.columns[index].numbers(rows, self.mark) > DAY).any():
                 self.layout = dataclasses.replace(self.layout, time=TimeColumns([index], {}))
@@ -119,7 +119,7 @@ class Times:
     def _numbers(self, column: Column, timed: Mask) -> Seconds:
         times, start = column.numbers(timed, self.mark)[timed], self.options.start
         dated = names.is_date(self._name)
-        # Seconds that someone chose are round.
+        # Numbers that are all multiples of ten are more likely seconds than days.
         days = may_be_days(times) and (dated or ((times % 10).any() and not names.has_duration(self._name)))
         cause = f"{self._name!r} holds numbers, which are not converted to seconds."
         if days and start is None:
@@ -137,7 +137,7 @@ class Times:
             is_a_day and self.options.start is None and not self.layout.probes and not self.layout.time.added
         )
 
-    def _added(self, timed: Mask) -> Seconds:
+    def _added_seconds(self, timed: Mask) -> Seconds:
         total = np.zeros(timed.sum())
         for index, (unit, most) in self.layout.time.added.items():
             column, name = self.columns[index], self.layout.header.cells[index]
@@ -152,7 +152,7 @@ class Times:
         return total
 
     def _moments(self, stamps: Stamps, probes: Int[np.ndarray, " row"]) -> _Moments:
-        """Of two foreign words for AM and PM, only one may leave the rows in order."""
+        """Convert timestamps. Of two unknown words in them, PM is the one that keeps the rows in order."""
         words = [word for word in stamps.words if word]
         if len(stamps.words) == 1:
             moments = self._after_start(stamps, probes)
@@ -193,7 +193,7 @@ class Times:
             zero, fraction = local[first] - offset[first], stamps.fraction[first]
         else:
             zero, fraction = dates[-1], start.fraction[0]
-            own = zones.east(zone, zero) if zone else offset[np.argmin(abs(local - zero))]
+            own = zones.utc_offset(zone, zero) if zone else offset[np.argmin(abs(local - zero))]
             zero -= own if np.isnan(start.offset[0]) else start.offset[0]
         times = (local - offset - zero) + (stamps.fraction - fraction)
         if not stamps.dated[0] and stamps.clock.max() < DAY and (back := np.diff(times) < -DAY / 2).any():

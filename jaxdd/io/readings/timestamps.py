@@ -1,4 +1,4 @@
-"""Dates and times of day, taken apart."""
+"""Parse dates and times of day."""
 
 import dataclasses
 import re
@@ -15,18 +15,18 @@ _DAY_NUMBERS = 25_569, 73_051  # of 1970 and 2100 in a spreadsheet
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _MONTH = "(?P<name>" + "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + r"|sept)\.?"
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
-HALF = r"(?P<half>[ap])\.? ?m\.?"
+AM_PM = r"(?P<half>[ap])\.? ?m\.?"
 _LETTER = r"(?u:[^\W\d_])"
 # AM or PM in another language, or a zone that is not known.
 _WORD = rf"{_LETTER}{{1,2}}\. ?{_LETTER}{{1,2}}\.?|{_LETTER}{{1,5}}\.?"
 _CLOCK = (
     rf"(?:(?![a-z]+[ \d])(?P<before>{_WORD}) *)??"
-    rf"(?P<hour>\d+)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d){_FRACTION})?(?: *{HALF})?"
+    rf"(?P<hour>\d+)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d){_FRACTION})?(?: *{AM_PM})?"
 )
 _ZONE = rf"(?: *(?:(?P<zone>{'|'.join(ABBREVIATIONS)})|(?P<word>{_WORD})))?(?: *{OFFSET})?"
 _DATES = (
     r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<day>\d\d?)[-/.](?P<month>\d\d?)[-/.](?P<year>\d{4}|\d\d)(?P<open>)",
+    r"(?P<day>\d\d?)[-/.](?P<month>\d\d?)[-/.](?P<year>\d{4}|\d\d)(?P<ambiguous>)",
     rf"(?P<day>\d\d?)\.?[-/ ]?{_MONTH}[-/ ]?(?P<year>\d{{4}}|\d\d)",
     rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})",
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ](?P<day>\d\d?)",
@@ -75,14 +75,19 @@ def may_be_days(numbers: np.ndarray) -> bool:
 
 
 def of_days(numbers: Any) -> Any:
+    """A spreadsheet's day numbers as timestamps."""
     return as_stamp((numbers - _DAY_NUMBERS[0]) * DAY)
 
 
 @dataclasses.dataclass
 class Stamps:
-    """Where one is `open`, its day, month and year may stand in another order.
+    """A column of timestamps, parsed into their fields.
 
-    `words` has the rows of each word beside the time that is not understood, or "" for none.
+    Attributes:
+        clock, fraction: The whole seconds since midnight, and the rest.
+        offset: The stated offset from UTC in seconds, or NaN.
+        ambiguous: Whether the day, month and year may stand in another order.
+        words: The rows of each word beside the time that is not understood, or "" for none.
     """
 
     column: Column
@@ -92,7 +97,7 @@ class Stamps:
     clock: Int[np.ndarray, " row"]
     fraction: Float[np.ndarray, " row"]
     offset: Float[np.ndarray, " row"]
-    open: Bool[np.ndarray, " row"]
+    ambiguous: Bool[np.ndarray, " row"]
     dated: Bool[np.ndarray, " row"]
     words: dict[str, Int[np.ndarray, " some"]]
 
@@ -102,10 +107,10 @@ class Stamps:
         count = len(column.cells)
         year, month, day, clock = np.ones((4, count), np.int32)
         fraction, offset = np.full((2, count), np.nan)
-        is_open, dated = np.zeros((2, count), bool)
-        stamps = Stamps(column, year, month, day, clock, fraction, offset, is_open, dated, {})
-        for shape, rows in column.groups(column.filled):
-            if (match := _match(shape)) is None:
+        ambiguous, dated = np.zeros((2, count), bool)
+        stamps = Stamps(column, year, month, day, clock, fraction, offset, ambiguous, dated, {})
+        for pattern, rows in column.groups(column.filled):
+            if (match := _match(pattern)) is None:
                 raise stamps.fault(
                     rows[0],
                     "is no date or time that is understood. Write 2024-03-01 14:30:00. "
@@ -122,7 +127,7 @@ class Stamps:
         return stamps
 
     def fill(self, rows: np.ndarray, match: re.Match[str]) -> None:
-        """Read the cells of one shape, whose digits all stand where the match has them."""
+        """Read the cells of one pattern, whose digits all stand where the match has them."""
         parts, width = match.groupdict(), len(match.string)
         letters = self.column.cells[rows].astype(f"U{width}").view(np.int32).reshape(-1, width)
 
@@ -132,7 +137,7 @@ class Stamps:
 
         if "day" in parts:
             self.year[rows], self.month[rows], self.day[rows] = field("year"), field("month"), field("day")
-            self.dated[rows], self.open[rows] = True, "open" in parts
+            self.dated[rows], self.ambiguous[rows] = True, "ambiguous" in parts
         if name := parts.get("name"):
             self.month[rows] = 1 + [month[:3] for month in _MONTHS].index(name[:3].lower())
         hour, minute, second, half = field("hour"), field("minute"), field("second"), parts.get("half")
@@ -164,7 +169,7 @@ class Stamps:
         """The whole seconds since 1970 by the local clock, or NaN where this order gives no date."""
         written = {"d": self.day, "m": self.month, "y": self.year}
         day, month, year = (
-            np.where(self.open, written["dmy"[order.index(part)]], written[part]) for part in "dmy"
+            np.where(self.ambiguous, written["dmy"[order.index(part)]], written[part]) for part in "dmy"
         )
         year = np.where(year >= 100, year, year + np.where(year < 69, 2000, 1900))  # as POSIX has it
         first, following = (

@@ -26,21 +26,21 @@ _SEASONS = {zone: [datetime.datetime(2024, month, 1) for month in (1, 7)] for zo
 _PAIRS = {frozenset(map(zone.tzname, days)): zone for zone, days in _SEASONS.items()}
 
 
-def east(zone: datetime.tzinfo, local: float, fold: int = 0) -> float:
-    """The seconds east of Greenwich. In the hour in which clocks change, `fold` 1 gives the new offset."""
+def utc_offset(zone: datetime.tzinfo, local: float, fold: int = 0) -> float:
+    """The offset in seconds at a local time. While clocks change, `fold` 1 gives the new one."""
     moment = _EPOCH + datetime.timedelta(seconds=local)
     return (zone.utcoffset(moment.replace(fold=fold)) or datetime.timedelta()).total_seconds()
 
 
 ABBREVIATIONS = {"Z": 0.0, "UTC": 0.0} | {
-    str(zone.tzname(day)): east(zone, (day - _EPOCH).total_seconds())
+    str(zone.tzname(day)): utc_offset(zone, (day - _EPOCH).total_seconds())
     for zone, days in _SEASONS.items()
     for day in days
 }
 
 
 def named(name: str) -> datetime.tzinfo:
-    """Such as "Europe/Berlin", "CET/CEST", "-05:00" or "GMT+1". A lone "CET" is that offset all year."""
+    """The zone called "Europe/Berlin", "CET/CEST", "-05:00" or "GMT+1". A lone "CET" has no summer time."""
     if zone := _PAIRS.get(frozenset(name.replace(" ", "").split("/"))):
         return zone
     try:
@@ -58,7 +58,7 @@ def named(name: str) -> datetime.tzinfo:
 
 
 def fixed(offset: float) -> str:
-    """The name of the zone that is this many seconds east of Greenwich all year."""
+    """The name of the zone with this offset from UTC all year."""
     return str(datetime.timezone(datetime.timedelta(seconds=offset)))
 
 
@@ -72,13 +72,13 @@ def in_header(header: str) -> str | None:
 
 
 def offsets(zone: datetime.tzinfo, local: Seconds) -> tuple[Seconds, Seconds]:
-    """`east` with either `fold`, for many readings. Only those near a change are looked up one by one."""
+    """`utc_offset` with `fold` 0 and 1. Only times near a change of the clocks are looked up one by one."""
     if (constant := zone.utcoffset(None)) is not None:
         return np.full(len(local), constant.total_seconds()), np.full(len(local), constant.total_seconds())
     days, which = np.unique(local // DAY, return_inverse=True)
-    old, new = (np.array([east(zone, DAY * (day + ahead)) for day in days])[which] for ahead in (-1, 2))
+    old, new = (np.array([utc_offset(zone, DAY * (day + ahead)) for day in days])[which] for ahead in (-1, 2))
     near = old != new
     minutes, which = np.unique(local[near] // 60, return_inverse=True)
     for fold, found in enumerate((old, new)):
-        found[near] = np.array([east(zone, 60 * minute, fold) for minute in minutes])[which]
+        found[near] = np.array([utc_offset(zone, 60 * minute, fold) for minute in minutes])[which]
     return old, new
