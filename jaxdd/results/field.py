@@ -1,6 +1,6 @@
 """One field of a solution: its values at points, its integrals, norms and errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.model.preparation import prepare
-from jaxdd.problem.space import Space, Tables
+from jaxdd.problem.space import Space
 from jaxdd.results import integrals
 from jaxdd.results.outputs import sample
 from jaxdd.results.places import Place, place
@@ -52,7 +52,7 @@ class Field(eqx.Module):
         A field that jumps at an interface counts with the mean of both sides.
         """
         where = place(self.space, region)
-        return for_each(self, lambda one: integrals.integral(one.name, False, *one.numbers, where))
+        return for_each(self, lambda one: one.compute(integrals.integral, (one.name, False), where))
 
     def mean(self, region: str | None = None) -> Array:
         """The integral, divided by the volume or the area."""
@@ -61,7 +61,7 @@ class Field(eqx.Module):
             raise ValueError(
                 f"{region!r} lies on the axis, and has no area. Evaluate the field at points there."
             )
-        return for_each(self, lambda one: integrals.integral(one.name, True, *one.numbers, where))
+        return for_each(self, lambda one: one.compute(integrals.integral, (one.name, True), where))
 
     def norm(self, kind: Norm = "L2", region: str | None = None) -> Array:
         """The norm in L², H¹ or H(div). Derivatives are taken cell by cell."""
@@ -79,7 +79,7 @@ class Field(eqx.Module):
         function, mesh = exact if callable(exact) else lambda x: exact, self.space.unmoved.mesh
         prepared = prepare(f"the exact {self.name}", function, [self.shape], mesh, in_cells=False)
         known = integrals.Function(prepared.function)
-        return for_each(self, lambda one: integrals.error(one.name, kind, *one.numbers, where, known))
+        return for_each(self, lambda one: one.compute(integrals.error, (one.name, kind), where, known))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,11 +91,11 @@ class Field(eqx.Module):
 
     def in_cells(self, cells: Int[ArrayLike, " n"], points: Float[ArrayLike, "n dim"]) -> Array:
         """Each cell's polynomial at the point beside it, wherever that lies. For use within jaxdd."""
-        return for_each(self, lambda one: _sample(one.name, False, False, *one.numbers, cells, points))
+        return for_each(self, lambda one: one.compute(sample, (one.name, False, False), cells, points))
 
-    @property
-    def numbers(self) -> tuple[Tables, Values, Array]:
-        return self.space.tables, self.values, self.ok
+    def compute(self, function: Callable[..., Array], options: tuple[Hashable, ...], *inputs: Any) -> Array:
+        """`function(*options, tables, values, *inputs)`, or NaN if the solve failed. For use within jaxdd."""
+        return _compute(function, options, self.ok, self.space.tables, self.values, *inputs)
 
     def __repr__(self) -> str:
         """A single field shows its range at the vertices, and a vector or a tensor that of its norm."""
@@ -119,7 +119,7 @@ class Field(eqx.Module):
 
         def probe(one: Field) -> Array:
             def sampled(x: Array) -> Array:
-                values = _sample(one.name, gradient, True, *one.numbers, cells, x)
+                values = one.compute(sample, (one.name, gradient, True), cells, x)
                 return values.reshape((*points.shape[:-1], *values.shape[1:]))
 
             cells = one.space.locate(flat)
@@ -159,7 +159,7 @@ def _distance(field: Field, other: Field, kind: Norm, where: Place) -> Array:
     def distance(one: Field) -> Array:
         points = integrals.fine_points(one.space.tables, where)
         samples = integrals.Samples.of(other(points), None if kind == "L2" else other.gradient(points))
-        return integrals.error(one.name, kind, *one.numbers, where, samples)
+        return one.compute(integrals.error, (one.name, kind), where, samples)
 
     return for_each(field, distance)
 
@@ -174,18 +174,6 @@ def _require_inside(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     return cells
 
 
-@program(static=(0, 1, 2))
-def _sample(
-    name: str,
-    gradient: bool,
-    clamped: bool,
-    tables: Tables,
-    values: Values,
-    ok: Array,
-    cells: Array,
-    points: Array,
-) -> Array:
-    def at(inputs: tuple[Tables, Values, Array]) -> Array:
-        return sample(name, *inputs[:2], cells, inputs[2], gradient=gradient, clamped=clamped)
-
-    return isolated(at, (tables, values, points), ok)
+@program(static=(0, 1))
+def _compute(function: Callable[..., Array], options: tuple[Hashable, ...], ok: Array, *inputs: Any) -> Array:
+    return isolated(lambda inputs: function(*options, *inputs), inputs, ok)

@@ -1,12 +1,9 @@
 """What passes through walls and interfaces: volume, and each scalar, by diffusion or with the fluid."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import constant, program, take, xp
-from jaxdd._jax.isolation import isolated
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary
@@ -21,40 +18,28 @@ from jaxdd.schemes.terms import volume_flux
 _DIGITS = 9  # of a coordinate, so that rounding error does not decide among equals
 
 
-@program(static=(0, 1))
-def flux(
-    on_wall: bool, total: bool, tables: Tables, values: Values, ok: Array, passage: Passage
-) -> Float[Array, " scalar"]:
-    def inflow(inputs: tuple[Tables, Any]) -> Array:
-        tables, values = inputs
-        if on_wall:
-            diffused = take(values.inflow, passage.slots).sum(-1)
-        else:
-            weights = flux_rule(tables).weights[:, None] * _facets(tables, passage).densities(
-                flux_rule(tables)
-            )
-            diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
-        return (
-            diffused + tables.names.if_carried(_carried(tables, values.state, passage)[1:])
-            if total
-            else diffused
-        )
-
-    return isolated(inflow, (tables, values), ok)
+def flux(on_wall: bool, total: bool, tables: Tables, values: Values, passage: Passage) -> Array:
+    if on_wall:
+        diffused = take(values.inflow, passage.slots).sum(-1)
+    else:
+        rule, facets = flux_rule(tables), Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
+        weights = rule.weights[:, None] * facets.densities(rule)
+        diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
+    if not total:
+        return diffused
+    return diffused + tables.names.if_carried(_carried(tables, values.state, passage)[1:])
 
 
-@program
-def discharge(tables: Tables, values: Values, ok: Array, passage: Passage) -> Float[Array, ""]:
-    return isolated(lambda inputs: _carried(inputs[0], inputs[1], passage)[0], (tables, values.state), ok)
+def discharge(tables: Tables, values: Values, passage: Passage) -> Float[Array, ""]:
+    return _carried(tables, values.state, passage)[0]
 
 
 @program
 def local_flux(tables: Tables, values: Values, passage: Passage) -> tuple[Array, Array]:
-    points = _points(tables, passage)
-    order = _order(constant(points))
-    return take(points, order).T, take(
-        _per_area(tables, values, passage).reshape(len(tables.names), -1), order
-    ).T
+    reference = take(flux_rule(tables).points.T, passage.sides)
+    points = tables.basis(passage.cells).geometry.points(reference).reshape(tables.dim, -1)
+    order, fluxes = _order(constant(points)), _per_area(tables, values, passage)
+    return take(points, order).T, take(fluxes.reshape(len(fluxes), -1), order).T
 
 
 def _order(points: Float[Array, "dim point"]) -> Int[Array, " point"]:
@@ -62,15 +47,6 @@ def _order(points: Float[Array, "dim point"]) -> Int[Array, " point"]:
     shifted = points - points.min(1, keepdims=True)
     keys = xp.round(shifted / xp.maximum(shifted.max(), np.finfo(float).tiny), _DIGITS)
     return xp.lexsort(keys[xp.argsort(-keys.max(1), stable=True)[::-1]])
-
-
-def _points(tables: Tables, passage: Passage) -> Float[Array, "dim point"]:
-    reference = take(flux_rule(tables).points.T, passage.sides)
-    return tables.basis(passage.cells).geometry.points(reference).reshape(tables.dim, -1)
-
-
-def _facets(tables: Tables, passage: Passage) -> Boundary:
-    return Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
 
 
 def _per_area(tables: Tables, values: Values, passage: Passage) -> Float[Array, "scalar point facet"]:

@@ -1,17 +1,19 @@
 """The integrals of a field over cells or facets, and the norms of its errors."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import program, xp
-from jaxdd._jax.isolation import isolated
 from jaxdd._jax.records import Record
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary
-from jaxdd.fem.jets import At
+from jaxdd.fem.jets import At, Cells
 from jaxdd.fem.measure import curvature
 from jaxdd.fem.quadrature import cell_rule, facet_rule
 from jaxdd.model.evaluation import pointwise
@@ -54,6 +56,9 @@ class Samples(Record):
         return self.gradients
 
 
+Exact = Function | Samples
+
+
 def fine_degree(tables: Tables) -> int:
     """Of a rule that resolves an exact solution far better than the elements do."""
     return 2 * tables.order + 8
@@ -65,35 +70,22 @@ def fine_points(tables: Tables, place: Place) -> Float[Array, "cell point dim"]:
     return tables.basis(place.cells).geometry.points(rule.points.reshape(-1, tables.dim).T[..., None]).T
 
 
-@program(static=(0, 1))
-def integral(name: str, mean: bool, tables: Tables, values: Values, ok: Array, place: Place) -> Array:
-    def total(inputs: tuple[Tables, Values]) -> Array:
-        output, cells = Output.on(name, *inputs, place.cells)
-        integral = Integral(
-            _value,
-            output,
-            3 * (tables.order + 1) + tables.measure.degree,
-            place.sides is not None,
-            place.sides,
-        )
-        return assembly.cell_integrals(cells, integral).sum(-1) / (
-            _measure(inputs[0], place) if mean else place.copies
-        )
-
-    return isolated(total, (tables, values), ok)
+def integral(name: str, mean: bool, tables: Tables, values: Values, place: Place) -> Array:
+    output, cells = Output.on(name, tables, values, place.cells)
+    degree = 3 * (tables.order + 1) + tables.measure.degree
+    total = _integrate(_value, output, degree, cells, place)
+    return total / (_measure(tables, place) if mean else place.copies)
 
 
-@program(static=(0, 1))
-def error(
-    name: str, kind: str, tables: Tables, values: Values, ok: Array, place: Place, exact: Function | Samples
-) -> Array:
-    def norm(inputs: tuple[Tables, Values, Function | Samples]) -> Array:
-        output, cells = Output.on(name, *inputs[:2], place.cells)
-        data = output, inputs[2]
-        squares = Integral(_SQUARES[kind], data, fine_degree(tables), place.sides is not None, place.sides)
-        return _root(assembly.cell_integrals(cells, squares).sum() / place.copies)
+def error(name: str, kind: str, tables: Tables, values: Values, place: Place, exact: Exact) -> Array:
+    output, cells = Output.on(name, tables, values, place.cells)
+    square = _integrate(_SQUARES[kind], (output, exact), fine_degree(tables), cells, place)
+    return _root(square / place.copies)
 
-    return isolated(norm, (tables, values, exact), ok)
+
+def _integrate(form: Callable[..., Array], data: Any, degree: int, cells: Cells, place: Place) -> Array:
+    integral = Integral(form, data, degree, place.sides is not None, place.sides)
+    return assembly.cell_integrals(cells, integral).sum(-1)
 
 
 @jax.custom_jvp
@@ -111,9 +103,9 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 def _measure(tables: Tables, place: Place) -> Array:
     basis = tables.basis(place.cells)
-    return (
-        basis.geometry.volumes if place.sides is None else Boundary(basis, place.cells, place.sides).areas  # type: ignore[arg-type]
-    ).sum()  # type: ignore[arg-type]
+    if place.sides is None:
+        return basis.geometry.volumes.sum()
+    return Boundary(basis, place.cells, place.sides).areas.sum()  # type: ignore[arg-type]
 
 
 def _value(at: At, output: Output) -> Array:
@@ -134,9 +126,8 @@ def _slope_error(at: At, output: Output, exact: Function) -> Array:
 
 def _h1(at: At, data: tuple[Output, Function]) -> Array:
     error, slopes = data[0](at) - data[1].value(at), _slope_error(at, *data)
-    return _square(error) + _square(
-        at.measure.gradient(error, slopes, at) if data[0].name == VELOCITY else slopes
-    )
+    gradient = at.measure.gradient(error, slopes, at) if data[0].name == VELOCITY else slopes
+    return _square(error) + _square(gradient)
 
 
 def _hdiv(at: At, data: tuple[Output, Function]) -> Array:

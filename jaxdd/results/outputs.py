@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import take, xp
 from jaxdd._jax.records import Record, static
@@ -81,15 +81,8 @@ class Output(Record):
 
 
 def sample(
-    name: str,
-    tables: Tables,
-    values: Values,
-    cells: Int[Array, " n"],
-    points: Float[Array, "n dim"],
-    *,
-    gradient: bool = False,
-    clamped: bool = False,
-) -> Float[Array, "n ..."]:
+    name: str, gradient: bool, clamped: bool, tables: Tables, values: Values, cells: Array, points: Array
+) -> Float[Array, "point ..."]:
     """Each cell's polynomial at the point beside it, or with `clamped` at the nearby point of the cell."""
     if len(cells) <= tables.vertices.shape[1]:
         data = Output.on(name, tables, values, cells)

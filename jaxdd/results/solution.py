@@ -72,14 +72,13 @@ class Solution(eqx.Module):
         where, on_wall = self._with_fluxes(name), name in self.space.unmoved.mesh.boundaries
         if on_wall and not total:
             return self._select(of, _total(self.values.inflow, where.slots))
-        return self._select(
-            of, for_each(self.velocity, lambda one: inflows.flux(on_wall, bool(total), *one.numbers, where))
-        )
+        each = for_each(self.velocity, lambda one: one.compute(inflows.flux, (on_wall, bool(total)), where))
+        return self._select(of, each)
 
     def discharge(self, name: str) -> Float[Array, ""]:
         """The inflow of volume through a named boundary or interface, with the sign of `flux`."""
         where = passage(self.space, name)
-        return for_each(self.velocity, lambda one: inflows.discharge(*one.numbers, where))
+        return for_each(self.velocity, lambda one: one.compute(inflows.discharge, (), where))
 
     def local_flux(
         self, name: str, *, of: str | None = None

@@ -114,7 +114,7 @@ def _transfer(
 
         def sampled(values: Values, field: str, name: str) -> Array:
             points = basis.geometry.points(basis[field].element.points.T[..., None]).reshape(target.dim, -1)
-            samples = xp.moveaxis(sample(name, source, values, cells[field], points.T), 0, -1)
+            samples = xp.moveaxis(sample(name, False, False, source, values, cells[field], points.T), 0, -1)
             return samples.reshape(*samples.shape[:-1], -1, basis.cells)
 
         def state_from(state: State) -> State:
