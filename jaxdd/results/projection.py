@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.arrays import constant, scan, scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.bernstein import from_bernstein, polynomials, to_bernstein
+from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.probes import SLACK
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule
 from jaxdd.problem.space import Tables
@@ -46,8 +47,8 @@ def overlay_rule(source: Tables, target: Tables) -> Rule:
     return cell_rule(source.dim, source.order + target.order + 2 + source.measure.degree)
 
 
-def positions(tables: Tables, reference: Float[np.ndarray, "point dim"]) -> Float[Array, "dim point*cell"]:
-    return tables.basis().geometry.points(reference.T[..., None]).reshape(tables.dim, -1)
+def positions(cells: Geometry, reference: Float[np.ndarray, "point dim"]) -> Float[Array, "dim point*cell"]:
+    return cells.points(reference.T[..., None]).reshape(cells.dim, -1)
 
 
 def project(source: Tables, target: Tables, overlay: Overlay, scalars: Nodes) -> Nodes:
@@ -61,7 +62,7 @@ def project(source: Tables, target: Tables, overlay: Overlay, scalars: Nodes) ->
     new = _Bernstein(target, overlay.target_groups, count)
 
     given = old.coefficients(scalars)
-    nodes = old.coordinates(overlay.nodes, positions(target, new.block.element.points))
+    nodes = old.coordinates(overlay.nodes, positions(new.geometry, new.block.element.points))
     at_nodes = old.sample(given, overlay.nodes, nodes).reshape(len(given), *new.block.nodes.shape)
     interpolant = new.coefficients(new.block.average(at_nodes))
     there = _Comparison(rule, old, given, new, interpolant, overlay.in_target)
@@ -108,9 +109,8 @@ class _Bernstein:
         return polynomials(self.block.element, barycentric(rule.points).T)
 
     def coordinates(self, cells: Int[Array, " n"], points: Float[Array, "dim n"]) -> Float[Array, "vertex n"]:
-        return jax.tree.map(lambda array: take(array, cells), self.geometry).barycentric(points[:, None])[
-            :, 0
-        ]
+        geometry = jax.tree.map(lambda array: take(array, cells), self.geometry)
+        return geometry.barycentric(points[:, None])[:, 0]
 
     def sample(self, values: Nodes, cells: Int[Array, " n"], coordinates: Array) -> Float[Array, "scalar n"]:
         local = take(values, take(self.block.nodes, cells))
@@ -147,7 +147,7 @@ class _Comparison:
     def __init__(
         self, rule: Rule, own: _Bernstein, field: Nodes, other: _Bernstein, beside: Nodes, cells: Array
     ):
-        self.cells, self.coordinates = cells, other.coordinates(cells, positions(own.tables, rule.points))
+        self.cells, self.coordinates = cells, other.coordinates(cells, positions(own.geometry, rule.points))
         self.values = (own.table(rule).T @ take(field, own.block.nodes)).reshape(len(field), -1)
         self.inside = self.coordinates.min(0) >= -SLACK
         gaps = self.values - other.sample(beside, cells, self.coordinates)

@@ -36,10 +36,8 @@ def transfer(
             "Call axisymmetric() on both meshes, or on neither."
         )
     old, new = (space.mesh.points[space.mesh.cells.ravel()] for space in (source, target))
-    if (
-        np.maximum(old.min(0) - new.min(0), new.max(0) - old.max(0)).max()
-        > _REACH * np.ptp(old, axis=0).max()
-    ):
+    overhang = np.maximum(old.min(0) - new.min(0), new.max(0) - old.max(0)).max()
+    if overhang > _REACH * np.ptp(old, axis=0).max():
         raise ValueError(
             "The new mesh reaches far beyond the solution's own. A solution carries over only to a mesh "
             "of the same domain, in the same units."
@@ -52,9 +50,8 @@ def _overlay(source: Space, target: Space) -> tuple[dict[str, Array], Overlay]:
     """The source's cell at the points of each of the target's elements, and what the projection needs."""
     rule, in_source, in_target = overlay_rule(source.tables, target.tables), _Finder(source), _Finder(target)
     points = {block.name: block.element.points for block in target.tables.blocks}
-    distinct = {
-        each.tobytes(): each + _INWARDS * (1 / (target.mesh.dim + 1) - each) for each in points.values()
-    }
+    centre = 1 / (target.mesh.dim + 1)
+    distinct = {each.tobytes(): each + _INWARDS * (centre - each) for each in points.values()}
     located = {key: in_source(target, reference) for key, reference in distinct.items()}
     cells = {name: located[each.tobytes()] for name, each in points.items()}
     found = in_source(target, rule.points), in_target(source, rule.points)
@@ -72,7 +69,7 @@ class _Finder:
         if not is_traced((self.space, other)):
             return near
         # The `mesh` of a space whose points are traced shows them where they were.
-        cells = self.space.locate(positions(other.tables, reference).T)
+        cells = self.space.locate(positions(other.tables.basis().geometry, reference).T)
         return xp.where(cells == OUTSIDE, near, cells)
 
     def as_meshed(self, other: Space, reference: np.ndarray) -> Int[np.ndarray, " point*cell"]:
@@ -113,7 +110,7 @@ def _transfer(
         basis = target.basis()
 
         def sampled(values: Values, field: str, name: str) -> Array:
-            points = basis.geometry.points(basis[field].element.points.T[..., None]).reshape(target.dim, -1)
+            points = positions(basis.geometry, basis[field].element.points)
             samples = xp.moveaxis(sample(name, False, False, source, values, cells[field], points.T), 0, -1)
             return samples.reshape(*samples.shape[:-1], -1, basis.cells)
 
@@ -127,11 +124,10 @@ def _transfer(
                 fields[name] = basis.interpolate(name, samples)
             return basis.join(fields)
 
+        same_parts = source.part_count == target.part_count
         others: dict[str, Any] = {
             "hydrostatic": basis.interpolate(SCALARS, sampled(values, SCALARS, "_hydrostatic"))[0],
-            "floating": values.floating
-            if source.part_count == target.part_count
-            else values.floating.min() * xp.ones(target.part_count),
+            "floating": values.floating if same_parts else values.floating.min() * xp.ones(target.part_count),
             "convection": values.convection,
             "least_speed": values.least_speed,
         }
@@ -139,9 +135,8 @@ def _transfer(
             others["viscosity"] = sampled(values, SCALARS, "_nu")[0]
         elif target.flow.needs_viscosity:
             stress, strain, u = (sampled(values, SCALARS, name) for name in ("stress", "strain", "velocity"))
-            others["viscosity"] = _fitted_viscosity(
-                stress + values.convection * target.measure.tensor(outer(u, u)), strain
-            )
+            stress = stress + values.convection * target.measure.tensor(outer(u, u))
+            others["viscosity"] = _fitted_viscosity(stress, strain)
         earlier = history and dataclasses.replace(history, state=state_from(history.state), trend=None)
         return Values.bare(target, state_from(values.state), **others), earlier
 
