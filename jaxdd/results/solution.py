@@ -52,7 +52,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> Any:
         """The cause of a failure and its remedy; for a batch, an array of them."""
-        return np.vectorize(lambda code: Status(code).advice, otypes=[object])(np.asarray(self.status))[()]
+        return messages(self.status)
 
     @property
     def imbalance(self) -> Float[Array, " scalar"]:
@@ -183,9 +183,8 @@ class Solution(eqx.Module):
             return summary(self, **entries, message=self.message.flat[0] if status.ndim else self.message)
         states, velocity = states[entries["converged"].ravel()], tables.basis()[VELOCITY]
         entries["speed"] = span(np.linalg.norm([velocity.of(state) for state in states], axis=1))
-        entries |= zip(
-            tables.names, map(span, np.stack([tables.scalars.of(s) for s in states], 1)), strict=True
-        )
+        scalars = np.stack([tables.scalars.of(state) for state in states], 1)
+        entries |= zip(tables.names, map(span, scalars), strict=True)
         if self.values.inflow is not None:
             entries["flux"] = {name: self.flux(name) for name in self.space.unmoved.mesh.boundaries}
         return summary(self, **entries)
@@ -209,6 +208,10 @@ class Solution(eqx.Module):
                     "Solve again, with it as the guess."
                 )
         return where
+
+
+def messages(status: Array) -> Any:
+    return np.vectorize(lambda code: Status(code).advice, otypes=[object])(np.asarray(status))[()]
 
 
 def require_single(solution: Solution, what: str) -> None:

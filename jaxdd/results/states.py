@@ -22,18 +22,25 @@ from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 
 
-def no_solution(space: Space) -> Solution:
-    """Shaped like the result of `solve`, but not converged: as a guess it asks for a cold start."""
-    tables = space.tables
-    shapes = Values.bare(
-        tables, np.zeros(tables.size), inflow=np.zeros((len(tables.names), len(tables.wall_cells)))
-    )
-    return _solution(space, Status.NOT_REACHED, np.nan, jax.tree.map(lambda array: array * np.nan, shapes))
+def with_values(
+    space: Space, values: Values, status: Any = Status.CONVERGED.value, time: float = 0
+) -> Solution:
+    """A solution whose counts of steps and factorisations are zero."""
+    zero = np.int32(0)
+    return Solution(space, *to_jax((xp.asarray(status, np.int32), zero, zero, np.array(time, float), values)))
 
 
 def with_state(space: Space, state: State, status: Any = Status.CONVERGED.value) -> Solution:
     """A solution that has nothing but its unknowns."""
-    return _solution(space, status, 0.0, Values.bare(space.tables, state))
+    return with_values(space, Values.bare(space.tables, state), status)
+
+
+def no_solution(space: Space) -> Solution:
+    """Shaped like the result of `solve`, but not converged: as a guess it asks for a cold start."""
+    tables = space.tables
+    inflow = np.zeros((len(tables.names), len(tables.wall_cells)))
+    shapes = Values.bare(tables, np.zeros(tables.size), inflow=inflow)
+    return with_values(space, jax.tree.map(lambda array: array * np.nan, shapes), Status.NOT_REACHED, np.nan)
 
 
 def from_fields(space: Space, fields: Any, what: str) -> Solution:
@@ -52,8 +59,7 @@ def from_fields(space: Space, fields: Any, what: str) -> Solution:
         if depends_on_solution(prepared[name]):
             raise TypeError(f"{what}[{name!r}] cannot be a Law. Give a value or a function of x.")
     scalars = Formula(stacked, tuple(prepared[name] for name in space.names))
-    state = _interpolate(space.tables, {VELOCITY: prepared[VELOCITY], SCALARS: scalars})
-    return _solution(space, Status.CONVERGED, 0.0, Values.bare(space.tables, state))
+    return with_state(space, _interpolate(space.tables, {VELOCITY: prepared[VELOCITY], SCALARS: scalars}))
 
 
 def as_guess(space: Space, guess: Any) -> Solution:
@@ -128,11 +134,6 @@ def carrying(solution: Solution, names: ScalarNames) -> Solution:
 
 def is_left_out(value: Any) -> bool:
     return isinstance(value, int | float) and value == 0
-
-
-def _solution(space: Space, status: Any, time: float, values: Values) -> Solution:
-    counts = {"status": xp.asarray(status, np.int32), "steps": np.int32(0), "factorizations": np.int32(0)}
-    return Solution(space, **to_jax(counts | {"time": np.array(time), "values": values}))
 
 
 @program

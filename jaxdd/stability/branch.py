@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxdd._jax.arrays import program, to_jax
+from jaxdd._jax.arrays import program
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import Fault, flagged, gathered
@@ -16,6 +16,7 @@ from jaxdd._runtime.processes import progress_bar
 from jaxdd.model.model import Model
 from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
+from jaxdd.results.states import with_values
 from jaxdd.results.values import Values
 from jaxdd.solvers.failure import ConvergenceError, audited
 from jaxdd.solvers.options import require_count
@@ -237,16 +238,9 @@ class _Tracer(NamedTuple):
             )
 
     def station(self, point: Point, **verdict: Any) -> Station:
-        space, zero = self.curve.space, np.int32(0)
+        space = self.curve.space
         values, audit = _values(self.curve.at(point.parameter).problem, point.state)
-        parts = {
-            "status": zero,
-            "steps": zero,
-            "factorizations": zero,
-            "time": np.zeros(()),
-            "values": values,
-        }
-        solution = Solution(space, **to_jax(parts))
+        solution = with_values(space, values)
         if "event" not in verdict:  # whose state may be interpolated
             solution = audited(solution, audit, space.tables, solution.converged, may_call_host=True)
         return Station(point.parameter, jax.tree.map(np.asarray, self.observe(solution)), solution, **verdict)

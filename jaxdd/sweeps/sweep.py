@@ -16,6 +16,7 @@ from jaxdd._jax import fingerprint, marks
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import flagged
 from jaxdd._runtime.status import Status
+from jaxdd.results.solution import messages
 from jaxdd.solvers.options import require_count
 from jaxdd.sweeps.chunks import Layout, run_whole
 from jaxdd.sweeps.devices import Team
@@ -43,7 +44,7 @@ class Sweep(eqx.Module):
     @property
     def message(self) -> Any:
         """For each member, the cause of its failure and the remedy."""
-        return np.vectorize(lambda code: Status(code).advice, otypes=[object])(np.asarray(self.status))
+        return messages(self.status)
 
 
 def sweep(
