@@ -1,7 +1,7 @@
 """The largest real eigenvalue of a compact operator, by Arnoldi's method. It can be traced."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -29,6 +29,14 @@ class _Search(NamedTuple):
     converged: Array
 
 
+def orthogonalize(basis: Any, vector: Any) -> tuple[Any, Any]:
+    """Classical Gram-Schmidt, applied twice: the part orthogonal to the rows, and the coordinates in them."""
+    first = basis @ vector
+    vector = vector - first @ basis
+    second = basis @ vector
+    return vector - second @ basis, first + second
+
+
 def largest_real(
     operator: Callable[[Array], Array], size: int
 ) -> tuple[Float[Array, ""], Float[Array, " size"], Bool[Array, ""]]:
@@ -37,10 +45,7 @@ def largest_real(
     def extend(krylov: _Krylov) -> _Krylov:
         basis, images, used = krylov
         image = operator(basis[used])
-        vector, overlap = image, xp.zeros(_MOST + 1)
-        for _ in range(2):
-            step = basis @ vector
-            vector, overlap = vector - step @ basis, overlap + step
+        vector, overlap = orthogonalize(basis, image)
         length = norm(vector)
         new = length > _EXHAUSTED * norm(image)
         return _Krylov(

@@ -13,6 +13,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Complex, Float
 
+from jaxdd.stability.arnoldi import orthogonalize
+
 # Vectors in a block, which is also the multiplicity that is sure to be found.
 BLOCK = 2
 _TOLERANCE, _EXHAUSTED = 1e-7, 1e-11
@@ -64,14 +66,11 @@ def rightmost(
 
 def _append(basis: np.ndarray, row: int, vector: np.ndarray) -> np.ndarray:
     """Put what is new in `vector` into a row of the orthonormal basis, and return its coordinates."""
-    coordinates, before = np.zeros(row + 1), np.linalg.norm(vector)
-    for _ in range(2):
-        overlap = basis[:row] @ vector
-        vector = vector - overlap @ basis[:row]
-        coordinates[:row] += overlap
-    if (length := np.linalg.norm(vector)) > _EXHAUSTED * before:
-        basis[row], coordinates[row] = vector / length, length
-    return coordinates
+    new, coordinates = orthogonalize(basis[:row], vector)
+    if (length := np.linalg.norm(new)) > _EXHAUSTED * np.linalg.norm(vector):
+        basis[row] = new / length
+        return np.append(coordinates, length)
+    return np.append(coordinates, 0.0)
 
 
 def _ritz(projected: np.ndarray, shifts: Sequence[float], count: int, possible: Callable) -> Spectrum:

@@ -91,7 +91,7 @@ class Pencil:
         modes = [disturbances.normalized(self._problem, mode, weights) for mode in modes]
         neutral = self._are_shifts(found.values, found.vectors)
         growing = np.array(modes)[(found.values.real > 0) & ~neutral]
-        rough = max((float(_roughness(self._problem, mode.real, weights)) for mode in growing), default=0.0)
+        rough = max((float(roughness(self._problem, mode.real, weights)) for mode in growing), default=0.0)
         faults = {_ROUGH: rough, _INCOMPLETE: 0.0 if found.complete else max_vectors}
         return Spectrum(found.values, np.array(modes), neutral, faults)
 
@@ -122,13 +122,12 @@ class Pencil:
         if not shifts:
             return np.zeros(len(values), bool)
         span = np.array(shifts)[:, self._moving]
-        along = np.linalg.norm(vectors @ np.linalg.pinv(span) @ span, axis=1) / np.linalg.norm(
-            vectors, axis=1
-        )
+        projected = vectors @ np.linalg.pinv(span) @ span
+        along = np.linalg.norm(projected, axis=1) / np.linalg.norm(vectors, axis=1)
         return (along > _ALONG) & (abs(values) < _PINNED * self._rates.fast)
 
 
-_roughness, _translations = program(disturbances.roughness), program(disturbances.translations)
+roughness, _translations = program(disturbances.roughness), program(disturbances.translations)
 
 
 @program

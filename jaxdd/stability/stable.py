@@ -27,7 +27,7 @@ from jaxdd.solvers import steady
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import FixedPoint, Newton
 from jaxdd.solvers.system import System
-from jaxdd.stability.spectrum import Pencil, Spectrum
+from jaxdd.stability.spectrum import Pencil, Spectrum, roughness
 from jaxdd.stability.steadiness import at_state
 
 _ATTEMPTS = 12  # solves from disturbed states, before the search gives up
@@ -37,7 +37,6 @@ _MODES = 3  # the growing modes of one state that are tried
 _SAME = 1e-4  # the relative distance within which two states are one
 
 _distances, _sketch = program(disturbances.distances), program(disturbances.sketch)
-_roughness = program(disturbances.roughness)
 
 
 def solve(
@@ -113,7 +112,7 @@ class _Seen(NamedTuple):
     def departures(self) -> Iterator[np.ndarray]:
         """Of the fastest modes, the broadest goes first: narrow cells grow sooner, but last less often."""
         growing = self.spectrum.modes[(self.spectrum.values.real >= 0) & (self.spectrum.values.imag >= 0)]
-        modes = sorted(growing[:_MODES].real, key=lambda mode: _roughness(self.problem, mode, self.weights))
+        modes = sorted(growing[:_MODES].real, key=lambda mode: roughness(self.problem, mode, self.weights))
         for amplitude in _AMPLITUDES:
             for mode in modes:
                 yield _sketch(self.problem, self.state + amplitude / self.distance(mode) * mode)
