@@ -161,10 +161,8 @@ class Curve:
             change += (parameter - place[-1]) * linear.tangent
             if not np.isfinite(size := guess.length(change)):
                 return None
-            place, normal = (
-                np.append(place[:-1] + change[:-1], parameter),
-                normal if parameter == aim else _axis(place),
-            )
+            place = np.append(place[:-1] + change[:-1], parameter)
+            normal = normal if parameter == aim else parameter_axis(place)
             offset = size if fresh else offset
             if size <= _TOLERANCE or (fresh and last / 2 < size <= _ROUNDING):
                 return self._point(place, linear if offset <= _CLOSE else None, guess)
@@ -183,7 +181,7 @@ class Curve:
     def _advance(self, last: Point, length: float, farthest: float) -> Point | None:
         tangent, end, normal = last.unit(last.tangent), self._end_ahead(last.tangent), None
         if lands := abs(end - last.parameter) <= _STRETCH * length * abs(tangent[-1]):
-            length, normal = (end - last.parameter) / tangent[-1], _axis(tangent)
+            length, normal = (end - last.parameter) / tangent[-1], parameter_axis(tangent)
         guess = last.place + length * tangent
         guess[-1] = end if lands else guess[-1]
         with np.errstate(all="ignore"):
@@ -200,9 +198,8 @@ class Curve:
 
     def _weights(self, place: Place) -> Place:
         parameter = float(place[-1])
-        return np.append(
-            _distances(self.at(parameter).problem, place[:-1], self._least_spreads), 1 / self._size(parameter)
-        )
+        of_state = _distances(self.at(parameter).problem, place[:-1], self._least_spreads)
+        return np.append(of_state, 1 / self._size(parameter))
 
     def _linearize(self, place: Place) -> _Linearized:
         """By differences in the parameter, so that the models may come from any Python code."""
@@ -214,8 +211,7 @@ class Curve:
         return _Linearized(system, factor, np.append(-_invert(system, factor, slope), 1.0))
 
 
-def _axis(place: Place) -> Place:
-    """The direction of the parameter."""
+def parameter_axis(place: Place) -> Place:
     return np.append(np.zeros(len(place) - 1), 1.0)
 
 

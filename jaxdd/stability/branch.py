@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, PyTree
 from jaxdd._jax.arrays import program
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.tracing import is_traced
-from jaxdd._runtime.faults import Fault, flagged, gathered
+from jaxdd._runtime.faults import Fault, flagged, gathered, verbatim
 from jaxdd._runtime.processes import progress_bar
 from jaxdd.model.model import Model
 from jaxdd.problem.space import Space
@@ -82,13 +82,19 @@ class Branch:
             raise IndexError(f"There is no bifurcation {index} among the {count} of this branch.")
         if side not in (1, -1):
             raise ValueError(f"side must be 1 or -1, not {side!r}.")
-        event = self._bifurcations[index]
+        event, tracer = self._bifurcations[index], self._tracer
         if event.crossing is None:
             raise ValueError(
                 f"The bifurcation at {event.point.parameter:.6g} is oscillatory, so no steady states "
                 "branch off there. Use simulate, from stability(...).perturbed(...) just beyond it."
             )
-        return self._tracer.across(event._replace(crossing=side * event.crossing))
+        if (first := tracer.curve.leave(event.point, side * event.crossing, tracer.step)) is None:
+            raise ConvergenceError(
+                f"No state was found on the crossing branch near {event.point.parameter:.6g}. "
+                "Where several modes set in together, give follow a guess= of the pattern that you want."
+            )
+        with gathered():
+            return tracer.trace([tracer.station(event.point, event=event)], *first)
 
     def plot(self, *others: "Branch", **options: Any) -> Any:
         """Draw the diagram, with other branches too, and return the figure. See `jaxdd.io.branch_plot`."""
@@ -180,26 +186,16 @@ class _Tracer(NamedTuple):
     max_points: int
     progress: bool
 
-    def across(self, event: Event) -> Branch:
-        assert event.crossing is not None
-        if (left := self.curve.leave(event.point, event.crossing, self.step)) is None:
-            raise ConvergenceError(
-                f"No state was found on the crossing branch near {event.point.parameter:.6g}. "
-                "Where several modes set in together, give follow a guess= of the pattern that you want."
-            )
-        with gathered():
-            return self.trace([self.station(event.point, event=event)], *left)
-
     @memory_errors()
     def trace(self, origin: list[Station], first: Point, length: float) -> Branch:
         stations, complete = list[Station](), False
         try:
             with progress_bar(desc="follow", unit=" points", hidden=not self.progress) as bar:
-                for *events, station in self.stations(first, length):
-                    stations += [*events, station]
-                    met = sum(each.event is not None for each in stations)
+                for step in self.stations(first, length):
+                    stations += step
+                    end, met = step[-1], sum(each.event is not None for each in stations)
                     bar.set_postfix(
-                        at=f"{station.parameter:.6g}", stable=str(station.stable), events=met, refresh=False
+                        at=f"{end.parameter:.6g}", stable=str(end.stable), events=met, refresh=False
                     )
                     bar.update()
             closed = stations[-1].parameter not in (self.curve.low, self.curve.high)
@@ -210,7 +206,7 @@ class _Tracer(NamedTuple):
             cause = "Ctrl-C was pressed." if isinstance(error, KeyboardInterrupt) else error
             message = f"The branch ends early, at {stations[-1].parameter:.7g}. {cause}"
             if not isinstance(error, KeyboardInterrupt):
-                flagged(None, {Fault(message.replace("{", "{{").replace("}", "}}"), 0.5): 1.0})
+                flagged(None, {Fault(verbatim(message), 0.5): 1.0})
         return self.branch(origin, stations, complete, message)
 
     def stations(self, first: Point, length: float) -> Iterator[list[Station]]:

@@ -8,23 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxdd.stability.arclength import Curve, Place, Point
+from jaxdd.stability.arclength import Curve, Place, Point, parameter_axis
 from jaxdd.stability.spectrum import Pencil, Spectrum
 
 # Shares of the step: to which an event is located, and within which two are one.
 _PRECISION, _SAME = 1e-6, 1e-3
 _TURN_PRECISION = 1e-4  # at a turn, the parameter's error is the square of this
 _EVALUATIONS = 12
-_BESIDE = (
-    0.1  # the share of the step from a turn, at which the eigenvalue that vanishes there has a clear sign
-)
-_OFF_COURSE, _ASKEW = (
-    0.02,
-    0.1,
-)  # a corrected point this far from the cubic, or at this angle, is on another branch
-_SPLIT = (
-    1e-4  # a frequency below this share of the eigenvalues' change is a double real one that the mesh split
-)
+_BESIDE = 0.1  # the share of the step from a turn, at which its vanishing eigenvalue has a clear sign
+# A corrected point this far from the cubic, or at this angle to it, is on another branch.
+_OFF_COURSE, _ASKEW = 0.02, 0.1
+# A frequency below this share of the eigenvalues' change is a double real eigenvalue that the mesh has split.
+_SPLIT = 1e-4
 _ALIKE = 0.9  # the cosine of the angle within which two modes, or a mode and a tangent, are taken for one
 _SLOWED = 0.75  # if the parameter slows to this share of its pace at the ends, it may go back for a while
 _MOST_SPECTRA = 100  # in one step, after which it is divided no further
@@ -64,10 +59,7 @@ class Stretch:
     def __init__(self, curve: Curve, points: tuple[Point, Point], spectra: tuple[Spectrum, Spectrum]):
         self._curve, self._ends = curve, points
         self._length = points[0].length(points[1].place - points[0].place)
-        self._points, self._spectra = (
-            dict(zip((0.0, 1.0), points, strict=True)),
-            dict(zip((0.0, 1.0), spectra, strict=True)),
-        )
+        self._points, self._spectra = {0.0: points[0], 1.0: points[1]}, {0.0: spectra[0], 1.0: spectra[1]}
 
     def events(self) -> list[Event]:
         """In their order. Where the curve turns back, an eigenvalue passes zero if it is a fold."""
@@ -81,7 +73,7 @@ class Stretch:
                 del nearby[np.argmax(cosines)]
                 found.append((turn, Event(Kind.FOLD, point)))
             else:  # the tip of a pitchfork, where it meets the branch that it came from
-                found.append((turn, Event(Kind.STEADY, point, crossing=np.append(0 * point.state, 1.0))))
+                found.append((turn, Event(Kind.STEADY, point, crossing=parameter_axis(point.place))))
             crossings += nearby
         crossings += self._crossings(start, 1.0)
         found += [
@@ -157,9 +149,8 @@ class Stretch:
 
     def _spectrum(self, share: float, rank: int = -1) -> Spectrum:
         if share not in self._spectra or len(self._spectra[share].values) <= rank:
-            self._spectra[share] = spectrum_at(
-                self._curve, self._point(share), max(rank, self._spectra[0.0].growing)
-            )
+            expected = max(rank, self._spectra[0.0].growing)
+            self._spectra[share] = spectrum_at(self._curve, self._point(share), expected)
         return self._spectra[share]
 
     def _point(self, share: float) -> Point:
@@ -170,9 +161,8 @@ class Stretch:
                 point = self._curve.corrected(guess)
             if point is None or guess.length(point.place - guess.place) > _OFF_COURSE * self._length:
                 point = guess
-            self._points[share] = (
-                point if guess.angle(point.tangent) < _ASKEW else point._replace(tangent=guess.tangent)
-            )
+            aligned = guess.angle(point.tangent) < _ASKEW
+            self._points[share] = point if aligned else point._replace(tangent=guess.tangent)
         return self._points[share]
 
     def _cubic(self, s: float) -> Point:

@@ -22,7 +22,8 @@ from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
-from jaxdd.problem import conduction_state, linearization
+from jaxdd.problem import linearization
+from jaxdd.problem.conduction_state import Forces, flows_through, has_curl, is_stirred, with_buoyancy
 from jaxdd.problem.discretization import discretize
 from jaxdd.problem.disturbances import UNRESOLVED, roughness
 from jaxdd.problem.hydrostatics import Tree
@@ -72,9 +73,8 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
     tree = space.kept("tree", lambda: Tree.of(space.unmoved.tables))
     found, audit = _search(system, *constant(inputs), tree)
     factor, code = to_jax((_factor(system, *inputs, found, bool(throw)), found.status))
-    factor = audited(
-        factor, audit, space.tables, found.status == Status.CONVERGED, may_call_host=throw or system.on_host
-    )
+    ok = found.status == Status.CONVERGED
+    factor = audited(factor, audit, space.tables, ok, may_call_host=throw or system.on_host)
     return checked(factor, code, throw=throw, on_host=system.on_host)
 
 
@@ -82,7 +82,7 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
 def _search(system: System, setup: Setup, tables: Tables, tree: Tree) -> tuple[_Critical, Audit]:
     system, tables = opaque((system, tables))
     problem, invalid = discretize(setup, tables)
-    invalid = either(invalid, first_fault([(Status.NOT_AT_REST, conduction_state.is_stirred(problem))]))
+    invalid = either(invalid, first_fault([(Status.NOT_AT_REST, is_stirred(problem))]))
     found = system.one_by_one(_find)(system, problem, tree, invalid != Status.CONVERGED)
     audit = Audit.of(problem, found.conduction, problem.inflow(found.conduction))
     return found._replace(status=either(invalid, found.status)), audit
@@ -94,12 +94,10 @@ def _find(system: System, problem: Problem, tree: Tree, skip: Array) -> _Critica
     root = find_root(system, still, Newton(), stage, start, work, steady=True)
     conduction = problem.scale_flow(root.state, 0.0)
 
-    weightless, buoyant = (
-        conduction_state.with_buoyancy(problem, factor, conduction) for factor in (0.0, 1.0)
-    )
+    weightless, buoyant = (with_buoyancy(problem, factor, conduction) for factor in (0.0, 1.0))
     buoyancy = linearization.coupling(weightless, buoyant, conduction)
     invert = functools.partial(system.solve, system.factorise(weightless, conduction), accurately=True)
-    forces = conduction_state.Forces.of(problem, conduction)
+    forces = Forces.of(problem, conduction)
     weights = forces.density_weights(problem)
 
     def respond(vector: Array) -> State:
@@ -108,11 +106,7 @@ def _find(system: System, problem: Problem, tree: Tree, skip: Array) -> _Critica
     value, vector, converged = largest_real(lambda vector: weights * respond(vector), len(weights))
     mode = respond(vector) / value
     faults = [
-        (
-            Status.NOT_AT_REST,
-            conduction_state.has_curl(problem, forces, invert)
-            | conduction_state.flows_through(problem, forces, tree),
-        ),
+        (Status.NOT_AT_REST, has_curl(problem, forces, invert) | flows_through(problem, forces, tree)),
         (Status.NO_ONSET, ~(value > 0)),
         (Status.UNRESOLVED_ONSET, roughness(problem, mode, weights) > UNRESOLVED),
         (Status.ONSET_STALLED, ~converged),
@@ -137,9 +131,7 @@ def _factor(system: System, setup: Setup, tables: Tables, found: _Critical, thro
 
 def _product(problem: Problem, conduction: State, mode: State, factor: Array) -> State:
     """(J + f B) times the mode, with the identity's rows for the fixed unknowns."""
-    change = jax.jvp(
-        conduction_state.with_buoyancy(problem, factor, conduction).reaction, (conduction,), (mode,)
-    )[1]
+    change = jax.jvp(with_buoyancy(problem, factor, conduction).reaction, (conduction,), (mode,))[1]
     return jnp.where(problem.fixed, mode, change)
 
 
@@ -153,7 +145,7 @@ def _as_critical(system: System, problem: Problem, conduction: State, found: _Cr
     def inverse(transpose: bool, product: Callable[[Array], Array], rhs: Array) -> Array:
         """Block elimination with a nearby Jacobian that is regular, and iterative refinement."""
         fixed, state = constant((problem, conduction))
-        nearby = system.factorise(conduction_state.with_buoyancy(fixed, (1 - _OFFSET) * factor, state), state)
+        nearby = system.factorise(with_buoyancy(fixed, (1 - _OFFSET) * factor, state), state)
         invert = functools.partial(system.solve, nearby, transpose=transpose, accurately=True)
         push = jax.jvp(functools.partial(_product, fixed, state, mode), (factor,), (jnp.ones(()),))[1]
         column, row = (probe, push) if transpose else (push, probe)

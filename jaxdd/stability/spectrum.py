@@ -50,10 +50,6 @@ class Spectrum(NamedTuple):
     def growing(self) -> int:
         return int(np.count_nonzero((self.values.real >= 0) & ~self.neutral))
 
-    def without_neutral(self) -> "Spectrum":
-        kept = ~self.neutral
-        return Spectrum(self.values[kept], self.modes[kept], self.neutral[kept], self.faults)
-
 
 class Pencil:
     """The equations of the small disturbances of a steady state, ready to solve with."""
@@ -101,7 +97,8 @@ class Pencil:
         if not self.most:
             return Spectrum(np.zeros(0, complex), np.zeros((0, len(self._state))), np.zeros(0, bool), {})
         while True:
-            found = self.leading(min(count, self.most)).without_neutral()
+            values, modes, neutral, faults = self.leading(min(count, self.most))
+            found = Spectrum(values[~neutral], modes[~neutral], neutral[~neutral], faults)
             if found.growing < len(found.values) or count >= self.most:
                 return found
             count = 2 * count + 1

@@ -20,7 +20,7 @@ from jaxdd.model.model import Model
 from jaxdd.problem import disturbances
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
-from jaxdd.problem.space import Space
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
 from jaxdd.solvers import steady
@@ -80,18 +80,16 @@ def solve(
             )
         if not first.converged:
             return first
-        onward = (
-            Newton(tolerance=solver.tolerance, linear=solver.linear)
-            if isinstance(solver, FixedPoint)
-            else solver
-        )
-        search = _Search(constant(space), constant(setup), System.of(space, setup, solver.linear), progress)
+        if isinstance(solver, FixedPoint):
+            solver = Newton(tolerance=solver.tolerance, linear=solver.linear)
 
-        def settle(start: Solution) -> Solution:
+        def settle(start: np.ndarray) -> Solution:
             faults.clear()  # those of a state that has been left behind
-            return plain(guess=start, solver=onward, throw=False)
+            return plain(guess=with_state(constant(space), start), solver=solver, throw=False)  # type: ignore[arg-type]
 
-        if (found := search.from_state(first, settle)) is not None:
+        system = System.of(space, setup, solver.linear)
+        analyse = functools.partial(_analyse, system, constant(setup), constant(space).tables, progress)
+        if (found := _search(first, analyse, settle)) is not None:
             return found
     failed = isolated(lambda solution: solution, first, np.False_)  # type: ignore[arg-type]
     failed = dataclasses.replace(failed, time=first.time, status=np.int32(Status.NOT_STABLE))
@@ -118,34 +116,31 @@ class _Seen(NamedTuple):
                 yield _sketch(self.problem, self.state + amplitude / self.distance(mode) * mode)
 
 
-class _Search(NamedTuple):
-    space: Space
-    setup: Setup
-    system: System
-    progress: bool
+def _analyse(system: System, setup: Setup, tables: Tables, progress: bool, state: np.ndarray) -> _Seen:
+    with outside_traces():
+        problem, state = at_state(setup, tables, state)
+        spectrum = Pencil(system, problem, state).beyond_growing()
+    if progress:
+        say(f"a steady state with {spectrum.growing} growing modes")
+    return _Seen(problem, state, np.asarray(_distances(problem, state, np.zeros(()))), spectrum)
 
-    @memory_errors()
-    def from_state(self, solution: Solution, settle: Callable[[Solution], Solution]) -> Solution | None:
-        """Go downhill: each new unstable state is left before the earlier ones are tried again."""
-        seen, starts = list[_Seen](), list[np.ndarray]()
-        for remaining in reversed(range(_ATTEMPTS + 1)):
-            state = np.asarray(constant(solution.values.state))
-            if solution.converged and all(old.distance(state - old.state) > _SAME for old in seen):
-                seen.append(new := self.analyse(state))
-                if not new.spectrum.growing:
-                    return flagged(solution, new.spectrum.faults)
-                starts = [*itertools.islice(new.departures(), remaining), *starts]
-            if not (starts and remaining):
-                break
-            solution = settle(with_state(self.space, starts.pop(0)))  # type: ignore[arg-type]
-        for each in seen:  # a verdict of instability may be the mesh's
-            flagged(None, each.spectrum.faults)
-        return None
 
-    def analyse(self, state: np.ndarray) -> _Seen:
-        with outside_traces():
-            problem, state = at_state(self.setup, self.space.tables, state)
-            spectrum = Pencil(self.system, problem, state).beyond_growing()
-        if self.progress:
-            say(f"a steady state with {spectrum.growing} growing modes")
-        return _Seen(problem, state, np.asarray(_distances(problem, state, np.zeros(()))), spectrum)
+@memory_errors()
+def _search(
+    solution: Solution, analyse: Callable[[np.ndarray], _Seen], settle: Callable[[np.ndarray], Solution]
+) -> Solution | None:
+    """A depth-first search: each new unstable state is left before the earlier ones are tried again."""
+    seen, starts = list[_Seen](), list[np.ndarray]()
+    for remaining in reversed(range(_ATTEMPTS + 1)):
+        state = np.asarray(constant(solution.values.state))
+        if solution.converged and all(old.distance(state - old.state) > _SAME for old in seen):
+            seen.append(new := analyse(state))
+            if not new.spectrum.growing:
+                return flagged(solution, new.spectrum.faults)
+            starts = [*itertools.islice(new.departures(), remaining), *starts]
+        if not (starts and remaining):
+            break
+        solution = settle(starts.pop(0))
+    for each in seen:  # the instability may be an artefact of the mesh
+        flagged(None, each.spectrum.faults)
+    return None
