@@ -118,7 +118,12 @@ def adapt(
             model = nested_model(model, solution.space.mesh, space.mesh, parents)
             guess = nested_solution(solution, space, parents)
         if tolerance is not None and not result.converged:
-            _warn_of_stopping(result)
+            text = (
+                f"adapt stopped at {space.unknowns:,} unknowns before the error, estimated at "
+                f"{_text(latest.error, 2)}, had settled within the tolerance. "
+                "Raise max_unknowns or the order."
+            )
+            flagged(None, {Fault(text, limit=1.0): np.inf})
     return result
 
 
@@ -126,15 +131,6 @@ def _print(result: Adaptation) -> None:
     latest, unknowns = result.estimate, result.solution.space.unknowns
     value = "" if latest.value is None else f"value {_text(latest.value, 6)}, "
     say(f"{unknowns:,} unknowns: {value}error {_text(latest.error, 2)}")
-
-
-def _warn_of_stopping(result: Adaptation) -> None:
-    text = (
-        f"adapt stopped at {result.solution.space.unknowns:,} unknowns before the error, estimated at "
-        f"{_text(result.estimate.error, 2)}, had settled within the tolerance. "
-        "Raise max_unknowns or the order."
-    )
-    flagged(None, {Fault(text, limit=1.0): np.inf})
 
 
 def _require_usable(estimate: Estimate, tolerance: Any) -> None:

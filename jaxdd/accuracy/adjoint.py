@@ -129,11 +129,8 @@ def _transposed_solve(system: System, problem: Problem, state: State, loads: Arr
 def _by_kernels(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
     """Most goals read only the fields and the wall fluxes, whose derivatives need no program of their own."""
     # The last three do not depend on the state.
-    others = dataclasses.replace(
-        slopes,
-        **dict.fromkeys(("state", "inflow", "hydrostatic", "floating", "convection")),  # type: ignore[arg-type]
-    )
-    if any(np.any(slope) for slope in jax.tree.leaves(others)):
+    known = "state", "inflow", "hydrostatic", "floating", "convection"
+    if any(np.any(slope) for name, slope in vars(slopes).items() if name not in known):
         return to_numpy(_through_values(problem, state, slopes))
     rows = zip(slopes.state, slopes.inflow, strict=True)  # type: ignore[arg-type]
     return xp.stack(

@@ -12,18 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxdd._jax.arrays import program
-from jaxdd._jax.tracing import Traced, trace
-from jaxdd.fem.assembly import Integral, cell_integrals
-from jaxdd.fem.jets import At, Cells
+from jaxdd._jax.tracing import trace
 from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, PointValues
 from jaxdd.model.conditions import FluxVector
-from jaxdd.model.evaluation import pointwise
 from jaxdd.model.model import Model
 from jaxdd.model.scalars import Point
-from jaxdd.problem.space import Space, Tables
-from jaxdd.results.integrals import fine_degree
+from jaxdd.problem.space import Space
+from jaxdd.results.field import Norm
+from jaxdd.results.integrals import Function, function_mean
 from jaxdd.results.solution import Solution
 
 
@@ -100,10 +97,8 @@ class Manufactured:
         In the schemes whose stress is not an unknown, and so not in H(div), its error is that in L².
         """
         space, tables = solution.space, solution.space.tables
-        exact, rows = (
-            _StrongForm(self._for(space), space.unmoved.mesh.is_axisymmetric),
-            solution.stress.shape[0],
-        )
+        exact = _StrongForm(self._for(space), space.unmoved.mesh.is_axisymmetric)
+        rows = tables.measure.directions(tables.dim)
         if tables.part_count > 1:
             raise ValueError("Errors need a connected mesh: each part has a pressure level of its own.")
 
@@ -111,16 +106,15 @@ class Manufactured:
             u = jnp.pad(exact.velocity(x), (0, rows - len(x)))
             return exact.stress(x) - solution.values.convection * jnp.outer(u, u)
 
-        levels = trace(
-            lambda x: jnp.stack([exact.pressure(x), jnp.trace(stress(x)) / rows]), jnp.zeros(tables.dim)
-        )
-        pressure, normal_stress = solution.values.floating * _mean(tables, levels)
+        def levels(x: Array) -> Array:
+            return jnp.stack([exact.pressure(x), jnp.trace(stress(x)) / rows])
+
+        means = function_mean(tables, Function(trace(levels, jnp.zeros(tables.dim))))
+        pressure, normal_stress = solution.values.floating * means
+        kind: Norm = "L2" if tables.flow.conserves else "Hdiv"
         return {
             "strain": solution.strain.error(exact.strain),
-            "stress": solution.stress.error(
-                lambda x: stress(x) - normal_stress * jnp.eye(rows),
-                "L2" if tables.flow.conserves else "Hdiv",
-            ),
+            "stress": solution.stress.error(lambda x: stress(x) - normal_stress * jnp.eye(rows), kind),
             "velocity": solution.velocity.error(exact.velocity, "H1"),
             "scalars": solution.field("scalars").error(exact.scalars, "H1"),
             "pressure": solution.pressure.error(lambda x: exact.pressure(x) - pressure),
@@ -194,9 +188,8 @@ class _StrongForm:
     def _along(self, entry: Any, slope: Array, x: Array) -> Array:
         """One scalar's diffusivity times its gradient."""
         if isinstance(entry, Dispersion):
-            d, along, across = self._value(
-                "diffusivity", (entry.diffusion, entry.longitudinal, entry.transverse), x
-            )
+            parts = entry.diffusion, entry.longitudinal, entry.transverse
+            d, along, across = self._value("diffusivity", parts, x)
             u = self.velocity(x)
             speed = _length(u)
             return (d + across * speed) * slope + (along - across) * u * (u @ slope) / (speed + (speed == 0))
@@ -210,9 +203,8 @@ class _StrongForm:
     def _rate(self, field: Callable[["_StrongForm", Array], Array], x: Array) -> Any:
         if self.chosen.time is None:
             return 0.0
-        return jax.jacfwd(lambda t: field(_StrongForm(self.chosen.at(t)), x))(
-            jnp.asarray(self.chosen.time, float)
-        )
+        time = jnp.asarray(self.chosen.time, float)
+        return jax.jacfwd(lambda t: field(_StrongForm(self.chosen.at(t)), x))(time)
 
     def _coefficient(self, name: str, x: Array, default: Any = None) -> Array:
         given = getattr(self.chosen.coefficients, name)
@@ -228,9 +220,8 @@ class _StrongForm:
         if isinstance(given, tuple):
             return jnp.stack([self._value(name, entry, x) for entry in given])
         if isinstance(given, Derived):
-            return given.function(*(self._value(name, each, x)[..., None, None] for each in given.arguments))[
-                ..., 0, 0
-            ]
+            arguments = (self._value(name, each, x)[..., None, None] for each in given.arguments)
+            return given.function(*arguments)[..., 0, 0]
         if isinstance(given, Law):
             return jnp.asarray(given.function(Point(x, tuple(self.scalars(x)), self.velocity(x))), float)
         return jnp.asarray(given(x) if callable(given) else given, float)
@@ -239,14 +230,3 @@ class _StrongForm:
 def _length(vector: Array) -> Array:
     square = vector @ vector
     return jnp.sqrt(square + (square == 0)) * (square > 0)
-
-
-def _at_points(at: At, function: Traced) -> Array:
-    return pointwise(function, at.x)
-
-
-@program
-def _mean(tables: Tables, function: Traced) -> Array:
-    geometry = tables.basis().geometry
-    totals = cell_integrals(Cells(geometry, {}, ()), Integral(_at_points, function, fine_degree(tables)))
-    return totals.sum(-1) / geometry.volumes.sum()

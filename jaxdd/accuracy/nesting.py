@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdd.fem.geometry import Geometry
 from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import CellValues, PointValues
 from jaxdd.model.model import Model
@@ -38,12 +39,9 @@ def _at_new_points(values: np.ndarray, mesh: Mesh, finer: Mesh, parents: Parents
     """Linear within each old cell. A point that no cell uses gets zero."""
     used, first = np.unique(finer.cells, return_index=True)
     corners = mesh.cells[parents[first // finer.cells.shape[1]]]
-    origins = mesh.points[corners[:, :1]]
-    edges, offsets = mesh.points[corners[:, 1:]] - origins, finer.points[used, None] - origins
-    weights = np.linalg.solve(edges.swapaxes(1, 2), offsets.swapaxes(1, 2))[..., 0]
-    weights = np.column_stack([1 - weights.sum(1), weights])
+    weights = Geometry.of(mesh.points, corners.T).barycentric(finer.points[used].T[:, None])[:, 0].T  # type: ignore[arg-type]
     # Rounding must not bring a trace of a far larger value, or a change of sign, to a point on a facet.
-    weights = np.where(weights > _ROUNDING, weights, 0.0)
+    kept = np.where(weights > _ROUNDING, weights, 0.0)
     carried = np.zeros((len(finer.points), *values.shape[1:]))
-    carried[used] = np.einsum("pv,pv...->p...", weights / weights.sum(1, keepdims=True), values[corners])
+    carried[used] = np.einsum("pv,pv...->p...", kept / kept.sum(1, keepdims=True), values[corners])
     return carried

@@ -31,7 +31,7 @@ class Function(Record):
 
     function: Traced
 
-    def value(self, at: At) -> Array:
+    def __call__(self, at: At) -> Array:
         return pointwise(self.function, at.x)
 
     def gradient(self, at: At) -> Array:
@@ -49,7 +49,7 @@ class Samples(Record):
     def of(values: Float[Array, "cell point ..."], gradients: Array | None) -> "Samples":
         return jax.tree.map(lambda array: xp.moveaxis(array, (0, 1), (-1, -2)), Samples(values, gradients))
 
-    def value(self, at: At) -> Array:
+    def __call__(self, at: At) -> Array:
         return self.values
 
     def gradient(self, at: At) -> Array | None:
@@ -75,6 +75,12 @@ def integral(name: str, mean: bool, tables: Tables, values: Values, place: Place
     degree = 3 * (tables.order + 1) + tables.measure.degree
     total = _integrate(_value, output, degree, cells, place)
     return total / (_measure(tables, place) if mean else place.copies)
+
+
+@program
+def function_mean(tables: Tables, function: Function) -> Array:
+    cells = Cells(tables.basis().geometry, {}, ())
+    return _integrate(_value, function, fine_degree(tables), cells, Place()) / cells.geometry.volumes.sum()
 
 
 def error(name: str, kind: str, tables: Tables, values: Values, place: Place, exact: Exact) -> Array:
@@ -108,31 +114,32 @@ def _measure(tables: Tables, place: Place) -> Array:
     return Boundary(basis, place.cells, place.sides).areas.sum()  # type: ignore[arg-type]
 
 
-def _value(at: At, output: Output) -> Array:
-    return output(at)
+def _value(at: At, field: Output | Function) -> Array:
+    return field(at)
 
 
 def _square(values: Array) -> Array:
     return (values**2).reshape(-1, *values.shape[-2:]).sum(0)
 
 
-def _l2(at: At, data: tuple[Output, Function]) -> Array:
-    return _square(data[0](at) - data[1].value(at))
+def _l2(at: At, data: tuple[Output, Exact]) -> Array:
+    return _square(data[0](at) - data[1](at))
 
 
-def _slope_error(at: At, output: Output, exact: Function) -> Array:
-    return output.gradient(at.cells, jnp.asarray(at.reference)) - exact.gradient(at)
+def _errors(at: At, output: Output, exact: Exact) -> tuple[Array, Array]:
+    """The errors of the value and of its gradient."""
+    slopes = output.gradient(at.cells, jnp.asarray(at.reference))
+    return output(at) - exact(at), slopes - exact.gradient(at)  # type: ignore[operator]
 
 
-def _h1(at: At, data: tuple[Output, Function]) -> Array:
-    error, slopes = data[0](at) - data[1].value(at), _slope_error(at, *data)
+def _h1(at: At, data: tuple[Output, Exact]) -> Array:
+    error, slopes = _errors(at, *data)
     gradient = at.measure.gradient(error, slopes, at) if data[0].name == VELOCITY else slopes
     return _square(error) + _square(gradient)
 
 
-def _hdiv(at: At, data: tuple[Output, Function]) -> Array:
-    error, slopes = data[0](at) - data[1].value(at), _slope_error(at, *data)
-    dim = at.geometry.dim
+def _hdiv(at: At, data: tuple[Output, Exact]) -> Array:
+    (error, slopes), dim = _errors(at, *data), at.geometry.dim
     divergence = at.measure.divergence(error, jnp.trace(slopes[..., :dim, :, :, :], axis1=-4, axis2=-3), at)
     if len(error) > dim:  # a tensor's hoop component pulls inwards
         divergence = divergence.at[0].add(-error[2, 2] * curvature(at))
