@@ -42,7 +42,7 @@ class Degeneracy:
 
 def degeneracies(uncertainty: Uncertainty) -> list[Degeneracy]:
     """Among the unknowns that are no fields or networks, and whatever their own priors say."""
-    entries = np.flatnonzero(uncertainty.few)
+    entries = np.flatnonzero(uncertainty.parameters.few)
     if not len(entries):
         return []
     singular, directions = spectrum(uncertainty.seen_of_few())

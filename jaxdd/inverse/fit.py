@@ -13,7 +13,6 @@ from scipy.special import chdtrc
 from jaxdd.inverse.degeneracy import Degeneracy, degeneracies
 from jaxdd.inverse.objective import DENSE, Failure, Objective, Point
 from jaxdd.inverse.uncertainty import Uncertainty, digits
-from jaxdd.inverse.unknowns import FEW
 
 # The errors of this many unknowns take a fraction of a second.
 _QUICK = 500
@@ -96,8 +95,8 @@ class Fit:
         errors = self._uncertainty.errors if known else np.full(len(values), np.nan)
         shown = []
         for name, part in parameters.parts.items():
-            if len(field := values[part]) > FEW:
-                shown.append(f"{name}: {len(field):,} values from {field.min():.3g} to {field.max():.3g}")
+            if name in parameters.many:
+                shown.append(_range(name, values[part]))
                 continue
             for label, value, error in zip(self.labels[part], values[part], errors[part], strict=True):
                 shown.append(f"{label}={digits(value, error)}" + f" ± {error:.2g}" * known)
@@ -118,34 +117,33 @@ class Fit:
         values, errors = self._point.values, uncertainty.errors
         known = parameters.flatten(truth or {}, np.full(len(values), np.nan))
         hidden = {label for degeneracy in self.undetermined for label in degeneracy.labels}
-        width = max(len(label) for label in ["unknown", *np.array(self.labels)[uncertainty.few]])
+        width = max(len(label) for label in ["unknown", *np.array(self.labels)[parameters.few]])
 
         def line(label: str, true: str, estimate: str, error: str) -> str:
             return f"  {label:{width}}{f'{true:>13}' if truth else ''}{estimate:>13}{error:>16}"
 
-        if uncertainty.few.any():
+        if parameters.few.any():
             yield line("unknown", "truth", "estimate", "standard error")
-        for i in np.flatnonzero(uncertainty.few):
+        for i in np.flatnonzero(parameters.few):
             true = "" if np.isnan(known[i]) else digits(known[i], errors[i])
             note = "  not determined by the data" * (self.labels[i] in hidden)
             if not note and parameters.distances(values)[i] < 2 * errors[i]:
                 note = "  at or near its bound: the error holds on one side only"
             yield line(self.labels[i], true, digits(values[i], errors[i]), f"{errors[i]:.2g}") + note
-        for name in uncertainty.many:
+        for name in parameters.many:
             part = parameters.parts[name]
             yield (
-                f"  {name}: {len(values[part]):,} values from {values[part].min():.3g} to "
-                f"{values[part].max():.3g}, with standard errors from {errors[part].min():.2g} to "
+                f"  {_range(name, values[part])}, with standard errors from {errors[part].min():.2g} to "
                 f"{errors[part].max():.2g}. The data determine {uncertainty.resolution[part].sum():.1f} "
                 "combinations of them"
-                + ("." if parameters.entries[name].priors else ", and there is no prior for any others.")
+                + ("." if parameters.unknowns[name].priors else ", and there is no prior for any others.")
             )
 
     def _remarks(self) -> Iterator[str]:
         uncertainty, residuals = self._uncertainty, self._point.residuals
         yield from map(str, self.undetermined)
         hidden = [label for degeneracy in self.undetermined for label in degeneracy.labels]
-        shown = uncertainty.few & ~np.isin(self.labels, hidden)
+        shown = self._parameters.few & ~np.isin(self.labels, hidden)
         strong = np.triu(abs(uncertainty.correlation) > 0.95, 1) & np.outer(shown, shown)
         for i, j in np.argwhere(strong):
             pair = f"{self.labels[i]} and {self.labels[j]}"
@@ -156,3 +154,7 @@ class Fit:
                 "The misfit is too large for the stated noise, so these errors are too small. Suspect the "
                 "noise, outliers, the model, a coarse mesh, a strong prior or a local minimum."
             )
+
+
+def _range(name: str, values: np.ndarray) -> str:
+    return f"{name}: {len(values):,} values from {values.min():.3g} to {values.max():.3g}"

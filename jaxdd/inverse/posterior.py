@@ -46,8 +46,7 @@ def log_posterior(
     def of_values(values: Mapping[str, PyTree]) -> Array:
         if set(values) != set(parameters.parts):
             raise ValueError(f"Give a value for each of {list(parameters.parts)}, not for {list(values)}.")
-        return density(
-            jnp.concatenate([each.flatten(values[name], jnp) for name, each in parameters.entries.items()])
-        )
+        parts = [unknown.flatten(values[name], jnp) for name, unknown in parameters.unknowns.items()]
+        return density(jnp.concatenate(parts))
 
     return of_values

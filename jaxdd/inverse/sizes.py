@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxdd.inverse.forward import Forward
 from jaxdd.inverse.objective import Failure, Objective, Point, Term
-from jaxdd.inverse.unknowns import FEW, Parameters, Vector
+from jaxdd.inverse.unknowns import Parameters, Vector
 from jaxdd.problem.levels import given_levels
 
 # The data are sampled at this many times.
@@ -48,9 +48,9 @@ def _groups(parameters: Parameters) -> Iterator[np.ndarray]:
     """Masks of the entries that share a size: each on its own, or all those of a field."""
     indices = np.arange(len(parameters))
     for name, part in parameters.parts.items():
-        if parameters.entries[name].has_own_scale:
+        if parameters.unknowns[name].has_own_scale:
             continue
-        if part.stop - part.start > FEW:
+        if name in parameters.many:
             yield np.isin(indices, indices[part])
         else:
             yield from (indices == index for index in indices[part])

@@ -7,7 +7,7 @@ import scipy.linalg
 from jaxtyping import Float
 
 from jaxdd.inverse.objective import Point
-from jaxdd.inverse.unknowns import FEW, Parameters, Vector
+from jaxdd.inverse.unknowns import Parameters, Vector
 
 # A direction is undetermined if its standard error is over half the size of its unknowns.
 WEAK = 2.0
@@ -19,10 +19,9 @@ _INVOLVED = 1e-5
 def spectrum(matrix: np.ndarray) -> tuple[Vector, Float[np.ndarray, "direction entry"]]:
     """All singular values, zeros included, and their right vectors."""
     rows, columns = matrix.shape
-    square = (
-        np.linalg.qr(matrix, mode="r") if rows > columns else np.pad(matrix, [(0, columns - rows), (0, 0)])
-    )
-    return scipy.linalg.svd(square)[1:]
+    if rows > columns:
+        return scipy.linalg.svd(np.linalg.qr(matrix, mode="r"))[1:]
+    return scipy.linalg.svd(np.pad(matrix, [(0, columns - rows), (0, 0)]))[1:]
 
 
 def digits(value: float, error: float) -> str:
@@ -46,10 +45,6 @@ class Uncertainty:
         singular, directions = spectrum(np.vstack([self._data, point.penalty.root.toarray() * self.sizes]))
         null = singular <= min(_NULL * singular[0], WEAK)
         self._null, self._spread = directions[null], directions[~null] / singular[~null, None]
-        self.many = [name for name, part in parameters.parts.items() if part.stop - part.start > FEW]
-        self.few = np.ones(len(parameters), bool)
-        for name in self.many:
-            self.few[parameters.parts[name]] = False
 
     def errors_of(self, gradients: Float[np.ndarray, "quantity entry"]) -> Float[np.ndarray, " quantity"]:
         """The standard errors of quantities with these gradients; infinite where nothing determines one."""
@@ -83,12 +78,12 @@ class Uncertainty:
 
     def seen_of_few(self) -> Float[np.ndarray, "row few"]:
         """The data's Jacobian by the `few`, less all that the fields and networks could imitate."""
-        if not self.many:
+        few, many = self.parameters.few, self.parameters.many
+        if not many:
             return self._data
-        prior = self.parameters.penalty(self.values, self.many).root.toarray() * self.sizes
-        rows = np.vstack([self._data, prior])
-        others = scipy.linalg.orth(rows[:, ~self.few], rcond=_NULL)
-        return rows[:, self.few] - others @ (others.T @ rows[:, self.few])
+        rows = np.vstack([self._data, self.parameters.penalty(self.values, many).root.toarray() * self.sizes])
+        others = scipy.linalg.orth(rows[:, ~few], rcond=_NULL)
+        return rows[:, few] - others @ (others.T @ rows[:, few])
 
 
 def _sizes(parameters: Parameters, values: Vector, influence: Vector) -> Vector:

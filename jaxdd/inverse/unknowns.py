@@ -42,20 +42,7 @@ class Unknown:
         prior: Prior | Sequence[Prior] | None = None,
         scale: ArrayLike | None = None,
     ):
-        self.entries = Entries(start, lower, upper, prior, scale)
-
-
-class Entries:
-    """An unknown as the package sees it: flat vectors, and the way back to its structure."""
-
-    def __init__(
-        self,
-        start: PyTree,
-        lower: ArrayLike,
-        upper: ArrayLike,
-        prior: Prior | Sequence[Prior] | None,
-        scale: ArrayLike | None,
-    ):
+        # The attributes and methods below are for use within jaxdd.
         arrays, self._rest = eqx.partition(_with_arrays(start), eqx.is_inexact_array)
         paths, self._structure = jax.tree_util.tree_flatten_with_path(arrays)
         self.leaves = [(jax.tree_util.keystr(path), leaf.shape) for path, leaf in paths]
@@ -68,10 +55,8 @@ class Entries:
         self.has_own_scale = self.has_scale or isinstance(start, eqx.Module)
         if scale is None:
             scale = 1.0 if isinstance(start, eqx.Module) else np.nan_to_num(abs(self.start).max()) or 1.0
-        self.lower, self.upper, self.scale = (
-            self._spread(name, value)
-            for name, value in (("lower", lower), ("upper", upper), ("scale", scale))
-        )
+        self.lower, self.upper = self._spread("lower", lower), self._spread("upper", upper)
+        self.scale = self._spread("scale", scale)
         self.require_inside(self.start)
         if not ((self.scale > 0) & (self.scale < np.inf)).all():
             raise ValueError(f"scale must be positive and finite, not {scale}.")
@@ -140,6 +125,7 @@ class Parameters:
         absolute: Where a value is no measure of its own size, so that errors are held against `change`.
         is_level: Where it sets a scalar's value on a wall or at the beginning.
         is_blank: Where the whole unknown starts from zero.
+        many: The names of the unknowns with more than `FEW` entries. `few` marks the entries of the others.
     """
 
     def __init__(self, unknowns: Mapping[str, Unknown], start: Mapping[str, PyTree] | None = None):
@@ -150,24 +136,25 @@ class Parameters:
                 raise TypeError(
                     f"unknowns[{name!r}] must be an Unknown under a name. Wrap it: Unknown(start)."
                 )
-        self.entries = {name: unknown.entries for name, unknown in unknowns.items()}
-        members = list(self.entries.values())
-        self.parts = dict(zip(unknowns, _slices([len(u.start) for u in members]), strict=True))
-        self.declared, self.lower, self.upper, self.scale = (
-            np.concatenate([getattr(u, name) for u in members])
-            for name in ("start", "lower", "upper", "scale")
+        self.unknowns, members = dict(unknowns), list(unknowns.values())
+        counts = [len(u.start) for u in members]
+        self.parts = dict(zip(unknowns, _slices(counts), strict=True))
+        self.many = [name for name, u in unknowns.items() if len(u.start) > FEW]
+        self.few = np.repeat(counts, counts) <= FEW
+        self.declared, self.lower, self.upper, self.scale = np.hstack(
+            [(u.start, u.lower, u.upper, u.scale) for u in members]
         )
-        stated = np.concatenate([np.full(len(u.start), u.has_scale) for u in members])
+        stated = np.repeat([u.has_scale for u in members], counts)
         self.change, self.absolute = self.scale.copy(), stated & (self.lower != 0) & (self.upper != 0)
         self.is_level = np.zeros(len(stated), bool)
-        self.is_blank = np.concatenate([np.full(len(u.start), not u.start.any()) for u in members])
+        self.is_blank = np.repeat([not u.start.any() for u in members], counts)
         self.start = self.flatten(start or {}, self.declared)
         for name, part in self.parts.items():
-            self.entries[name].require_inside(self.start[part])
+            unknowns[name].require_inside(self.start[part])
         self.labels = [
             name + path + (str(list(index)) if index else "")
-            for name, entries in self.entries.items()
-            for path, shape in entries.leaves
+            for name, unknown in unknowns.items()
+            for path, shape in unknown.leaves
             for index in np.ndindex(shape)
         ]
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -183,11 +170,11 @@ class Parameters:
             raise ValueError(f"{strange} are not among the unknowns {list(self.parts)}.")
         vector = default.copy()
         for name, value in values.items():
-            vector[self.parts[name]] = self.entries[name].flatten(value)
+            vector[self.parts[name]] = self.unknowns[name].flatten(value)
         return vector
 
     def unflatten(self, vector: Any) -> dict[str, PyTree]:
-        return {name: self.entries[name].unflatten(vector[part]) for name, part in self.parts.items()}
+        return {name: self.unknowns[name].unflatten(vector[part]) for name, part in self.parts.items()}
 
     def distances(self, values: Vector) -> Vector:
         """From the nearest bound."""
@@ -217,21 +204,21 @@ class Parameters:
         """The sum of the priors, of all unknowns or of some."""
         total, gradient, roots = 0.0, np.zeros(len(self)), [scipy.sparse.csr_array((0, len(self)))]
         for name in self.parts if names is None else names:
-            entries, part = self.entries[name], self.parts[name]
-            for prior in entries.priors:
-                penalty = prior.penalty(values[part].reshape(entries.shape))
+            unknown, part = self.unknowns[name], self.parts[name]
+            for prior in unknown.priors:
+                penalty = prior.penalty(values[part].reshape(unknown.shape))
                 total += penalty.value
                 gradient[part] += penalty.gradient
                 roots.append(
-                    penalty.root @ scipy.sparse.eye_array(part.stop - part.start, len(self), k=part.start)
+                    penalty.root @ scipy.sparse.eye_array(len(unknown.start), len(self), k=part.start)
                 )
         return Penalty(total, gradient, scipy.sparse.vstack(roots, format="csr"))
 
     def log_prior(self, values: Array) -> Array:
         densities = (
-            prior.log_density(values[self.parts[name]].reshape(entries.shape))
-            for name, entries in self.entries.items()
-            for prior in entries.priors
+            prior.log_density(values[self.parts[name]].reshape(unknown.shape))
+            for name, unknown in self.unknowns.items()
+            for prior in unknown.priors
         )
         return sum(densities, jnp.zeros(()))
 
