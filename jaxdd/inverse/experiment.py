@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.tracing import trace
 from jaxdd.inverse.forward import Forward, Outcome, Start
-from jaxdd.inverse.observations import FLUXES, QUANTITIES, Observations, as_times, describe
+from jaxdd.inverse.observations import QUANTITIES, RANKS, Observations, as_times, components, refuse
 from jaxdd.inverse.probes import Clock, Probes
 from jaxdd.inverse.unknowns import Parameters
 from jaxdd.model.model import Model
@@ -25,6 +25,8 @@ from jaxdd.solvers.options import FixedPoint, Newton
 
 Values = Mapping[str, PyTree]
 Fields = Solution | Mapping[str, Any]
+
+_FIELDS = {entry: field for field in RANKS for entry in components(field, 3)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,13 +67,10 @@ class Experiment:
             raise TypeError("observations must be one table with some rows. Join several tables with +.")
         if (self.initial is None) != (self.dt is None):
             raise ValueError("An experiment in time needs both initial= and dt=, and a steady one neither.")
-        if self.dt is None and (bad := ~np.isnan(table.times)).any():
-            raise ValueError(f"{describe(table, bad)} has a time, so the experiment needs initial= and dt=.")
-        if self.dt is not None:
-            if (bad := np.isnan(table.times)).any():
-                raise ValueError(
-                    f"{describe(table, bad)} has no time. Give a steady state its own experiment."
-                )
+        if self.dt is None:
+            refuse(table, ~np.isnan(table.times), "has a time, so the experiment needs initial= and dt=.")
+        else:
+            refuse(table, np.isnan(table.times), "has no time. Give a steady state its own experiment.")
             object.__setattr__(self, "dt", float(as_times("dt", self.dt)))
             if not 0 < self.dt < np.inf:
                 raise ValueError(f"dt must be positive and finite, not {self.dt}.")
@@ -98,19 +97,11 @@ class Experiment:
         if not 0 < noise < np.inf:
             raise ValueError(f"noise is a positive fraction, not {noise}. For exact readings use predict.")
         exact, table = np.asarray(self.predict(values)), self.observations
-        kinds = np.array(
-            [
-                name.split("_")[0] if name in QUANTITIES and name not in FLUXES else name
-                for name in table.quantities
-            ]
-        )
+        kinds = np.array([_FIELDS.get(name, name) for name in table.quantities])
         deviations = np.zeros(len(table))
         for kind in np.unique(kinds):
             deviations[kinds == kind] = noise * np.sqrt(np.nanmean(exact[kinds == kind] ** 2))
-        if (bad := deviations == 0).any():
-            raise ValueError(
-                f"{describe(table, bad)} is zero like all of its kind, so it has no relative noise."
-            )
+        refuse(table, deviations == 0, "is zero like all of its kind, so it has no relative noise.")
         errors = deviations * np.random.default_rng(seed).standard_normal(len(table))
         return table.replace(values=exact + errors, noise=deviations)
 

@@ -46,8 +46,7 @@ class Observations:
     noise: Float[np.ndarray, " row"]
 
     def __post_init__(self) -> None:
-        if (bad := np.isinf(self.values)).any():
-            raise ValueError(f"{describe(self, bad)} is infinite. Mark a missing reading with NaN.")
+        refuse(self, np.isinf(self.values), "is infinite. Mark a missing reading with NaN.")
         if (bad := ~np.isnan(self.values) & ~((self.noise > 0) & (self.noise < np.inf))).any():
             raise ValueError(
                 f"{describe(self, bad)} has the noise {self.noise[bad][0]}. Give noise=, the standard "
@@ -88,6 +87,12 @@ def describe(table: Observations, mask: np.ndarray) -> str:
     where = f"through {str(table.boundaries[row])!r}" if table.boundaries[row] else f"at {point}"
     when = "" if np.isnan(table.times[row]) else f" at t = {table.times[row]:.10g}"
     return f"The reading of {table.quantities[row]} {where}{when}"
+
+
+def refuse(table: Observations, mask: np.ndarray, fault: str) -> None:
+    """Raise for the first of the rows in `mask`, if there is any."""
+    if mask.any():
+        raise ValueError(f"{describe(table, mask)} {fault}")
 
 
 def plain(name: str) -> str:

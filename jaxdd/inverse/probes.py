@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
-from jaxdd.inverse.observations import FLUXES, QUANTITIES, RANKS, Observations, components, describe, plain
+from jaxdd.inverse import observations
+from jaxdd.inverse.observations import FLUXES, QUANTITIES, RANKS, Observations, components, plain, refuse
 from jaxdd.mesh import Mesh
 from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
@@ -44,14 +45,16 @@ class Probes(eqx.Module):
         is_flux = np.isin(table.quantities, FLUXES)
         # A table for a 2D mesh may carry a column of zeros for z.
         third = table.points[:, 2]
-        if (bad := ~is_flux & (np.isnan(third) if dim == 3 else np.nan_to_num(third) != 0)).any():
-            raise ValueError(f"{describe(table, bad)} needs {dim} coordinates on this mesh.")
-        if (bad := ~np.isin(table.quantities, [*QUANTITIES, *space.names])).any():
-            raise ValueError(
-                f"{describe(table, bad)} is of no field of this model. Choose from "
-                f"{list(dict.fromkeys([*space.names, *RANKS]))}, or an entry such as 'velocity_x'."
-            )
-        for field in sorted({*RANKS, *space.names}):
+        unfit = np.isnan(third) if dim == 3 else np.nan_to_num(third) != 0
+        refuse(table, unfit & ~is_flux, f"needs {dim} coordinates on this mesh.")
+        fields = list(dict.fromkeys([*space.names, *RANKS]))
+        advice = f"Choose from {fields}, or an entry such as 'velocity_x'."
+        refuse(
+            table,
+            ~np.isin(table.quantities, [*QUANTITIES, *fields]),
+            f"is of no field of this model. {advice}",
+        )
+        for field in sorted(fields):
             names = components(field, space.tables.measure.directions(dim) if RANKS.get(field) == 2 else dim)
             if not (rows := np.isin(table.quantities, names)).any():
                 continue
@@ -59,18 +62,15 @@ class Probes(eqx.Module):
             found, outside = space.locate(points), rows.copy()
             cells = np.zeros(len(points), int) if is_traced(found) else np.asarray(found)  # see `located`
             outside[rows] = cells[which.ravel()] == OUTSIDE
-            if outside.any():
-                raise ValueError(f"{describe(table, outside)} lies outside the mesh. Check its units.")
-            channels[rows] = (
-                used + which.ravel() * len(names) + [names.index(q) for q in table.quantities[rows]]
-            )
+            refuse(table, outside, "lies outside the mesh. Check its units.")
+            entries = [names.index(quantity) for quantity in table.quantities[rows]]
+            channels[rows] = used + which.ravel() * len(names) + entries
             places[field] = padded(cells), padded(points)
             used += len(places[field][0]) * len(names)
         named = [_wall(mesh, str(name)) for name in table.boundaries[is_flux]]
         walls, which = np.unique(named, return_inverse=True)
         channels[is_flux] = used + 2 * which + (table.quantities[is_flux] == FLUXES[1])
-        if (bad := channels < 0).any():
-            raise ValueError(f"{describe(table, bad)} has no counterpart on a {dim}D mesh.")
+        refuse(table, channels < 0, f"has no counterpart on a {dim}D mesh.")
         return Probes(places, tuple(walls.tolist()), padded(channels))
 
     def located(self, space: Space) -> tuple["Probes", Int[Array, ""]]:
@@ -112,27 +112,24 @@ class Clock(eqx.Module):
         # A time far from zero is known only to its rounding, which may exceed a millionth of a step.
         slack = _ON_A_STEP + 4 * np.spacing(abs(table.times)) / dt
         position = np.where(abs(position - position.round()) < slack, position.round(), position)
-        if (bad := position < 0).any():
-            raise ValueError(f"{describe(table, bad)} comes before the initial state, at t = {start:g}.")
+        refuse(table, position < 0, f"comes before the initial state, at t = {start:g}.")
 
         def early(*fields: str) -> np.ndarray:
             return (position < 1) & np.isin(table.quantities, [n for f in fields for n in components(f, 3)])
 
         read = ~np.isnan(table.values)
-        fluxes = (position < 1) & np.isin(table.quantities, FLUXES)
-        derived = early(*(() if solved else _DERIVED))
+        fluxes, derived = early(*FLUXES), early(*(() if solved else _DERIVED))
         for lacking, bad in (("fluxes", fluxes & read), ("such field", derived & (read | ~read.any()))):
-            if bad.any():
-                raise ValueError(
-                    f"{describe(table, bad)} comes before the end of the first step, and the initial state "
-                    f"has no {lacking}. Leave it out, as with table[table.times >= {start + dt:.15g}], "
-                    "or use a smaller dt."
-                )
+            fault = (
+                f"comes before the end of the first step, and the initial state has no {lacking}. "
+                f"Leave it out, as with table[table.times >= {start + dt:.15g}], or use a smaller dt."
+            )
+            refuse(table, bad, fault)
         at_rest = isinstance(initial, Mapping) and "velocity" not in initial
         if at_rest and (bad := early("velocity") & (position > 0)).any():
             warnings.warn(
-                f"{describe(table, bad)} lies within the first step, and is interpolated from rest. "
-                "In a porous medium the flow may set in far sooner. Leave it out, or use a smaller dt.",
+                f"{observations.describe(table, bad)} lies within the first step, and is interpolated from "
+                "rest. In a porous medium the flow may set in far sooner. Leave it out, or use a smaller dt.",
                 stacklevel=2,
             )
         after = np.maximum(np.ceil(position), 1).astype(int)
