@@ -44,16 +44,13 @@ class _Search:
         self._tried = [(point.free, point)]
         while True:
             self._missed.clear()
-            step, state = jax.block_until_ready(
-                self._update(point.free, point.objective, self.gradient(point), self._state)
-            )
+            update = self._update(point.free, point.objective, self.gradient(point), self._state)
+            step, state = jax.block_until_ready(update)
             if not self._missed:
                 break
             self._attempt(self._missed[0], point)
         self._state = state
-        trials = (
-            self._attempt(point.free + np.asarray(step) / 2**count, point) for count in range(_HALVINGS)
-        )
+        trials = (self._attempt(point.free + np.asarray(step) / 2**n, point) for n in range(_HALVINGS))
         return next(filter(None, trials), None)
 
     def _known(self, free: Vector) -> list[Point | None]:

@@ -171,9 +171,8 @@ def _setup(experiment: Experiment, space: Space, start: Start | None, values: Va
     model = experiment.model(values)
     if callable(model) and start is None:
         raise TypeError("model returned a function of time, so the experiment needs initial= and dt=.")
-    return Setup.of(
-        space, model(time) if callable(model) else model, None if start is None else start.started
-    )
+    started = None if start is None else start.started
+    return Setup.of(space, model(time) if callable(model) else model, started)
 
 
 def _initial(experiment: Experiment, values: Values) -> Any:

@@ -92,11 +92,9 @@ class Simplices:
 
     def gradient(self) -> scipy.sparse.csr_array:
         """The matrix from nodal values to each cell's gradient."""
-        count, dim, _ = self.slopes.shape
-        rows, columns = np.broadcast_arrays(
-            np.arange(count * dim).reshape(count, dim, 1), self.cells[:, None]
-        )
-        return scipy.sparse.csr_array((self.slopes.ravel(), (rows.ravel(), columns.ravel())))
+        count, dim, corners = self.slopes.shape
+        rows, columns = np.arange(count * dim).repeat(corners), self.cells.repeat(dim, 0).ravel()
+        return scipy.sparse.csr_array((self.slopes.ravel(), (rows, columns)))
 
 
 def _ticks(domain: ArrayLike, boundary: str | None) -> np.ndarray:

@@ -78,9 +78,8 @@ def identify(
         first = _first_point(objective, gauss_newton)
         for point, converged in driver.iterate(objective, first, optimizer, tolerance):
             history.append(record(point))
-            bar.set_postfix_str(
-                f"misfit {point.misfit:.4g}, failed solves {objective.failures}", refresh=False
-            )
+            postfix = f"misfit {point.misfit:.4g}, failed solves {objective.failures}"
+            bar.set_postfix_str(postfix, refresh=False)
             bar.update(len(history) - 1 - bar.n)
             stop = callback(history[-1]) if callback else False
             if converged:
@@ -89,9 +88,8 @@ def identify(
                 return None, f"The callback ended the search. {_RESUME}"
             if len(history) > max_steps:
                 return None, f"The search did not converge within max_steps={max_steps}. {_RESUME}"
-        return None, _STUCK + f" At the last failed trial, {objective.last_failure}" * bool(
-            objective.failures
-        )
+        cause = f" At the last failed trial, {objective.last_failure}" if objective.failures else ""
+        return None, _STUCK + cause
 
     layout = "{desc}: step {n} [{elapsed}{postfix}]"
     with progress_bar(desc="identify", bar_format=layout, hidden=not progress) as bar:

@@ -1,9 +1,8 @@
 """Half the squared misfit of all experiments plus the priors, with warm starts."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
@@ -61,8 +60,7 @@ class Term:
 
     def __init__(self, experiment: Experiment, parameters: Parameters, name: str):
         table = experiment.observations
-        self.table, self.name = table, name
-        self.rows, self.length = np.flatnonzero(~np.isnan(table.values)), len(table)
+        self.table, self.name, self.rows = table, name, np.flatnonzero(~np.isnan(table.values))
         if not len(self.rows):
             raise ValueError(
                 f"All readings of {name} are missing. Give its observations values, or leave it out."
@@ -81,6 +79,10 @@ class Term:
         self.seeds = np.resize(wanted, (slots := -(-room // widest), -(-room // slots)))
         self.chunks = -(-len(wanted) // self.seeds.shape[1])
 
+    def residuals(self, readings: Any) -> Any:
+        """In units of the noise, for the rows that have a measured value."""
+        return self.weights[self.rows] * (readings[self.rows] - self.data[self.rows])
+
     def __call__(
         self, values: Vector, guess: Outcome, derivative: Derivative
     ) -> tuple[np.ndarray, Outcome, np.ndarray, np.ndarray]:
@@ -94,31 +96,19 @@ class Term:
             )
         if code := int(outcome.status):
             raise Failure(f"{self.name} cannot be solved. {Status(code).advice}", Status(code).blames_input)
-        predictions, slopes = (
-            np.asarray(readings)[: self.length],
-            np.asarray(result) if derivative else np.zeros(0),
-        )
+        predictions = np.asarray(readings)[: len(self.table)]
+        slopes = np.asarray(result) if derivative else np.zeros(0)
         if derivative == "jacobian":
             slopes = slopes.reshape(self.seeds.size, -1)
             slopes = slopes[: len(self.rows)] if self.reverse else slopes[: len(values), self.rows].T
             slopes = self.weights[self.rows, None] * slopes
-        residuals = self.weights[self.rows] * (predictions[self.rows] - self.data[self.rows])
+        residuals = self.residuals(predictions)
         if not (np.isfinite(residuals).all() and np.isfinite(slopes).all()):
             raise Failure(
                 f"the readings of {self.name} have no finite derivative. Look in its model for a square "
                 "root, a power or a norm at zero."
             )
         return predictions, outcome, residuals, slopes
-
-
-@contextlib.contextmanager
-def _unwarned() -> Iterator[dict[Fault, float]]:
-    """Yields a dict that gets the block's faults at its end, in place of a warning."""
-    kept: dict[Fault, float] = {}
-    with gathered() as faults:
-        yield kept
-        kept |= faults
-        faults.clear()
 
 
 class Objective:
@@ -129,12 +119,8 @@ class Objective:
         if not experiments or not all(isinstance(experiment, Experiment) for experiment in experiments):
             raise TypeError("experiments must be an Experiment, or a list of one or more.")
         self.parameters = parameters
-        self.terms = [
-            Term(
-                experiment, parameters, f"experiments[{index}]" if len(experiments) > 1 else "the experiment"
-            )
-            for index, experiment in enumerate(experiments)
-        ]
+        name = "experiments[{}]" if len(experiments) > 1 else "the experiment"
+        self.terms = [Term(each, parameters, name.format(index)) for index, each in enumerate(experiments)]
         self.best: Point | None = None
         self.failures, self.last_failure, self.interrupted = 0, "", False
 
@@ -157,11 +143,13 @@ class Objective:
                 "Use a coarser FieldSpace, or optimizer=optax.lbfgs() and no standard errors.",
             )
         parts = []
-        with _unwarned() as faults:
+        with gathered() as held:
             for index, term in enumerate(self.terms):
                 if self.interrupted:
                     raise KeyboardInterrupt
                 parts.append(term(values, near.outcomes[index] if near else term.first_guess, derivative))
+            faults = dict(held)
+            held.clear()  # only the point that is returned in the end gives a warning
         predictions, outcomes, pieces, slopes = map(list, zip(*parts, strict=True))
         residuals, penalty = np.concatenate(pieces), self.parameters.penalty(values)
         gradient = jacobian = None

@@ -39,7 +39,7 @@ def log_posterior(
         total = parameters.log_prior(vector)
         for term, guess in zip(objective.terms, guesses, strict=True):
             readings, outcome = term.forward(vector, guess)
-            residuals = term.weights[term.rows] * (readings[term.rows] - term.data[term.rows])
+            residuals = term.residuals(readings)
             total, inside = total - residuals @ residuals / 2, inside & (outcome.status == 0)
         return jnp.where(inside & ~jnp.isnan(total), total, -np.inf)
 

@@ -40,7 +40,8 @@ def measure(objective: Objective, first: Point) -> None:
             continue
         parameters.absolute[group], parameters.is_level[group] = True, not np.isnan(change)
         if not change > 0:
-            change = _change_by_bounds(parameters, group) or _change_by_misfit(objective, first, group)
+            to_bound = parameters.distances(parameters.declared)[group].min()
+            change = to_bound if np.isfinite(to_bound) else _change_by_misfit(objective, first, group)
         parameters.change[group] = change or parameters.change[group]
 
 
@@ -98,11 +99,6 @@ def _prescribed(
     return jax.tree.map(lambda *rows: jnp.vstack(rows), level, jax.vmap(linear)(directions))
 
 
-def _change_by_bounds(parameters: Parameters, group: np.ndarray) -> float:
-    distance = parameters.distances(parameters.declared)[group].min()
-    return float(distance) if np.isfinite(distance) else 0.0
-
-
 def _change_by_misfit(objective: Objective, first: Point, group: np.ndarray) -> float:
     """The change that moves the readings by as much as they miss at the start. Zero if none is found.
 
@@ -120,10 +116,8 @@ def _change_by_misfit(objective: Objective, first: Point, group: np.ndarray) -> 
         step = _TRIAL * change
         with contextlib.suppress(Failure):
             trial = objective.at(objective.parameters.free(first.values + step * direction), first)
-            if (
-                np.linalg.norm((trial.residuals - first.residuals) / step - slopes)
-                < np.linalg.norm(slopes) / 2
-            ):
+            secant = (trial.residuals - first.residuals) / step
+            if np.linalg.norm(secant - slopes) < np.linalg.norm(slopes) / 2:
                 return float(change)
         change /= _SHRINKING
     return 0.0
