@@ -44,20 +44,18 @@ def complete(stored: dict[str, np.ndarray], place: str, like: Solution | Field) 
 
     def member(index: tuple[int, ...]) -> dict[str, Any]:
         inflow = None if inflows is None else inflows[index]
-        found: dict[str, Any] = {
-            "values": released.values_from(tables, states[index], gradients[index], inflow)
-        }
+        values = released.values_from(tables, states[index], gradients[index], inflow)
         if isinstance(like, Solution):  # left out, so that the user is told
-            found["values"] = dataclasses.replace(found["values"], imbalance=None)
+            values = dataclasses.replace(values, imbalance=None)  # type: ignore[arg-type]
+        found: dict[str, Any] = {"values": values}
         if f"{place}.history.state" in stored:
             earlier, dt = (stored[f"{place}.history.{name}"][index] for name in ("state", "dt"))
             found["history"] = released.history_from(tables, states[index], earlier, dt)
         return found
 
     batch = states.shape[:-1]
-    stacked = jax.tree.map(
-        lambda *parts: np.reshape(parts, batch + np.shape(parts[0])), *map(member, np.ndindex(batch))
-    )
+    members = map(member, np.ndindex(batch))
+    stacked = jax.tree.map(lambda *parts: np.reshape(parts, batch + np.shape(parts[0])), *members)
     for name, record in stacked.items():
         stored |= {f"{place}.{name}.{key}": array for key, array in vars(record).items() if array is not None}
 

@@ -134,10 +134,9 @@ def _compare(stored: list[tuple[Turn, Chunk]], rounds: Rounds) -> None:
     overall = _parts(tree(max(map(_largest, column)) for column in columns))
     for place, part in before.items():
         if isinstance(part, Solution | Field):
-            for (what, old), new in zip(
-                _substance(part).items(), _substance(now[place]).values(), strict=True
-            ):
-                _require_same(f"for member {member} of values{place}, {what}", old, new, 0)
+            recomputed = _substance(now[place])
+            for what, old in _substance(part).items():
+                _require_same(f"for member {member} of values{place}, {what}", old, recomputed[what], 0)
         elif not place.endswith(_EFFORT):
             _require_same(f"values{place}[{member}]", part, now[place], _NOISE * overall[place])
 

@@ -1,5 +1,6 @@
 """Mapping a function of solves over a batch of parameters."""
 
+import itertools
 import numbers
 import os
 from collections.abc import Callable, Sequence
@@ -105,7 +106,13 @@ def sweep(
     else:
         store, stored = None, []
         if folder is not None or not team.alone:
-            inputs = _fingerprints(task, arrays) | {"warm_start": chain, "chunk_size": chunk_size}
+            inputs = {
+                "batch": fingerprint.of_arrays(arrays),
+                "function": task.function.program.fingerprint.operations,
+                "captured": fingerprint.of_arrays(task),
+                "warm_start": chain,
+                "chunk_size": chunk_size,
+            }
             _require_agreement(team, inputs, folder is not None)
         if folder is not None:
             own = Index(inputs, layout, task.places)
@@ -127,15 +134,12 @@ def _split(batch: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]
     """The arrays that run over the members, and a function that makes a member of their entries."""
 
     def is_numbers(node: Any) -> bool:
-        return (
-            isinstance(node, list | range)
-            and len(node) > 0
-            and all(isinstance(x, numbers.Number) for x in node)
-        )
+        listed = isinstance(node, list | range) and len(node) > 0
+        return listed and all(isinstance(entry, numbers.Number) for entry in node)
 
     batch = jax.tree.map(lambda node: np.array(node) if is_numbers(node) else node, batch, is_leaf=is_numbers)
     varying, shared = eqx.partition(batch, lambda leaf: eqx.is_array(leaf) and leaf.ndim > 0)
-    named, structure = jax.tree.leaves_with_path(varying), jax.tree.structure(varying)
+    named, structure = jax.tree.flatten_with_path(varying)
     lengths = {f"batch{jax.tree_util.keystr(path)}": len(leaf) for path, leaf in named}
     if not any(lengths.values()):
         raise ValueError(
@@ -147,17 +151,7 @@ def _split(batch: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]
             f"The arrays of the batch differ in length: {lengths}. Give each one entry for each member. "
             "For all combinations use numpy.meshgrid and ravel; let the function capture what is shared."
         )
-    return [leaf for _, leaf in named], lambda entries: eqx.combine(
-        jax.tree.unflatten(structure, entries), shared
-    )
-
-
-def _fingerprints(task: Task, arrays: list[Array]) -> dict[str, Any]:
-    return {
-        "batch": fingerprint.of_arrays(arrays),
-        "function": task.function.program.fingerprint.operations,
-        "captured": fingerprint.of_arrays(task),
-    }
+    return jax.tree.leaves(varying), lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), shared)
 
 
 def _require_agreement(team: Team, inputs: dict[str, Any], has_folder: bool) -> None:
@@ -166,9 +160,7 @@ def _require_agreement(team: Team, inputs: dict[str, Any], has_folder: bool) -> 
     facts = {DIFFERENCES[key]: str(value) for key, value in inputs.items()}
     facts["a folder where another has none"] = str(has_folder)
     seen = team.gather(np.array([list(fact.encode().ljust(64)) for fact in facts.values()], np.uint8))
-    if changed := [
-        text for text, differs in zip(facts, (seen != seen[0]).any((0, 2)), strict=True) if differs
-    ]:
+    if changed := list(itertools.compress(facts, (seen != seen[0]).any((0, 2)))):
         raise ValueError(
             f"One process calls sweep with {', and '.join(changed)}. All must make the same call; "
             "for a separate sweep in each, pass devices=jax.local_devices()."
