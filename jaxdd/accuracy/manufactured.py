@@ -17,11 +17,12 @@ from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, PointValues
 from jaxdd.model.conditions import FluxVector
 from jaxdd.model.model import Model
-from jaxdd.model.scalars import Point
+from jaxdd.model.scalars import PAIR, Point
 from jaxdd.problem.space import Space
 from jaxdd.results.field import Norm
 from jaxdd.results.integrals import Function, function_mean
 from jaxdd.results.solution import Solution
+from jaxdd.results.states import carrying
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -96,6 +97,7 @@ class Manufactured:
 
         In the schemes whose stress is not an unknown, and so not in H(div), its error is that in L².
         """
+        solution = carrying(solution, PAIR)  # further scalars have no exact solution here
         space, tables = solution.space, solution.space.tables
         exact = _StrongForm(self._for(space), space.unmoved.mesh.is_axisymmetric)
         rows = tables.measure.directions(tables.dim)

@@ -7,6 +7,8 @@ from common import WALLS, cavity
 
 import jaxdd
 from jaxdd.accuracy import adaptivity
+from jaxdd.model.scalars import ScalarNames
+from jaxdd.results.states import from_fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
 
@@ -159,3 +161,19 @@ def test_in_the_cube_the_estimates_match_the_errors_of_a_manufactured_solution()
     slope = 1.5 * solution.concentration.norm()
     error = solution.concentration.error(exact.concentration, "H1") / slope
     assert 1 / 3 < estimate.fields["concentration"] / error < 3
+
+
+def test_the_errors_of_a_manufactured_solution_leave_out_further_scalars():
+    exact = jaxdd.Manufactured(
+        coefficients=jaxdd.Model(1.0, alpha=(1.0, 0.5), diffusivity=(1.0, 2.0)),
+        velocity=lambda x: (x[1], x[0]),
+        pressure=lambda x: x[0] * x[1],
+        temperature=lambda x: x[0] ** 2,
+        concentration=lambda x: x[1] ** 3,
+    )
+    space = jaxdd.Space(jaxdd.rectangle(2, 2), 0, flow="darcy")
+    with_age = space.carrying(ScalarNames.of({"age": jaxdd.Scalar(1.0)}))
+    expected = exact.errors(from_fields(space, exact.fields(), "fields"))
+    found = exact.errors(from_fields(with_age, exact.fields() | {"age": 5.0}, "fields"))
+    np.testing.assert_allclose(list(found.values()), list(expected.values()), atol=1e-12)
+    assert found["scalars"] > 0.1
