@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdd._jax.interpreter import Verdict
+from jaxdd.model.scalars import PAIR
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 from jaxdd.schemes.scheme import VELOCITY
@@ -142,11 +143,17 @@ def _compare(stored: list[tuple[Turn, Chunk]], rounds: Rounds) -> None:
 
 
 def _substance(batch: Solution | Field) -> dict[str, np.ndarray]:
-    """What a solution shows, however it is kept. The norms go together: a fluid at rest is all noise."""
+    """The norms, fluxes and time of a solution, which do not depend on how it is stored.
+
+    The flow and the pair are compared as one array, since a fluid at rest is all rounding error. A further
+    scalar is compared by itself, since its size may be that of an age in seconds or of a trace.
+    """
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[(0,) * (batch.values.state.ndim - 1)]), batch)
     field = first if isinstance(first, Field) else first.velocity
     names = dict.fromkeys((VELOCITY, *first.space.names, field.name))
-    shown: dict[str, Any] = {"norms": [dataclasses.replace(field, name=name).norm() for name in names]}
+    norms = {name: dataclasses.replace(field, name=name).norm() for name in names}
+    further = {f"the norm of {name}": norms.pop(name) for name in first.space.names if name not in PAIR}
+    shown: dict[str, Any] = {"norms": list(norms.values()), **further}
     if isinstance(first, Solution):
         shown["time"] = first.time
         with contextlib.suppress(ValueError):  # a state that was not solved for has none

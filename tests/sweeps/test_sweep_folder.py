@@ -14,6 +14,8 @@ from toy import root
 
 import jaxdd
 from jaxdd._jax import marks
+from jaxdd.model.scalars import ScalarNames
+from jaxdd.results.states import from_fields
 from jaxdd.sweeps import resuming, rounds
 
 FIXTURE = Path(__file__).parent / "fixtures/format_1"
@@ -164,6 +166,19 @@ def test_agreement_does_not_depend_on_units(tmp_path):
     run(tmp_path, lambda x: (root(x)[0], 1e-15 * jnp.exp(jnp.log(jnp.abs(x))) * jnp.sign(x)))
     with pytest.raises(ValueError, match="Computed again"):
         run(tmp_path, lambda x: (root(x)[0], 1e-15 * (x + 1)))
+
+
+def test_a_change_in_a_dilute_further_scalar_is_noticed(tmp_path):
+    space = jaxdd.Space(jaxdd.rectangle(1, 1), 0, flow="darcy")
+    space = space.carrying(ScalarNames.of({"dye": jaxdd.Scalar(1.0)}))
+
+    def dyed(amount):
+        return lambda x: from_fields(space, {"temperature": 290.0, "dye": 1e-9 * amount(x)}, "fields")
+
+    run(tmp_path, dyed(lambda x: x + x), warm_start=False)
+    run(tmp_path, dyed(lambda x: 2 * x), warm_start=False)
+    with pytest.raises(ValueError, match=r"Computed again.*dye"):
+        run(tmp_path, dyed(lambda x: x * x), warm_start=False)
 
 
 def test_a_changed_callback_is_noticed(tmp_path):
