@@ -156,7 +156,9 @@ def sensors(
         raise ValueError(f"points must be finite and of shape (m, 2) or (m, 3); the shape is {points.shape}.")
     count, dim = points.shape
     if quantity in RANKS:
-        names, shape = components(quantity, dim), (count, *(dim,) * RANKS[quantity])
+        # The tensors of an axisymmetric mesh have a third, hoop direction.
+        rows = 3 if RANKS[quantity] == 2 and np.shape(values)[-2:] == (3, 3) else dim  # type: ignore[arg-type]
+        names, shape = components(quantity, rows), (count, *(rows,) * RANKS[quantity])
     elif isinstance(quantity, str) and quantity not in FLUXES:  # the model may have a scalar of that name
         names, shape = [quantity], (count,)
     else:

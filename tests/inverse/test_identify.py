@@ -39,6 +39,16 @@ def test_vectors_and_tensors_are_read_in_three_dimensions():
     np.testing.assert_allclose(probes(solution)[probes.channels][: len(table)], expected)
 
 
+def test_a_tensor_of_a_body_of_revolution_is_read_as_the_solution_returns_it():
+    space = jaxdd.Space(jaxdd.rectangle(2, 2).axisymmetric(), 0, flow="darcy")
+    state = with_state(space, np.random.default_rng(0).normal(size=space.tables.size))
+    points = [[0.3, 0.1], [0.6, 0.8]]
+    table = inverse.sensors("strain", points, state.strain(points), noise=1.0)
+    probes = Probes.of(space, table)
+    np.testing.assert_allclose(probes(state)[probes.channels][: len(table)], table.values, atol=1e-12)
+    assert table.values[table.quantities == "strain_zz"].all()
+
+
 def test_a_fit_shows_its_numbers():
     fit = identify(unknowns(), exact_pair(), start=TRUTH)
     assert f"gamma=50 ± {fit.standard_errors['gamma']:.2g}, k=1 ± " in repr(fit)
