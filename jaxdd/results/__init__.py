@@ -1,1 +1,1 @@
-"""Solutions, their fields, export and plots."""
+"""Solutions, their fields and fluxes, and their transfer between meshes."""

@@ -20,8 +20,8 @@ from jaxdd.fem.probes import OUTSIDE
 from jaxdd.model.preparation import prepare
 from jaxdd.problem.space import Space
 from jaxdd.results import integrals
+from jaxdd.results.domains import Domain, domain
 from jaxdd.results.outputs import sample
-from jaxdd.results.places import Place, place
 from jaxdd.results.values import Values
 
 Norm = Literal["L2", "H1", "Hdiv"]
@@ -51,12 +51,12 @@ class Field(eqx.Module):
 
         A field that jumps at an interface counts with the mean of both sides.
         """
-        where = place(self.space, region)
+        where = domain(self.space, region)
         return for_each(self, lambda one: one.compute(integrals.integral, (one.name, False), where))
 
     def mean(self, region: str | None = None) -> Array:
         """The integral, divided by the volume or the area."""
-        where, mesh = place(self.space, region), self.space.unmoved.mesh
+        where, mesh = domain(self.space, region), self.space.unmoved.mesh
         if region and where.sides is not None and region in mesh.boundaries and mesh.is_axis(region):
             raise ValueError(
                 f"{region!r} lies on the axis, and has no area. Evaluate the field at points there."
@@ -73,7 +73,7 @@ class Field(eqx.Module):
             raise ValueError(f'kind must be "L2", "H1" or "Hdiv", not {kind!r}.')
         if kind == "Hdiv" and self.name not in ("velocity", "stress", "strain"):
             raise ValueError(f'{self.name} has no divergence. Use "L2" or "H1".')
-        where = place(self.space, region)
+        where = domain(self.space, region)
         if isinstance(exact, Field):
             return _distance(self, exact, kind, where)
         function, mesh = exact if callable(exact) else lambda x: exact, self.space.unmoved.mesh
@@ -90,7 +90,7 @@ class Field(eqx.Module):
         return shapes.get(self.name, ())
 
     def in_cells(self, cells: Int[ArrayLike, " n"], points: Float[ArrayLike, "n dim"]) -> Array:
-        """Each cell's polynomial at the point beside it, wherever that lies. For use within jaxdd."""
+        """The value at `points[i]` of the polynomial in `cells[i]`, even outside it. For use within jaxdd."""
         return for_each(self, lambda one: one.compute(sample, (one.name, False, False), cells, points))
 
     def compute(self, function: Callable[..., Array], options: tuple[Hashable, ...], *inputs: Any) -> Array:
@@ -138,13 +138,13 @@ class Field(eqx.Module):
 
 
 def for_each(batch: Any, function: Callable[[Any], Any]) -> Any:
-    """`function` of a field or a solution, or of each of its members."""
+    """Apply `function` to a field or a solution, under `vmap` if that is a batch."""
     if batch.values.state.ndim > 1:
         return jax.vmap(lambda member: for_each(member, function))(batch)
     return to_jax(function(batch))
 
 
-def _distance(field: Field, other: Field, kind: Norm, where: Place) -> Array:
+def _distance(field: Field, other: Field, kind: Norm, where: Domain) -> Array:
     if (other.shape, other.space.tables.dim) != (field.shape, field.space.tables.dim):
         a, b = (f"the {each.space.tables.dim}D {each.name}" for each in (field, other))
         raise ValueError(f"The values of {a} cannot be compared with those of {b}.")

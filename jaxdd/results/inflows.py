@@ -11,54 +11,55 @@ from jaxdd.fem.jets import At, Cells
 from jaxdd.fem.tensors import inner
 from jaxdd.problem.fluxes import flux_rule
 from jaxdd.problem.space import Tables
-from jaxdd.results.places import Passage
+from jaxdd.results.domains import Surface
 from jaxdd.results.values import Values
 from jaxdd.schemes.terms import volume_flux
 
 _DIGITS = 9  # of a coordinate, so that rounding error does not decide among equals
 
 
-def flux(on_wall: bool, total: bool, tables: Tables, values: Values, passage: Passage) -> Array:
+def flux(on_wall: bool, total: bool, tables: Tables, values: Values, surface: Surface) -> Array:
+    """Each scalar's diffusive inflow, and with `total` its advective inflow too."""
     if on_wall:
-        diffused = take(values.inflow, passage.slots).sum(-1)
+        diffused = take(values.inflow, surface.slots).sum(-1)
     else:
-        rule, facets = flux_rule(tables), Boundary(tables.basis(passage.cells), passage.cells, passage.sides)
+        rule, facets = flux_rule(tables), Boundary(tables.basis(surface.cells), surface.cells, surface.sides)
         weights = rule.weights[:, None] * facets.densities(rule)
-        diffused = (_per_area(tables, values, passage) * weights).sum((1, 2))
+        diffused = (_per_area(tables, values, surface) * weights).sum((1, 2))
     if not total:
         return diffused
-    return diffused + tables.names.if_carried(_carried(tables, values.state, passage)[1:])
+    return diffused + tables.names.if_carried(_carried(tables, values.state, surface)[1:])
 
 
-def discharge(tables: Tables, values: Values, passage: Passage) -> Float[Array, ""]:
-    return _carried(tables, values.state, passage)[0]
+def discharge(tables: Tables, values: Values, surface: Surface) -> Float[Array, ""]:
+    return _carried(tables, values.state, surface)[0]
 
 
 @program
-def local_flux(tables: Tables, values: Values, passage: Passage) -> tuple[Array, Array]:
-    reference = take(flux_rule(tables).points.T, passage.sides)
-    points = tables.basis(passage.cells).geometry.points(reference).reshape(tables.dim, -1)
-    order, fluxes = _order(constant(points)), _per_area(tables, values, passage)
+def local_flux(tables: Tables, values: Values, surface: Surface) -> tuple[Array, Array]:
+    reference = take(flux_rule(tables).points.T, surface.sides)
+    points = tables.basis(surface.cells).geometry.points(reference).reshape(tables.dim, -1)
+    order, fluxes = _order(constant(points)), _per_area(tables, values, surface)
     return take(points, order).T, take(fluxes.reshape(len(fluxes), -1), order).T
 
 
 def _order(points: Float[Array, "dim point"]) -> Int[Array, " point"]:
-    """Along the axis in which they reach furthest, and then along the others."""
+    """Sort points along the axis in which they extend furthest, and then along the others."""
     shifted = points - points.min(1, keepdims=True)
     keys = xp.round(shifted / xp.maximum(shifted.max(), np.finfo(float).tiny), _DIGITS)
     return xp.lexsort(keys[xp.argsort(-keys.max(1), stable=True)[::-1]])
 
 
-def _per_area(tables: Tables, values: Values, passage: Passage) -> Float[Array, "scalar point facet"]:
-    return take(values.local_inflow, passage.slots) * passage.signs * passage.turns(tables)
+def _per_area(tables: Tables, values: Values, surface: Surface) -> Float[Array, "scalar point facet"]:
+    return take(values.local_inflow, surface.slots) * surface.signs * surface.orientation(tables)
 
 
-def _carried(tables: Tables, state: Array, passage: Passage) -> Float[Array, " 1+scalar"]:
-    """The volume, and each scalar as if it moved with that."""
-    basis = tables.basis(passage.cells)
-    integral = Integral(_with_the_fluid, None, basis.degree, True, passage.sides)
+def _carried(tables: Tables, state: Array, surface: Surface) -> Float[Array, " 1+scalar"]:
+    """The inflow of volume, and then each scalar's advective inflow, as if all were carried."""
+    basis = tables.basis(surface.cells)
+    integral = Integral(_with_the_fluid, None, basis.degree, True, surface.sides)
     carried = assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral)
-    return (carried * passage.turns(tables)).sum(-1)
+    return (carried * surface.orientation(tables)).sum(-1)
 
 
 def _with_the_fluid(at: At, _: None) -> Array:

@@ -18,16 +18,16 @@ from jaxdd.fem.measure import curvature
 from jaxdd.fem.quadrature import cell_rule, facet_rule
 from jaxdd.model.evaluation import pointwise
 from jaxdd.problem.space import Tables
+from jaxdd.results.domains import Domain
 from jaxdd.results.outputs import Output
-from jaxdd.results.places import Place
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
 
-_LEAST_SQUARE = 1e-150  # far below any true one, and with a root whose first three derivatives are finite
+_LEAST_SQUARE = 1e-150  # stands in for a squared norm of zero: its root has three finite derivatives
 
 
 class Function(Record):
-    """What a field is compared with, as a function of one point."""
+    """An exact field, as a function of one point."""
 
     function: Traced
 
@@ -39,7 +39,7 @@ class Function(Record):
 
 
 class Samples(Record):
-    """The same, known only at the `fine_points`."""
+    """An exact field that is known only at the `fine_points`."""
 
     values: Float[Array, "... point cell"]
     gradients: Float[Array, "... dim point cell"] | None
@@ -60,37 +60,37 @@ Exact = Function | Samples
 
 
 def fine_degree(tables: Tables) -> int:
-    """Of a rule that resolves an exact solution far better than the elements do."""
+    """The degree of a quadrature rule that resolves an exact solution far better than the elements do."""
     return 2 * tables.order + 8
 
 
 @program
-def fine_points(tables: Tables, place: Place) -> Float[Array, "cell point dim"]:
-    rule = (cell_rule if place.sides is None else facet_rule)(tables.dim, fine_degree(tables))
-    return tables.basis(place.cells).geometry.points(rule.points.reshape(-1, tables.dim).T[..., None]).T
+def fine_points(tables: Tables, domain: Domain) -> Float[Array, "cell point dim"]:
+    rule = (cell_rule if domain.sides is None else facet_rule)(tables.dim, fine_degree(tables))
+    return tables.basis(domain.cells).geometry.points(rule.points.reshape(-1, tables.dim).T[..., None]).T
 
 
-def integral(name: str, mean: bool, tables: Tables, values: Values, place: Place) -> Array:
-    output, cells = Output.on(name, tables, values, place.cells)
+def integral(name: str, mean: bool, tables: Tables, values: Values, domain: Domain) -> Array:
+    output, cells = Output.on(name, tables, values, domain.cells)
     degree = 3 * (tables.order + 1) + tables.measure.degree
-    total = _integrate(_value, output, degree, cells, place)
-    return total / (_measure(tables, place) if mean else place.copies)
+    total = _integrate(_value, output, degree, cells, domain)
+    return total / (_measure(tables, domain) if mean else domain.copies)
 
 
 @program
 def function_mean(tables: Tables, function: Function) -> Array:
     cells = Cells(tables.basis().geometry, {}, ())
-    return _integrate(_value, function, fine_degree(tables), cells, Place()) / cells.geometry.volumes.sum()
+    return _integrate(_value, function, fine_degree(tables), cells, Domain()) / cells.geometry.volumes.sum()
 
 
-def error(name: str, kind: str, tables: Tables, values: Values, place: Place, exact: Exact) -> Array:
-    output, cells = Output.on(name, tables, values, place.cells)
-    square = _integrate(_SQUARES[kind], (output, exact), fine_degree(tables), cells, place)
-    return _root(square / place.copies)
+def error(name: str, kind: str, tables: Tables, values: Values, domain: Domain, exact: Exact) -> Array:
+    output, cells = Output.on(name, tables, values, domain.cells)
+    square = _integrate(_SQUARES[kind], (output, exact), fine_degree(tables), cells, domain)
+    return _root(square / domain.copies)
 
 
-def _integrate(form: Callable[..., Array], data: Any, degree: int, cells: Cells, place: Place) -> Array:
-    integral = Integral(form, data, degree, place.sides is not None, place.sides)
+def _integrate(form: Callable[..., Array], data: Any, degree: int, cells: Cells, domain: Domain) -> Array:
+    integral = Integral(form, data, degree, domain.sides is not None, domain.sides)
     return assembly.cell_integrals(cells, integral).sum(-1)
 
 
@@ -107,11 +107,11 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return jax.jvp(jnp.sqrt, (square + jnp.where(square == 0, _LEAST_SQUARE, 0.0),), tangents)
 
 
-def _measure(tables: Tables, place: Place) -> Array:
-    basis = tables.basis(place.cells)
-    if place.sides is None:
+def _measure(tables: Tables, domain: Domain) -> Array:
+    basis = tables.basis(domain.cells)
+    if domain.sides is None:
         return basis.geometry.volumes.sum()
-    return Boundary(basis, place.cells, place.sides).areas.sum()  # type: ignore[arg-type]
+    return Boundary(basis, domain.cells, domain.sides).areas.sum()  # type: ignore[arg-type]
 
 
 def _value(at: At, field: Output | Function) -> Array:

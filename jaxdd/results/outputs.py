@@ -38,7 +38,7 @@ class Output(Record):
 
     @staticmethod
     def on(name: str, tables: Tables, values: Values, cells: Any = None) -> tuple["Output", Cells]:
-        """On some cells or all. Where no wall is open, the mean of p and that of tr σ are zero."""
+        """The field and the unknowns on some cells or all. Without an open wall, p and tr σ have mean 0."""
         output = Output(
             name, tables.flow, tables.names, values.convection * xp.ones((1, 1)), xp.zeros((1, 1))
         )
@@ -83,7 +83,7 @@ class Output(Record):
 def sample(
     name: str, gradient: bool, clamped: bool, tables: Tables, values: Values, cells: Array, points: Array
 ) -> Float[Array, "point ..."]:
-    """Each cell's polynomial at the point beside it, or with `clamped` at the nearby point of the cell."""
+    """A field at `points[i]` in `cells[i]`. Outside its cell, a point is `clamped` or else extrapolated."""
     if len(cells) <= tables.vertices.shape[1]:
         data = Output.on(name, tables, values, cells)
     else:

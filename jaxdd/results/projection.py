@@ -1,7 +1,8 @@
 """The conservative, bound-preserving L² projection of the scalars on to another mesh or order.
 
-It corrects the interpolant by the moments of that one's error, so a field that the target holds is left as it
-is. It works on Bernstein coefficients: each has a positive mass, and a polynomial lies between its own.
+It corrects the interpolant by the moments of the interpolation error, so a field of the target's space is
+reproduced exactly. It works in the Bernstein basis, whose lumped masses are positive and whose coefficients
+bound the polynomial. A limiter clips them to the source's range, and redistributes the excess.
 """
 
 from typing import Any
@@ -23,11 +24,11 @@ Nodes = Float[Array, "scalar node"]
 _SWEEPS = 8  # of Richardson's iteration with the lumped mass. More hardly bring the result nearer
 _ROUNDING = 1e-12  # of a scalar's range, or of a volume
 _TINY = 1e-60  # the least divisor, whose powers in a derivative stay finite
-_UNSEEN = 4.0  # times the interpolant's mean error at the points: how large it may be between them
+_UNSEEN = 4.0  # a bound on the interpolation error, in multiples of its mean at the quadrature points
 
 
 class Overlay(Record):
-    """How two meshes lie on each other.
+    """Which cells of two meshes overlap.
 
     Attributes:
         nodes: The source's cell at each node of each cell of the target.
@@ -69,7 +70,7 @@ def project(source: Tables, target: Tables, overlay: Overlay, scalars: Nodes) ->
     here = _Comparison(rule, new, interpolant, old, given, overlay.in_source)
     moments, errors = _interpolation_error(new, rule, there, here)
 
-    # The coefficients of a field that is resolved may lie outside its range, and then they stay there.
+    # A smooth field's Bernstein coefficients may lie outside its range, so the bounds are widened there.
     known = xp.concatenate([scalars, there.values], 1)
     doubt = abs(to_bernstein(new.block.element)).sum(1).max() * errors
     low = xp.minimum(known.min(1, keepdims=True), interpolant + doubt)
@@ -161,7 +162,7 @@ class _Comparison:
 def _interpolation_error(
     new: _Bernstein, rule: Rule, there: _Comparison, here: _Comparison
 ) -> tuple[Nodes, Nodes]:
-    """Its moments, and how large it may be round each node, from the source's points and the target's."""
+    """The error's moments against the target's basis, and a bound on its size round each node."""
     shape = -1, len(rule.weights), len(new.volumes)
     local = (there.differences * there.shares)[:, None] * polynomials(new.block.element, there.coordinates)
     moments = scatter(new.block.count, take(new.block.nodes, there.cells), local)
@@ -174,7 +175,10 @@ def _interpolation_error(
 def _expected_integrals(
     old: _Bernstein, new: _Bernstein, scalars: Nodes, there: _Comparison
 ) -> tuple[Float[Array, "scalar group"], Float[Array, "scalar group"]]:
-    """With their leeway. Volume that is gained or lost holds values like those at the walls or beyond."""
+    """The integrals to conserve, and their uncertainty where the two meshes differ in volume.
+
+    Volume that is gained or lost is taken to hold values like those at the walls, or beyond them.
+    """
     tables, block = old.tables, old.block
     walls = take(scalars, take(block.nodes, tables.wall_cells).ravel())
     on_wall = take(block.element.on_side.T, tables.wall_sides).ravel()
@@ -189,7 +193,7 @@ def _expected_integrals(
 
 
 def _limited(mesh: _Bernstein, values: Nodes, low: Nodes, high: Nodes) -> Nodes:
-    """Within the bounds. What is cut off goes to the nodes nearby, as far as they have room."""
+    """Clip to the bounds, and redistribute the excess to neighbouring nodes as far as they have room."""
     kept = _clip(values, low, high)
 
     def moved(excess: Nodes, room: Nodes) -> Nodes:
@@ -202,7 +206,7 @@ def _limited(mesh: _Bernstein, values: Nodes, low: Nodes, high: Nodes) -> Nodes:
 def _with_integrals(
     mesh: _Bernstein, values: Nodes, integrals: Array, low: Nodes, high: Nodes, errors: Nodes
 ) -> Nodes:
-    """The difference goes where the interpolant was wrong, and then wherever the bounds leave room."""
+    """Restore the integrals: first where the interpolant was wrong, then wherever the bounds leave room."""
     for most in (errors, np.inf):
         missing = integrals - mesh.integrals(values)
         signs = xp.where(missing < 0, -1.0, 1.0)

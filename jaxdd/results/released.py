@@ -1,4 +1,4 @@
-"""The numbers of a solution from those that jaxdd 0.1 kept, in restart files and in the folders of sweeps."""
+"""Converting the arrays that jaxdd 0.1 stored in restart files and sweep folders."""
 
 import dataclasses
 from typing import Any
@@ -35,5 +35,5 @@ def values_from(
 
 
 def history_from(tables: Tables, state: State, earlier: Any, dt: Any) -> History:
-    """Its clock began at zero, and its scalars are allowed the range that they have."""
+    """The old format counted time from zero, and stored no bounds: they become the scalars' present range."""
     return dataclasses.replace(History.at_start(tables, state, np.zeros(())), state=earlier, dt=dt)  # type: ignore[arg-type]

@@ -15,8 +15,8 @@ from jaxdd._runtime.status import Status
 from jaxdd.model.scalars import PAIR
 from jaxdd.problem.space import Space
 from jaxdd.results import inflows
+from jaxdd.results.domains import Surface, surface
 from jaxdd.results.field import Field, for_each
-from jaxdd.results.places import Passage, passage
 from jaxdd.results.stream import with_stream
 from jaxdd.results.transfer import transfer
 from jaxdd.results.values import History, Values
@@ -67,7 +67,8 @@ class Solution(eqx.Module):
 
         With `total`, what the fluid carries is added. Through an interface, the positive direction is that of
         the axis which it mostly faces, such as +y for a layer; through a closed one it is inwards. The joined
-        walls of a periodic mesh count as the boundaries that they were.
+        walls of a periodic mesh count as the boundaries that they were. On an axisymmetric mesh the direction
+        is judged in its plane, so that through a cylinder or a sphere round the axis it is outwards.
         """
         where, on_wall = self._with_fluxes(name), name in self.space.unmoved.mesh.boundaries
         if on_wall and not total:
@@ -77,7 +78,7 @@ class Solution(eqx.Module):
 
     def discharge(self, name: str) -> Float[Array, ""]:
         """The inflow of volume through a named boundary or interface, with the sign of `flux`."""
-        where = passage(self.space, name)
+        where = surface(self.space, name)
         return for_each(self.velocity, lambda one: one.compute(inflows.discharge, (), where))
 
     def local_flux(
@@ -194,8 +195,8 @@ class Solution(eqx.Module):
         rows = slice(len(PAIR)) if name is None else self.space.names.row(name)
         return to_jax((each if is_traced(each) else np.asarray(each))[..., rows])
 
-    def _with_fluxes(self, name: str) -> Passage:
-        where = passage(self.space, name)
+    def _with_fluxes(self, name: str) -> Surface:
+        where = surface(self.space, name)
         if self.values.inflow is None:
             raise ValueError(
                 "This state was interpolated, not solved for, and has no fluxes. Use it as a guess."

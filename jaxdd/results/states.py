@@ -1,4 +1,4 @@
-"""States that were not solved for."""
+"""Solutions made from given fields or states, such as guesses and initial conditions."""
 
 import dataclasses
 import itertools
@@ -72,7 +72,7 @@ def as_guess(space: Space, guess: Any) -> Solution:
 
 
 def as_initial(space: Space, initial: Any) -> Solution:
-    """The same for the start of a run, which is never interpolated from another mesh unasked."""
+    """As `as_guess`, for the start of a run. A solution from another mesh is refused, not interpolated."""
     if not isinstance(initial, Solution):
         return from_fields(space, initial, "initial")
     require_single(initial, "initial")
@@ -105,7 +105,7 @@ def started_scalars(initial: Any) -> frozenset[str]:
 
 
 def carrying(solution: Solution, names: ScalarNames) -> Solution:
-    """With these scalars. Those that it lacks are zero, and a run from it then starts afresh."""
+    """The solution with these scalars. Those that it lacks are zero, and BDF2 then starts afresh."""
     old, space = solution.space.tables, solution.space.carrying(names)
     if old.names.names == names.names:
         return dataclasses.replace(solution, space=space)

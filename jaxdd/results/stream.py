@@ -1,7 +1,7 @@
 """The stream function of a plane flow, or Stokes's of an axisymmetric one.
 
-Its values at the vertices are fitted to the volume that crosses each edge, and the rest follows cell by cell.
-For a velocity that is free of divergence the fit is exact. A periodic mesh is cut open along its seams.
+Its values at the vertices are a least-squares fit to the volume that crosses each edge, and the rest follows
+cell by cell. For a divergence-free velocity the fit is exact. A periodic mesh is cut open along its seams.
 """
 
 import functools
@@ -81,7 +81,7 @@ class Graph(Record):
         return take(psi, self.ends[1]) - take(psi, self.ends[0])
 
     def fit(self, rises: Float[Array, "side cell"]) -> Float[Array, " point"]:
-        """The values whose differences are nearest `rises`."""
+        """The values whose differences are nearest `rises`: a solve with the weighted graph Laplacian."""
 
         def solve(_: Any, load: Array) -> Array:
             return _solve(load, self.ends, self.weights, self.pins, load, vmap_method="expand_dims")
@@ -166,7 +166,7 @@ def _refuse(causes: np.ndarray) -> np.ndarray:
 
 
 def _order(tables: Tables) -> int:
-    """That of a plane flow whose velocity has the degree of this one's times the measure's weight."""
+    """The order of a plane flow whose velocity has the same degree as r u, or as u on a plane mesh."""
     return tables.order + tables.measure.degree
 
 

@@ -59,7 +59,7 @@ def _overlay(source: Space, target: Space) -> tuple[dict[str, Array], Overlay]:
 
 
 class _Finder:
-    """The cells of a space at, or else near, the same reference points in each cell of another."""
+    """Locates the quadrature or nodal points of another space in this one: in a cell, or else the nearest."""
 
     def __init__(self, space: Space):
         self.space, self.locator = space, space.locator
@@ -80,7 +80,7 @@ class _Finder:
 
 
 def _groups(source: Space, target: Space, in_source: _Finder, in_target: _Finder) -> list[Any]:
-    """For the connected parts of each, a number that is shared by all that overlap or share a node."""
+    """Label the connected parts of both meshes. Those that overlap or share a node get the same label."""
     count, total = source.tables.part_count, source.tables.part_count + target.tables.part_count
     if total == 2:
         return [np.zeros(1, int)] * 2
@@ -144,6 +144,6 @@ def _transfer(
 
 
 def _fitted_viscosity(stress: Tensor, strain: Tensor) -> Scalar:
-    """In each cell, the ν that comes nearest to the stress of a scheme which does not keep it."""
+    """In each cell, the least-squares fit of ν to stress = 2ν strain, for a scheme that does not store ν."""
     work, square = ((dev(tensor) * strain).sum((0, 1, 2)) for tensor in (stress, strain))
     return xp.broadcast_to(work / xp.where(square > 0, 2 * square, 1.0), strain.shape[2:])

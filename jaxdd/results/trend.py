@@ -1,4 +1,4 @@
-"""What a run that chooses its steps remembers of them."""
+"""The memory of the adaptive step-size controller."""
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -8,7 +8,7 @@ from jaxdd.problem.space import Tables
 
 
 class Trend(Record):
-    """It serves to predict a step and to judge it, and never enters the equations.
+    """Data for predicting a step and estimating its error. They never enter the equations.
 
     Attributes:
         slope, bend: The first and second divided differences of the latest states.

@@ -74,7 +74,7 @@ class Values(Record):
 
     @staticmethod
     def bare(tables: Tables, state: Any, **others: Any) -> "Values":
-        """For a state that no model stands behind."""
+        """The values of a state that was not solved for, with defaults for all but the `others`."""
         plain: dict[str, Any] = {
             "hydrostatic": np.zeros(tables.scalars.count),
             "floating": np.ones(tables.part_count),

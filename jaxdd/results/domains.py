@@ -1,4 +1,4 @@
-"""The cells or facets that a name stands for, and which way through an interface is positive."""
+"""The cells or facets that a name stands for, and the orientation of interfaces."""
 
 import itertools
 from typing import Any
@@ -18,19 +18,19 @@ from jaxdd.problem.space import Space, Tables
 _ROUNDING = 1e-6  # normals that cancel, or components that agree, to within this share of the area
 
 
-class Place(Record):
-    """Some cells or all, or one side of each. An interface has two `copies` of each facet."""
+class Domain(Record):
+    """A domain of integration: cells, or one side of each. An interface has two `copies` of each facet."""
 
     cells: Int[Array, " item"] | None = None
     sides: Int[Array, " item"] | None = None
     copies: int = static(default=1)
 
 
-class Passage(Record):
-    """Named facets, as sides of the cells that a positive flow enters.
+class Surface(Record):
+    """A boundary or an interface with an orientation: its facets, as sides of the cells that a flux enters.
 
-    `slots` are their places in `Values.local_inflow`, where they count with these `signs`. An interface has
-    connected `pieces`, whose positive side depends on where they lie: a flow still has to be given `turns`.
+    `slots` are their indices in `Values.local_inflow`, where they count with these `signs`. On an interface,
+    a flux must also be multiplied by the `orientation` of its connected `pieces`, which may move.
     """
 
     cells: Int[Array, " facet"]
@@ -39,7 +39,7 @@ class Passage(Record):
     signs: Float[Array, " facet"]
     pieces: Int[Array, " facet"] | None = None
 
-    def turns(self, tables: Tables) -> Any:
+    def orientation(self, tables: Tables) -> Any:
         """−1 on the pieces whose cells lie towards the negative end of the axis that they mostly face."""
         if self.pieces is None:
             return 1.0
@@ -52,13 +52,13 @@ class Passage(Record):
         return take(xp.where(leading < -slack, -1.0, 1.0), self.pieces)
 
 
-def place(space: Space, name: str | None) -> Place:
+def domain(space: Space, name: str | None) -> Domain:
     """A name that several kinds share stands for a region first, then for a boundary."""
     mesh = space.unmoved.mesh
     if name is None:
-        return Place()
+        return Domain()
     if name in mesh.regions:
-        return Place(mesh.regions[name])  # type: ignore[arg-type]
+        return Domain(mesh.regions[name])  # type: ignore[arg-type]
     if name not in mesh.boundaries and name not in mesh.interfaces:
         raise ValueError(
             f"The mesh has no region named {name!r}, nor such a boundary or interface. "
@@ -66,13 +66,13 @@ def place(space: Space, name: str | None) -> Place:
             f"Name cells with mesh.mark_regions. {_how_to_name(mesh, name)}"
         )
     if name in mesh.boundaries or _is_joined(mesh, name):
-        wall = passage(space, name)
-        return Place(wall.cells, wall.sides)
+        wall = surface(space, name)
+        return Domain(wall.cells, wall.sides)
     topology, facets = mesh.topology, mesh.topology.find_facets(mesh.interfaces[name])
-    return Place(topology.facet_cells[facets].ravel(), topology.facet_sides[facets].ravel(), 2)  # type: ignore[arg-type]
+    return Domain(topology.facet_cells[facets].ravel(), topology.facet_sides[facets].ravel(), 2)  # type: ignore[arg-type]
 
 
-def passage(space: Space, name: str) -> Passage:
+def surface(space: Space, name: str) -> Surface:
     """A boundary, or else an interface. `Solution.flux` tells the sign."""
     mesh = space.unmoved.mesh
     if name not in mesh.boundaries and name not in mesh.interfaces:
@@ -88,10 +88,10 @@ def passage(space: Space, name: str) -> Passage:
             f"The mesh has no boundary named {name!r}, nor such an interface. {_known_facets(mesh)} "
             f"{_how_to_name(mesh, name)}"
         )
-    return space.kept(("passage", name), lambda: _passage(space.unmoved, name))
+    return space.kept(("surface", name), lambda: _surface(space.unmoved, name))
 
 
-def _passage(space: Space, name: str) -> Passage:
+def _surface(space: Space, name: str) -> Surface:
     mesh, topology, pieces = space.mesh, space.mesh.topology, None
     if name in mesh.boundaries:
         slots = mesh.boundary_facets(name)
@@ -103,7 +103,7 @@ def _passage(space: Space, name: str) -> Passage:
             (_behind(mesh, name, facets), None) if _is_joined(mesh, name) else _inside(space, facets)
         )
     cells, sides = topology.facet_cells[facets, entered], topology.facet_sides[facets, entered].astype(int)
-    return Passage(cells, sides, slots, 1.0 - 2 * entered, pieces)  # type: ignore[arg-type]
+    return Surface(cells, sides, slots, 1.0 - 2 * entered, pieces)  # type: ignore[arg-type]
 
 
 def _is_joined(mesh: Mesh, name: str) -> bool:
@@ -131,7 +131,7 @@ def _behind(mesh: Mesh, name: str, facets: np.ndarray) -> Int[np.ndarray, " face
 
 
 def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which cell of each facet lies on one side of its piece, the inner of a closed one; and the piece."""
+    """Orient each connected piece: the cell on one side of each facet (inside, if closed), and the piece."""
     mesh, topology = space.mesh, space.mesh.topology
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
     geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))
@@ -146,16 +146,16 @@ def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _unrolled(
     mesh: Mesh, cells: np.ndarray, sides: np.ndarray, orientations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Go from facet to facet, across the rims that just two of them share.
+    """Orient facets consistently, along a spanning forest across the ridges that just two of them share.
 
-    Returns each one's piece, the sign that turns it like the others there, and the periods that bring it
-    beside them.
+    Returns each facet's connected piece, the sign that orients it like the others there, and the periodic
+    shift that brings it beside them.
     """
     topology, dim, count = mesh.topology, mesh.dim, len(cells)
     local = local_entities(dim, dim - 2)
     facet, rim = np.nonzero((local != sides[:, None, None]).all(2))
     omitted = dim * (dim + 1) // 2 - local[rim].sum(1) - sides[facet]
-    # Two facets are turned alike if they run along their rim in opposite senses.
+    # Two facets are oriented alike if they induce opposite orientations on their common ridge.
     senses = orientations[facet] * (-1) ** (sides[facet] + omitted + (omitted > sides[facet]))
     anchors = mesh.points[topology.cells[cells[facet], local[rim, 0]]]
     _, numbers, sharing = np.unique(
