@@ -1,7 +1,8 @@
-"""Steps along a curve of steady states, by pseudo-arclength continuation.
+"""Pseudo-arclength continuation of steady states, with a tangent predictor and a Newton corrector.
 
-A place is a state with the parameter appended. Lengths are relative changes of both, so that a step means
-the same in any units. Each correction solves with the Jacobian alone, and borders it by elimination.
+The corrector uses the bordering algorithm, so it solves only with the Jacobian of the steady problem.
+A `Place` is a state with the parameter appended. Arclength is measured in relative changes of both, so that
+a step means the same in any units.
 """
 
 import functools
@@ -25,24 +26,24 @@ from jaxdd.solvers.system import Factors, System
 
 Place = Float[np.ndarray, " unknown+1"]
 
-_TOLERANCE, _ROUNDING = 1e-10, 1e-6  # of a correction: enough, and accepted if a Newton step cannot halve it
+_TOLERANCE, _ROUNDING = 1e-10, 1e-6  # of the corrector; the second if Newton's method stagnates
 _ITERATIONS, _FACTORISATIONS = 25, 5  # for one point; beyond them a shorter step is cheaper
-_CLOSE = 1e-4  # a Jacobian from this near the point ends the iteration, and also gives the tangent
-_SLOW = 0.25  # the contraction at which the Jacobian is made anew
+_CLOSE = 1e-4  # a Jacobian from within this distance serves for the last iterations and the tangent
+_SLOW = 0.25  # the rate of contraction above which the Jacobian is factorised again
 _DIFFERENCE = 1e-6  # the relative change of the parameter that gives the residual's derivative by it
 _OWN_SIZE = 5.0  # over a wide interval, the parameter is measured against this multiple of itself
-_OF_FORECAST = 0.1  # a scalar that starts uniform counts with this share of the spread that it heads for
-_TURN, _SHARPEST = 0.15, 0.35  # radians in one step: aimed at, and accepted
-_FARTHEST = 0.25  # a correction, relative to its step; a larger one may have reached another branch
-_STRETCH = 1.25  # a step may be so much longer, to end on the end of the interval
-_LEAP = 2.0  # the multiple of a failed step that may clear a gap which the mesh has opened at a bifurcation
+_OF_PREDICTED = 0.1  # a scalar that starts uniform is scaled by this share of its predicted range
+_TURN, _SHARPEST = 0.15, 0.35  # radians that the tangent turns in a step: the target, and the limit
+_FARTHEST = 0.25  # the largest correction, relative to its step: more may reach another branch
+_STRETCH = 1.25  # a step may be lengthened by this factor, to land on the end of the interval
+_LEAP = 2.0  # a failed step is retried this much longer, to clear a bifurcation that the mesh makes imperfect
 _SHORTEST = 1e-6  # relative to the longest step
-_FIRST_STEPS = 0.25, 0.06, 1.0, 0.01  # on to a crossing branch, relative to the longest, in the order tried
+_FIRST_STEPS = 0.25, 0.06, 1.0, 0.01  # of branch switching, relative to the longest, in the order tried
 _STEEPEST = 10.0  # a correction of such a step, relative to it: the branches may cross at a small angle
 
 
 class Point(NamedTuple):
-    """A place on the curve, the direction in which it goes on, and the weights of the norm there."""
+    """A point of the curve, its tangent in the direction of travel, and the weights of the norm there."""
 
     place: Place
     tangent: Place
@@ -112,12 +113,12 @@ class Curve:
         return Equations(System.of(self.space, setup), problem, Status(int(code)))
 
     def first(self, state: State, parameter: float) -> Point:
-        """The point of a steady state at one end of the interval, heading for the other."""
+        """The point of a steady state at one end of the interval, with its tangent towards the other."""
         place, problem = np.append(state, parameter), self.at(parameter).problem
         tangent = self._linearize(place).tangent * (1 if parameter == self.low else -1)
         nudged = place[:-1] + _DIFFERENCE * self._size(parameter) * tangent[:-1]
         before, after = (np.asarray(_spreads(problem, each)) for each in (place[:-1], nudged))
-        self._least_spreads = _OF_FORECAST * np.maximum(after - before, 0) / _DIFFERENCE
+        self._least_spreads = _OF_PREDICTED * np.maximum(after - before, 0) / _DIFFERENCE
         return Point(place, tangent, self._weights(place))
 
     def step(self, last: Point, length: float, longest: float) -> tuple[Point, float] | None:
@@ -132,7 +133,10 @@ class Curve:
         return None
 
     def leave(self, origin: Point, crossing: Place, longest: float) -> tuple[Point, float] | None:
-        """The like, from a bifurcation. Square to the old branch, a correction cannot fall back on it."""
+        """Branch switching: as `step`, but from a bifurcation on to the branch that crosses there.
+
+        The step is orthogonal to the old branch, so that the corrector cannot fall back on to that.
+        """
         aside = origin._replace(tangent=crossing - origin.along(crossing) * origin.unit(origin.tangent))
         for share in _FIRST_STEPS:
             if (point := self._advance(aside, share * longest, _STEEPEST)) is not None:
@@ -143,9 +147,10 @@ class Curve:
         return point.parameter == self._end_ahead(point.tangent)
 
     def corrected(self, guess: Point, normal: Place | None = None) -> Point | None:
-        """The point in the plane through `guess` with that normal, by default square to its tangent.
+        """The corrector: the point in the hyperplane through `guess`, or None if it does not converge.
 
-        If the correction would leave the interval, it is the point at its end.
+        The `normal` is by default the tangent. If the correction would leave the interval, the result is the
+        point at its end. The Jacobian is reused while the iteration contracts fast (the chord method).
         """
         normal = guess.weights**2 * guess.tangent if normal is None else normal
         place, linear, last, offset, factorisations = guess.place, None, np.inf, np.inf, 0
@@ -179,6 +184,7 @@ class Curve:
         return Point(place, np.copysign(1.0, guess.along(tangent)) * tangent, self._weights(place))
 
     def _advance(self, last: Point, length: float, farthest: float) -> Point | None:
+        """One predictor-corrector step, or None if its correction exceeds `farthest` times its length."""
         tangent, end, normal = last.unit(last.tangent), self._end_ahead(last.tangent), None
         if lands := abs(end - last.parameter) <= _STRETCH * length * abs(tangent[-1]):
             length, normal = (end - last.parameter) / tangent[-1], parameter_axis(tangent)
@@ -202,7 +208,7 @@ class Curve:
         return np.append(of_state, 1 / self._size(parameter))
 
     def _linearize(self, place: Place) -> _Linearized:
-        """By differences in the parameter, so that the models may come from any Python code."""
+        """The derivative by the parameter is a finite difference, so `model_of` need not be traceable."""
         state, here = place[:-1], float(place[-1])
         there = here + float(np.copysign(_DIFFERENCE * self._size(here), self.low + self.high - 2 * here))
         far, (system, problem, _) = self.at(there).problem, self.at(here)

@@ -8,14 +8,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxdd._jax.arrays import norm, while_loop, with_row, xp
 
-_ROUND, _MOST, _TOLERANCE = 20, 200, 1e-10  # vectors between two looks, and in all; the relative residual
+_ROUND, _MOST, _TOLERANCE = 20, 200, 1e-10  # vectors between two checks, and in all; the relative residual
 _NEGLIGIBLE = 1e-5  # relative to the operator's norm, smaller eigenvalues count as zero
 _NEARLY_REAL = 5e-3  # a mesh can split a double real eigenvalue into a complex pair, about so far apart
-_EXHAUSTED = 1e-12  # the share of an image that is new, if only by rounding
+_EXHAUSTED = 1e-12  # breakdown: a new vector that is this much shorter than its image is rounding error
 
 
 class _Krylov(NamedTuple):
-    """Row j of `images` holds the coordinates of the image of the basis's row j."""
+    """An Arnoldi decomposition: `basis` has orthonormal rows, and `images.T` is the Hessenberg matrix."""
 
     basis: Float[Array, "most+1 size"]
     images: Float[Array, "most most+1"]
@@ -59,15 +59,15 @@ def largest_real(
         krylov = while_loop(lambda krylov: krylov.used < used, extend, search.krylov)
         hessenberg = krylov.images.T
         values, vectors = xp.linalg.eig(xp.nan_to_num(hessenberg[:-1]) * (xp.arange(_MOST) < used)[:, None])
-        doubts = abs(hessenberg[used, used - 1] * vectors[used - 1])
+        errors = abs(hessenberg[used, used - 1] * vectors[used - 1])
         floor = _NEGLIGIBLE * abs(hessenberg).max()
         real = (abs(values.imag) <= _NEARLY_REAL * values.real) & (values.real > floor)
         best = xp.argmax(xp.where(real, values.real, 0.0))
         value = xp.where(real.any(), values.real[best], 0.0)
-        # Done when no value that is still moving could turn out real and at least as large.
-        maybe_real = real | (abs(values.imag) <= doubts)
-        rivals = maybe_real & (values.real + doubts >= xp.maximum(value, floor))
-        converged = ~(rivals & (doubts > _TOLERANCE * abs(values))).any()
+        # Done when no unconverged Ritz value could turn out real and at least as large.
+        maybe_real = real | (abs(values.imag) <= errors)
+        rivals = maybe_real & (values.real + errors >= xp.maximum(value, floor))
+        converged = ~(rivals & (errors > _TOLERANCE * abs(values))).any()
         return _Search(krylov, value, vectors[:, best].real, converged)
 
     start = np.random.default_rng(0).standard_normal(size)

@@ -1,4 +1,4 @@
-"""Branches of steady states."""
+"""Branches of steady states, with their stability, folds and bifurcations."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
@@ -22,7 +22,7 @@ from jaxdd.solvers.failure import ConvergenceError, audited
 from jaxdd.solvers.options import require_count
 from jaxdd.solvers.steady import solve
 from jaxdd.stability.arclength import Curve, Point
-from jaxdd.stability.events import Event, Kind, Stretch, spectrum_at
+from jaxdd.stability.events import Event, Kind, Segment, spectrum_at
 
 _CLOSED = 0.1  # a step that passes the first point within this share of its length closes a loop
 _LEFT = "The branch was followed to the end of the interval."
@@ -34,7 +34,7 @@ _values = program(Values.of)
 
 
 class Station(NamedTuple):
-    """A point of the diagram: a state with its verdict, or else an event."""
+    """A point of the bifurcation diagram: a step's state and stability, or a fold or a bifurcation."""
 
     parameter: float
     observed: PyTree
@@ -70,7 +70,7 @@ class Branch:
     message: str
     stations: tuple[Station, ...]
     _bifurcations: tuple[Event, ...]
-    _tracer: "_Tracer"
+    _continuation: "_Continuation"
 
     def switch(self, index: int = 0, *, side: int = 1) -> "Branch":
         """Follow the branch that crosses this one at `bifurcations[index]`, with the same settings.
@@ -82,19 +82,19 @@ class Branch:
             raise IndexError(f"There is no bifurcation {index} among the {count} of this branch.")
         if side not in (1, -1):
             raise ValueError(f"side must be 1 or -1, not {side!r}.")
-        event, tracer = self._bifurcations[index], self._tracer
+        event, continuation = self._bifurcations[index], self._continuation
         if event.crossing is None:
             raise ValueError(
                 f"The bifurcation at {event.point.parameter:.6g} is oscillatory, so no steady states "
                 "branch off there. Use simulate, from stability(...).perturbed(...) just beyond it."
             )
-        if (first := tracer.curve.leave(event.point, side * event.crossing, tracer.step)) is None:
+        if (first := continuation.curve.leave(event.point, side * event.crossing, continuation.step)) is None:
             raise ConvergenceError(
                 f"No state was found on the crossing branch near {event.point.parameter:.6g}. "
                 "Where several modes set in together, give follow a guess= of the pattern that you want."
             )
         with gathered():
-            return tracer.trace([tracer.station(event.point, event=event)], *first)
+            return continuation.trace([continuation.station(event.point, event=event)], *first)
 
     def plot(self, *others: "Branch", **options: Any) -> Any:
         """Draw the diagram, with other branches too, and return the figure. See `jaxdd.io.branch_plot`."""
@@ -127,7 +127,9 @@ def follow(
     max_points: int = 300,
     progress: bool = True,
 ) -> Branch:
-    """Follow steady states in one number, round folds, until it leaves the interval. Ctrl-C ends it early.
+    """Follow a branch of steady states in one parameter, by pseudo-arclength continuation.
+
+    It passes round folds, and ends where the parameter leaves the interval. Ctrl-C ends it early.
 
     Args:
         space: The mesh and the order.
@@ -159,8 +161,8 @@ def follow(
     curve.at(start)  # refuses what is traced
     with gathered():
         state = solve(space, model_of(start), guess=guess).values.state
-        tracer = _Tracer(curve, observe or _norms, step, max_points, bool(progress))
-        return tracer.trace([], curve.first(state, start), step)
+        continuation = _Continuation(curve, observe or _norms, step, max_points, bool(progress))
+        return continuation.trace([], curve.first(state, start), step)
 
 
 def _number(name: str, value: Any) -> float:
@@ -179,7 +181,7 @@ class _EndedError(Exception):
     """Why a branch cannot be followed further."""
 
 
-class _Tracer(NamedTuple):
+class _Continuation(NamedTuple):
     curve: Curve
     observe: Callable[[Solution], PyTree]
     step: float
@@ -222,7 +224,7 @@ class _Tracer(NamedTuple):
             if closes := count > 2 and _passes(last, point, first):
                 point = first
             spectrum = spectrum_at(self.curve, point, before.growing)
-            events = Stretch(self.curve, (last, point), (before, spectrum)).events()
+            events = Segment(self.curve, (last, point), (before, spectrum)).events()
             end = flagged(self.station(point, stable=not spectrum.growing), spectrum.faults)
             yield [*(self.station(event.point, event=event) for event in events), end]
             if closes:
@@ -257,7 +259,7 @@ class _Tracer(NamedTuple):
             message=message,
             stations=(*origin, *stations),
             _bifurcations=bifurcations,
-            _tracer=self,
+            _continuation=self,
         )
 
 

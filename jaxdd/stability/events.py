@@ -1,4 +1,8 @@
-"""Locating the folds and bifurcations between two points of a branch."""
+"""Locating the folds, steady bifurcations and Hopf bifurcations between two points of a branch.
+
+The test functions are the tangent's parameter component and the real parts of the eigenvalues. Brent's method
+finds their roots.
+"""
 
 import enum
 import functools
@@ -11,18 +15,18 @@ import numpy as np
 from jaxdd.stability.arclength import Curve, Place, Point, parameter_axis
 from jaxdd.stability.spectrum import Pencil, Spectrum
 
-# Shares of the step: to which an event is located, and within which two are one.
+# As shares of the step: the tolerance of an event's location, and the distance within which two are one.
 _PRECISION, _SAME = 1e-6, 1e-3
-_TURN_PRECISION = 1e-4  # at a turn, the parameter's error is the square of this
-_EVALUATIONS = 12
-_BESIDE = 0.1  # the share of the step from a turn, at which its vanishing eigenvalue has a clear sign
+_TURN_PRECISION = 1e-4  # at a turning point, the parameter's error is the square of this
+_EVALUATIONS = 12  # the most iterations of Brent's method
+_BESIDE = 0.1  # this share of the step from a turning point, its vanishing eigenvalue has a clear sign
 # A corrected point this far from the cubic, or at this angle to it, is on another branch.
 _OFF_COURSE, _ASKEW = 0.02, 0.1
 # A frequency below this share of the eigenvalues' change is a double real eigenvalue that the mesh has split.
 _SPLIT = 1e-4
 _ALIKE = 0.9  # the cosine of the angle within which two modes, or a mode and a tangent, are taken for one
-_SLOWED = 0.75  # if the parameter slows to this share of its pace at the ends, it may go back for a while
-_MOST_SPECTRA = 100  # in one step, after which it is divided no further
+_SLOWED = 0.75  # if the parameter's slope falls to this share of that at the ends, look for two folds
+_MOST_SPECTRA = 100  # in one step, after which it is bisected no further
 
 
 class Kind(enum.Enum):
@@ -53,8 +57,8 @@ class _Crossing(NamedTuple):
     event: Event
 
 
-class Stretch:
-    """The part of a curve between two points, which lie at the shares 0 and 1."""
+class Segment:
+    """The curve between two points. A `share` is a position on it, from 0 at the first to 1 at the second."""
 
     def __init__(self, curve: Curve, points: tuple[Point, Point], spectra: tuple[Spectrum, Spectrum]):
         self._curve, self._ends = curve, points
@@ -62,9 +66,9 @@ class Stretch:
         self._points, self._spectra = {0.0: points[0], 1.0: points[1]}, {0.0: spectra[0], 1.0: spectra[1]}
 
     def events(self) -> list[Event]:
-        """In their order. Where the curve turns back, an eigenvalue passes zero if it is a fold."""
+        """In order along the curve. A turning point is a fold only if an eigenvalue passes zero there."""
         found, crossings, start = list[tuple[float, Event]](), list[_Crossing](), 0.0
-        for turn, before, after in self._turns():
+        for turn, before, after in self._turning_points():
             crossings += self._crossings(start, before)
             point, nearby, start = self._point(turn), list(self._crossings(before, after)), after
             # The mode that passes zero at a fold is the tangent. Any other belongs to a bifurcation.
@@ -83,20 +87,20 @@ class Stretch:
         ]
         return [event for _, event in sorted(found, key=lambda pair: pair[0])]
 
-    def _turns(self) -> Iterator[tuple[float, float, float]]:
-        """Where the curve turns back, with a share on either side. Near a cusp it may do so twice."""
-        paces = np.array([self._cubic(share).tangent[-1] for share in np.linspace(0, 1, 21)])
-        sense, shares = np.sign(paces[0]), [0.0, 1.0]
-        at_ends = (sense * paces[[0, -1]]).min()
-        if at_ends > 0 and (sense * paces).min() < _SLOWED * at_ends:
-            shares.insert(1, _minimum(lambda share: sense * self._heading(share)))
+    def _turning_points(self) -> Iterator[tuple[float, float, float]]:
+        """The share of each, with one before and one after it. Near a cusp a step may hold two."""
+        slopes = np.array([self._cubic(share).tangent[-1] for share in np.linspace(0, 1, 21)])
+        sense, shares = np.sign(slopes[0]), [0.0, 1.0]
+        at_ends = (sense * slopes[[0, -1]]).min()
+        if at_ends > 0 and (sense * slopes).min() < _SLOWED * at_ends:
+            shares.insert(1, _minimum(lambda share: sense * self._parameter_slope(share)))
         for start, stop in itertools.pairwise(shares):
-            if self._heading(start) * self._heading(stop) < 0:
-                turn = _root(self._heading, start, stop, _TURN_PRECISION)
+            if self._parameter_slope(start) * self._parameter_slope(stop) < 0:
+                turn = _root(self._parameter_slope, start, stop, _TURN_PRECISION)
                 yield turn, max(turn - _BESIDE, start), min(turn + _BESIDE, stop)
 
     def _crossings(self, start: float, stop: float) -> Iterator[_Crossing]:
-        """One mode may start to grow while another stops, which their number does not show."""
+        """By bisection: one mode may start to grow while another stops, which their count does not show."""
         middle = (start + stop) / 2
         if self._keeps_modes(start, stop) or len(self._spectra) > _MOST_SPECTRA:
             yield from self._by_rank(start, stop)
@@ -110,12 +114,12 @@ class Stretch:
                 yield _Crossing(share, share == stop, self._event(share, rank, change))
 
     def _keeps_modes(self, start: float, stop: float) -> bool:
-        """Whether those that grow at one end are among those that grow at the other."""
+        """Whether the growing modes at one end span a subspace of those at the other, by principal angles."""
         spans = [self._span(each.modes[: each.growing]) for each in map(self._spectrum, (start, stop))]
         return bool((np.linalg.svd(spans[0].conj().T @ spans[1], compute_uv=False) > _ALIKE).all())
 
     def _by_rank(self, start: float, stop: float) -> Iterator[_Crossing]:
-        """The real part of the eigenvalue of a given rank is continuous, whichever mode has it."""
+        """Find where the k-th largest real part vanishes. It is continuous even where two modes swap."""
         before, after = (self._spectrum(share).growing for share in (start, stop))
         ranks = iter(range(before, after) if before < after else reversed(range(after, before)))
         for rank in ranks:
@@ -141,7 +145,7 @@ class Stretch:
             return 0.0
         return float(abs(self._span(mode[None, :-1]).T @ self._span(tangent[None, :-1])).item())
 
-    def _heading(self, share: float) -> float:
+    def _parameter_slope(self, share: float) -> float:
         return float(self._ends[0].unit(self._point(share).tangent)[-1])
 
     def _growth(self, rank: int, share: float) -> float:
@@ -154,7 +158,7 @@ class Stretch:
         return self._spectra[share]
 
     def _point(self, share: float) -> Point:
-        """Right at a bifurcation the correction is singular, and the cubic through both ends stands in."""
+        """The corrected point. At a bifurcation the corrector is singular, and the interpolant stands in."""
         if share not in self._points:
             guess = self._cubic(share)
             with np.errstate(all="ignore"):
@@ -166,6 +170,7 @@ class Stretch:
         return self._points[share]
 
     def _cubic(self, s: float) -> Point:
+        """The cubic Hermite interpolant of both ends and their tangents."""
         first, second = self._ends
         chord = second.place - first.place
         a, b = (self._length * first.unit(end.tangent) - chord for end in self._ends)
@@ -188,7 +193,7 @@ def _minimum(function: Callable[[float], float]) -> float:
 
 
 def _root(function: Callable[[float], float], start: float, stop: float, precision: float) -> float:
-    """An end, if a second look at a value next to zero has changed its sign."""
+    """Brent's method, or the better end if a recomputed value near zero has changed its sign."""
     import scipy.optimize  # which would slow down every import of jaxdd
 
     if function(start) * function(stop) > 0:

@@ -2,7 +2,7 @@
 
 At rest, the Jacobian for the buoyancy f α is J + f B. It is singular where 1/f is an eigenvalue of
 −J⁻¹B, the map from a disturbance of the scalars, through the flow that it drives, to the disturbance
-that this flow causes. The first onset belongs to the largest real eigenvalue.
+that this flow causes. The first onset belongs to the largest real eigenvalue, which Arnoldi's method finds.
 """
 
 import functools
@@ -38,8 +38,8 @@ from jaxdd.solvers.options import Newton
 from jaxdd.solvers.system import System
 from jaxdd.stability.arnoldi import largest_real
 
-_OFFSET = 1e-6  # how far from the singular Jacobian the one that is factorised for derivatives stays
-_REFINEMENTS = 3  # each gains about that factor
+_OFFSET = 1e-6  # the Jacobian is singular at the onset, so derivatives factorise it this far below
+_REFINEMENTS = 3  # steps of iterative refinement, each of which reduces the error by about that factor
 
 
 class _Critical(NamedTuple):
@@ -136,14 +136,14 @@ def _product(problem: Problem, conduction: State, mode: State, factor: Array) ->
 
 
 def _as_critical(system: System, problem: Problem, conduction: State, found: _Critical) -> Array:
-    """The factor, with the derivatives that it has as part of a root of (J + f B) x = 0, probe · x = 1."""
+    """The factor, differentiated implicitly through the extended system (J + f B) x = 0, probe · x = 1."""
     _, mode, probe, factor, _ = found
 
     def equations(root: Array) -> Array:
         return jnp.append(_product(problem, conduction, root[:-1], root[-1]), probe @ root[:-1] - 1)
 
     def inverse(transpose: bool, product: Callable[[Array], Array], rhs: Array) -> Array:
-        """Block elimination with a nearby Jacobian that is regular, and iterative refinement."""
+        """The bordering algorithm with a nearby, regular Jacobian, and iterative refinement."""
         fixed, state = constant((problem, conduction))
         nearby = system.factorise(with_buoyancy(fixed, (1 - _OFFSET) * factor, state), state)
         invert = functools.partial(system.solve, nearby, transpose=transpose, accurately=True)

@@ -1,9 +1,9 @@
 """The rightmost eigenvalues of a large operator A, by a block rational Krylov method. NumPy only.
 
-The map λ → s/(s − λ) takes the right half plane to the outside of a circle that holds all the other
+Shift-and-invert, λ → s/(s − λ), maps the right half plane to the outside of a circle that holds all the other
 eigenvalues, and Krylov methods find outlying eigenvalues first. So no frequency is out of reach, as it
-would be for a search around the origin. A second, small shift speeds up the slow modes. ARPACK can use
-neither two shifts nor the real part as its criterion, nor does it tell what it has left undecided.
+would be for a search around the origin. A second, small shift speeds up the slow modes. ARPACK's
+shift-and-invert mode takes one shift, and does not return the residuals of unconverged Ritz values.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,8 +22,8 @@ _TOLERANCE, _EXHAUSTED = 1e-7, 1e-11
 Vectors = Float[np.ndarray, "block size"]
 
 
-class Spectrum(NamedTuple):
-    """`converged` speaks of these eigenvalues, and `complete` of the absence of others to their right."""
+class RitzPairs(NamedTuple):
+    """Whether these pairs have `converged`, and are `complete`: no other eigenvalue lies to their right."""
 
     values: Complex[np.ndarray, " count"]
     vectors: Complex[np.ndarray, "count size"]
@@ -38,7 +38,7 @@ def rightmost(
     count: int,
     possible: Callable[[np.ndarray], Bool[np.ndarray, " n"]],
     most: int,
-) -> Spectrum:
+) -> RitzPairs:
     """The `count` rightmost of the eigenvalues that are `possible`, with about `most` vectors at most.
 
     `resolvent(i, vectors)` applies (shifts[i] − A)⁻¹. The shifts are positive and ascend.
@@ -47,25 +47,25 @@ def rightmost(
     most = min(most, size) + cycle
     basis, projected = np.zeros((most + cycle + BLOCK, size)), np.zeros((most + cycle + BLOCK, most + cycle))
     rng = np.random.default_rng(0)
-    # One application rids the start of what only the constraints care about.
+    # Purification: one application removes the constraints' infinite eigenvalues from the start.
     for row, vector in enumerate(resolvent(len(shifts) - 1, rng.standard_normal((BLOCK, size)))):
         _append(basis, row, vector)
 
-    used, next_look = 0, 40 + 4 * count
+    used, next_check = 0, 40 + 4 * count
     while True:
         for index, shift in enumerate(shifts):
             for vector in shift * resolvent(index, basis[used : used + BLOCK]):
                 projected[: used + BLOCK + 1, used] = _append(basis, used + BLOCK, vector)
                 used += 1
-        if used >= min(next_look, most):
+        if used >= min(next_check, most):
             found = _ritz(projected[: used + BLOCK, :used], shifts, count, possible)
             if (found.converged and found.complete) or used >= most:
                 return found._replace(vectors=found.vectors @ basis[:used])
-            next_look = int(1.25 * used)
+            next_check = int(1.25 * used)
 
 
 def _append(basis: np.ndarray, row: int, vector: np.ndarray) -> np.ndarray:
-    """Put what is new in `vector` into a row of the orthonormal basis, and return its coordinates."""
+    """Orthonormalise `vector` into a row of the basis (zero at a breakdown), and return its coordinates."""
     new, coordinates = orthogonalize(basis[:row], vector)
     if (length := np.linalg.norm(new)) > _EXHAUSTED * np.linalg.norm(vector):
         basis[row] = new / length
@@ -73,7 +73,7 @@ def _append(basis: np.ndarray, row: int, vector: np.ndarray) -> np.ndarray:
     return np.append(coordinates, 0.0)
 
 
-def _ritz(projected: np.ndarray, shifts: Sequence[float], count: int, possible: Callable) -> Spectrum:
+def _ritz(projected: np.ndarray, shifts: Sequence[float], count: int, possible: Callable) -> RitzPairs:
     # Column j holds s_j (s_j − A)⁻¹ v_j. Rewritten for the last shift s, T = s (s − A)⁻¹ has T V K = V H.
     used, last = projected.shape[1], shifts[-1]
     each = np.resize(np.repeat(shifts, BLOCK), used)
@@ -84,17 +84,17 @@ def _ritz(projected: np.ndarray, shifts: Sequence[float], count: int, possible: 
     thetas, vectors = thetas[finite], vectors[:, finite]
     values = last - last / thetas
     residuals = np.linalg.norm(transformed[used:] @ vectors, axis=0)
-    doubts = last * residuals / abs(thetas) ** 2
+    errors = last * residuals / abs(thetas) ** 2
 
     order = np.lexsort((-values.imag, -values.real))
     order = order[possible(values[order])]
     leading = order[:count]
     line = values.real[leading].min(initial=last)
-    settled = doubts <= _TOLERANCE * (abs(values) + shifts[0])
-    behind = values.real + doubts < line
-    # The stiffest modes crowd at θ = 0 and never settle, but they are too large to lie beyond the line.
+    settled = errors <= _TOLERANCE * (abs(values) + shifts[0])
+    behind = values.real + errors < line
+    # The stiffest modes cluster at θ = 0 and never converge, but they are too large to lie beyond the line.
     least_size = last / (abs(thetas) + residuals) - last
     remote = ~possible(line + 1j * np.maximum(least_size - abs(line), 0))
     converged = len(leading) == count and settled[leading].all()
     complete = (settled | behind | remote)[order].all()
-    return Spectrum(values[leading], vectors[:, leading].T, converged, complete)
+    return RitzPairs(values[leading], vectors[:, leading].T, converged, complete)

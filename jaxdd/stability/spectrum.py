@@ -1,4 +1,4 @@
-"""The rightmost λ with (J + λ M) x = 0 at a steady state, and their modes."""
+"""The generalised eigenproblem (J + λ M) x = 0 of a steady state, with Jacobian J and mass matrix M."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from jaxdd.stability.rightmost import rightmost
 
 MAX_VECTORS = 1000
 _TWO_SHIFTS = 10  # the ratio of the fastest rate to the slowest, from which a second factorisation pays
-# A mode is a shift along a period if this share of it is, and its λ is within this share of the fast rate.
+# A mode is a translation along a period if this share of it is one, and |λ| is below this share of `fast`.
 _ALONG, _PINNED = 0.9, 1e-2
 
 _ROUGH = Fault(
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
     """Eigenvalues by falling real part.
 
     Attributes:
-        neutral: Which modes only shift the state along a period. Only the mesh keeps their λ from zero.
+        neutral: Which modes translate the state along a period. Their λ would be zero but for the mesh.
         faults: What makes the verdict doubtful, with the sizes.
     """
 
@@ -52,7 +52,7 @@ class Spectrum(NamedTuple):
 
 
 class Pencil:
-    """The equations of the small disturbances of a steady state, ready to solve with."""
+    """The matrix pencil J + λ M, factorised at one or two shifts for the rational Krylov method."""
 
     def __init__(self, system: System, problem: Problem, state: State):
         self._system, self._problem, self._state = system, problem, state
@@ -85,14 +85,14 @@ class Pencil:
             [1, 1j] @ self._respond(-1, np.stack([vector.real, vector.imag])) for vector in found.vectors
         ]
         modes = [disturbances.normalized(self._problem, mode, weights) for mode in modes]
-        neutral = self._are_shifts(found.values, found.vectors)
+        neutral = self._are_translations(found.values, found.vectors)
         growing = np.array(modes)[(found.values.real > 0) & ~neutral]
         rough = max((float(roughness(self._problem, mode.real, weights)) for mode in growing), default=0.0)
         faults = {_ROUGH: rough, _INCOMPLETE: 0.0 if found.complete else max_vectors}
         return Spectrum(found.values, np.array(modes), neutral, faults)
 
     def beyond_growing(self, expected: int = 0) -> Spectrum:
-        """All modes that grow, at least `expected` modes, and one that decays. Shifts are left out."""
+        """All modes that grow, at least `expected` modes, and one that decays, without the neutral ones."""
         count = expected + 1 + len(self._problem.tables.periods)
         if not self.most:
             return Spectrum(np.zeros(0, complex), np.zeros((0, len(self._state))), np.zeros(0, bool), {})
@@ -114,7 +114,7 @@ class Pencil:
             )
         return response
 
-    def _are_shifts(self, values: np.ndarray, vectors: np.ndarray) -> Bool[np.ndarray, " count"]:
+    def _are_translations(self, values: np.ndarray, vectors: np.ndarray) -> Bool[np.ndarray, " count"]:
         shifts = [np.asarray(shift) * self._weights for shift in _translations(self._problem, self._state)]
         if not shifts:
             return np.zeros(len(values), bool)

@@ -96,7 +96,7 @@ def solve(
     return checked(to_jax(failed), failed.status, throw=throw, on_host=True)
 
 
-class _Seen(NamedTuple):
+class _Visited(NamedTuple):
     """A steady state that has been analysed, with the weights of the distance from it."""
 
     problem: Problem
@@ -108,7 +108,7 @@ class _Seen(NamedTuple):
         return float(np.linalg.norm(self.weights * change))
 
     def departures(self) -> Iterator[np.ndarray]:
-        """Of the fastest modes, the broadest goes first: narrow cells grow sooner, but last less often."""
+        """Guesses along the fastest modes, the broadest first: narrow cells grow sooner but seldom last."""
         growing = self.spectrum.modes[(self.spectrum.values.real >= 0) & (self.spectrum.values.imag >= 0)]
         modes = sorted(growing[:_MODES].real, key=lambda mode: roughness(self.problem, mode, self.weights))
         for amplitude in _AMPLITUDES:
@@ -116,21 +116,21 @@ class _Seen(NamedTuple):
                 yield _sketch(self.problem, self.state + amplitude / self.distance(mode) * mode)
 
 
-def _analyse(system: System, setup: Setup, tables: Tables, progress: bool, state: np.ndarray) -> _Seen:
+def _analyse(system: System, setup: Setup, tables: Tables, progress: bool, state: np.ndarray) -> _Visited:
     with outside_traces():
         problem, state = at_state(setup, tables, state)
         spectrum = Pencil(system, problem, state).beyond_growing()
     if progress:
         say(f"a steady state with {spectrum.growing} growing modes")
-    return _Seen(problem, state, np.asarray(_distances(problem, state, np.zeros(()))), spectrum)
+    return _Visited(problem, state, np.asarray(_distances(problem, state, np.zeros(()))), spectrum)
 
 
 @memory_errors()
 def _search(
-    solution: Solution, analyse: Callable[[np.ndarray], _Seen], settle: Callable[[np.ndarray], Solution]
+    solution: Solution, analyse: Callable[[np.ndarray], _Visited], settle: Callable[[np.ndarray], Solution]
 ) -> Solution | None:
     """A depth-first search: each new unstable state is left before the earlier ones are tried again."""
-    seen, starts = list[_Seen](), list[np.ndarray]()
+    seen, starts = list[_Visited](), list[np.ndarray]()
     for remaining in reversed(range(_ATTEMPTS + 1)):
         state = np.asarray(constant(solution.values.state))
         if solution.converged and all(old.distance(state - old.state) > _SAME for old in seen):

@@ -35,7 +35,7 @@ def steady_setup(solution: Solution, model: Model, what: str) -> tuple[Setup, In
 
 @program
 def at_state(setup: Setup, tables: Tables, state: State) -> tuple[Problem, State]:
-    """The problem, and its steady state ready for analysis."""
+    """The discrete problem, and the state without the rounding error of scalars that must be zero."""
     problem, _ = discretize(setup, tables)
     return problem, without_remnants(problem, state)
 
