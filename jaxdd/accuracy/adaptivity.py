@@ -1,4 +1,4 @@
-"""Solve, estimate, refine, and again."""
+"""Adaptive mesh refinement: solve, estimate, mark, refine. Marking equidistributes the predicted error."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -25,7 +25,7 @@ from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.options import FixedPoint, Newton, require_count
 from jaxdd.solvers.steady import solve
 
-# A round multiplies the cells by this much, so that all before the last cost less than it does.
+# A round multiplies the number of cells by this much, so that the last costs more than all before it.
 _GROWTH, _LEAST_GROWTH = 2.5, 1.15
 _MOST_LEVELS = 3  # halvings of one cell in a round
 
@@ -214,7 +214,7 @@ def _refined(mesh: Mesh, shares: np.ndarray, decay: ArrayLike, cells: float) -> 
             parents = parents[step]
         return finer, parents
 
-    # Conformity adds cells that cannot be foreseen, so search by trial.
+    # The conforming closure adds cells that cannot be foreseen, so find the threshold by bisection.
     low, high = 0, min(len(ranked) - 1, int(cells) // (2**mesh.dim - 1) + 1)
     while high - low > max(1, low // 20):
         middle = (low + high) // 2

@@ -1,4 +1,4 @@
-"""The error in a goal: the residual, weighted by the goal's adjoint in the space of the next order."""
+"""Goal-oriented error estimates by the dual-weighted residual method, with an adjoint of the next order."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ Goal = Callable[[Solution], Any]
 
 
 class Adjoint(NamedTuple):
-    """For each number of a goal, a test function against which the residual is the error in that number.
+    """For each number of a goal, the dual weight: the residual tested with it is the error in that number.
 
     Attributes:
         problem, state: The problem of the next order, and the solution's fields as a state of it.
@@ -45,11 +45,11 @@ class Adjoint(NamedTuple):
     wall_errors: Float[Array, "goal unknown"]
 
     def shares(self, coarse: Tables, residuals: Residuals) -> Float[Array, "goal cell"]:
-        """How much each cell adds to the error, whatever the sign."""
+        """The error indicators: the size of each cell's part of the weighted residual."""
         blocks = self.problem.basis.blocks
 
         def detail(low: Block, high: Block) -> Array:
-            # The residual vanishes against the interpolant. Without it, neighbours no longer cancel.
+            # By Galerkin orthogonality the interpolant adds nothing but terms that cancel between cells.
             smooth = _interpolation(low.element, high.element) @ _interpolation(high.element, low.element)
             return (np.eye(len(smooth)) - smooth) @ take(self.tests, high.unknowns)
 
@@ -111,7 +111,7 @@ def _embed(coarse: Tables, tables: Tables, setup: Setup, state: State) -> tuple[
 def _solve_adjoint(
     system: System, problem: Problem, state: State, slopes: Values
 ) -> tuple[Float[Array, " goal"], Adjoint]:
-    """What one Newton step would add to each goal, from its derivatives by the values."""
+    """Solve the adjoint problems. The estimate is what one Newton step would add to each goal."""
     residual, loads = problem.residual(state), _by_state(problem, state, slopes)
     adjoints = _transposed_solve(system, problem, state, loads)
     lifts = xp.stack([lifting(problem, weights) for weights in slopes.inflow])  # type: ignore[union-attr]
@@ -121,13 +121,13 @@ def _solve_adjoint(
 
 @numpy_shortcut(lambda system, *arguments: system.solve_once(*arguments, True))
 def _transposed_solve(system: System, problem: Problem, state: State, loads: Array) -> Array:
-    """With derivatives, where it is traced."""
+    """Solve with the transposed Jacobian. The traced version is differentiable."""
     inverse = jax.vjp(functools.partial(solve_linearized, system, problem, state), jnp.zeros_like(state))[1]
     return jax.vmap(inverse)(loads)[0]
 
 
 def _by_kernels(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
-    """Most goals read only the fields and the wall fluxes, whose derivatives need no program of their own."""
+    """`_through_values` without compiling it, if the goal reads only the fields and the wall fluxes."""
     # The last three do not depend on the state.
     known = "state", "inflow", "hydrostatic", "floating", "convection"
     if any(np.any(slope) for name, slope in vars(slopes).items() if name not in known):
@@ -140,6 +140,7 @@ def _by_kernels(problem: Problem, state: State, slopes: Values) -> Float[Array, 
 
 @quick_jit
 def _through_values(problem: Problem, state: State, slopes: Values) -> Float[Array, "goal unknown"]:
+    """The goal's gradient by the state, from its gradient by the `Values`."""
     return jax.vmap(jax.vjp(lambda state: Values.of(problem, state)[0], state)[1])(slopes)[0]
 
 

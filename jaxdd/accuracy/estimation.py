@@ -1,4 +1,4 @@
-"""How far a steady solution, or a number computed from it, is from the exact one."""
+"""A posteriori error estimates for a steady solution, or for a number computed from it."""
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -43,6 +43,8 @@ class Estimate(eqx.Module):
 
 def estimate(solution: Solution, model: Model, goal: Goal | None = None) -> Estimate:
     """Estimate the discretisation error of a steady state. Works under `jit` and `vmap`.
+
+    The estimate is residual-based, and with a goal it is the dual-weighted residual.
 
     Args:
         solution: The result of `solve`. If it did not converge, the estimate is NaN.

@@ -1,4 +1,4 @@
-"""Manufactured solutions: the data that make chosen fields exact, and the errors against them.
+"""The method of manufactured solutions: the data that make chosen fields exact, and the errors against them.
 
 The strong form here shares no code with the weak form, so each checks the other.
 """

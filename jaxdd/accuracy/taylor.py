@@ -1,4 +1,4 @@
-"""Taylor's test of the derivatives of an objective."""
+"""The Taylor remainder test of the derivatives of an objective."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
