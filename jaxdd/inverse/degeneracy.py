@@ -1,4 +1,4 @@
-"""Which combinations of unknowns the data do not determine, and which they see instead, as formulas."""
+"""Identifiability: the combinations of unknowns that the data do and do not determine, as formulas."""
 
 import dataclasses
 from typing import NamedTuple
@@ -41,7 +41,10 @@ class Degeneracy:
 
 
 def degeneracies(uncertainty: Uncertainty) -> list[Degeneracy]:
-    """Among the unknowns that are no fields or networks, and whatever their own priors say."""
+    """The groups of unknowns in the Jacobian's near null space. Fields and networks are left out.
+
+    An unknown's own prior does not count as determining it.
+    """
     entries = np.flatnonzero(uncertainty.parameters.few)
     if not len(entries):
         return []
@@ -65,7 +68,7 @@ def degeneracies(uncertainty: Uncertainty) -> list[Degeneracy]:
 
 
 def _sparse(rows: np.ndarray) -> np.ndarray:
-    """A basis of the same space in which each row has an entry to itself, preferably an early one."""
+    """The reduced row echelon form, by a pivoted QR that prefers early columns."""
     if not len(rows):
         return rows
     pivots = scipy.linalg.qr(rows * 0.9 ** np.arange(rows.shape[1]), pivoting=True)[2][: len(rows)]

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxdd.inverse.marquardt import Linearized
+from jaxdd.inverse.marquardt import GaussNewtonModel
 from jaxdd.inverse.objective import DENSE, Derivative, Objective, Point
 from jaxdd.inverse.unknowns import Parameters, Vector
 
 _HALVINGS = 20
-_WINDOW = 10  # steps over which the objective must stand still to count as settled
+_WINDOW = 10  # steps over which the objective must stagnate before convergence is tested
 
 
 def derivative_for(parameters: Parameters) -> Derivative:
@@ -66,7 +66,7 @@ class _Search:
         free = np.array(free)
         if not (known := self._known(free)):
             self._missed.append(free)
-            return np.array(-1.0), np.zeros(len(free))  # too good to go on from
+            return np.array(-1.0), np.zeros(len(free))  # below any objective, so the line search stops
         if (point := known[0]) is None:
             return np.array(np.inf), np.zeros(len(free))
         return np.array(point.objective), self.gradient(point)
@@ -108,14 +108,14 @@ def iterate(
         spread = max(recent) - min(recent) if len(recent) == _WINDOW else np.inf
         stuck = spread <= 1e-13 * max(recent)
         settled = stuck or spread <= tolerance**2 * np.clip(point.objective, 1e-8, 1.0)
-        # Short steps also settle, so it takes the Hessian to tell how far off the minimum is.
+        # Short steps stagnate too, so it takes the Gauss-Newton Hessian to tell how far off the minimum is.
         if settled and point.jacobian is None and len(point.free) <= DENSE:
             point = objective.attempt(point.free, point, "jacobian") or point
             recent.clear()
         if point.jacobian is None:
             yield point, bool(settled and np.linalg.norm(search.gradient(point)) <= 1e-3 * steepest)
         else:
-            yield point, Linearized(objective.parameters, point).is_minimum(tolerance)
+            yield point, GaussNewtonModel(objective.parameters, point).is_minimum(tolerance)
         if stuck or (following := search.advance(point)) is None:
             return
         point = following

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxdd._jax.tracing import trace
 from jaxdd.inverse.forward import Forward, Outcome, Start
 from jaxdd.inverse.observations import QUANTITIES, RANKS, Observations, as_times, components, refuse
-from jaxdd.inverse.probes import Clock, Probes
+from jaxdd.inverse.probes import Probes, Schedule
 from jaxdd.inverse.unknowns import Parameters
 from jaxdd.model.model import Model
 from jaxdd.model.scalars import ScalarNames
@@ -108,10 +108,10 @@ class Experiment:
 
 def _forward(experiment: Experiment, values: Values) -> Forward:
     """The map to the readings, for these values alone."""
-    space, start, clock = _space(experiment, values), None, None
+    space, start, schedule = _space(experiment, values), None, None
     if experiment.dt is not None:
         given = _initial(experiment, values)
-        start, clock = _start(space, given), Clock.of(experiment.observations, given, experiment.dt)
+        start, schedule = _start(space, given), Schedule.of(experiment.observations, given, experiment.dt)
     return Forward(
         solver=experiment.solver,
         scheme=experiment.scheme,
@@ -119,7 +119,7 @@ def _forward(experiment: Experiment, values: Values) -> Forward:
         setup=functools.partial(_setup, experiment, space, start),
         initial=None if start is None else lambda _: start,
         probes=Probes.of(space, experiment.observations),
-        clock=clock,
+        schedule=schedule,
     )
 
 

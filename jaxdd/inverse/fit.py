@@ -55,7 +55,7 @@ class Fit:
 
     @property
     def covariance(self) -> Float[np.ndarray, "entry entry"]:
-        """The inverse of the Gauss-Newton Hessian of the objective, priors included."""
+        """The Laplace approximation: the inverse of the objective's Gauss-Newton Hessian, priors included."""
         return self._uncertainty.covariance.copy()
 
     @property
@@ -68,7 +68,7 @@ class Fit:
         return degeneracies(self._uncertainty)
 
     def propagate(self, function: Callable[[dict[str, PyTree]], ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
-        """The value of a JAX function of the unknowns, and its standard error."""
+        """The value of a JAX function of the unknowns, and its standard error by the delta method."""
 
         def of_vector(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
             return (jnp.asarray(function(self._parameters.unflatten(vector)), float),) * 2

@@ -1,4 +1,4 @@
-"""The map from unknowns to readings, and its compiled derivatives.
+"""The forward map from unknowns to readings, and its compiled derivatives.
 
 An experiment enters these programs as a pytree of arrays. So all experiments of one structure share them,
 whatever their numbers, and so do later calls of `identify`.
@@ -17,7 +17,7 @@ from jaxdd._jax.compiling import quick_jit
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import either
 from jaxdd.fem.basis import State
-from jaxdd.inverse.probes import Clock, Probes
+from jaxdd.inverse.probes import Probes, Schedule
 from jaxdd.problem.space import Space
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import with_state
@@ -28,7 +28,7 @@ from jaxdd.time.simulation import simulate
 
 
 class Outcome(NamedTuple):
-    """What a solve leaves behind: enough to tell why it failed, or to start the next one."""
+    """The status and the state of a solve: enough to tell why it failed, or to warm-start the next one."""
 
     status: Int[Array, ""]
     state: State
@@ -50,7 +50,7 @@ class Forward(eqx.Module):
     setup: Callable[[Any, Array], Any]
     initial: Callable[[Any], Start] | None
     probes: Probes
-    clock: Clock | None
+    schedule: Schedule | None
 
     def __call__(
         self, values: Any, guess: Outcome, throw: bool = False
@@ -67,15 +67,15 @@ class Forward(eqx.Module):
         self, space: Space, probes: Probes, values: Any, guess: Outcome, throw: bool
     ) -> tuple[Array, Outcome]:
         options: dict[str, Any] = {"solver": self.solver, "throw": throw}
-        if self.initial is None or self.clock is None:
+        if self.initial is None or self.schedule is None:
             start = with_state(space, guess.state, guess.status)
             solution = solve(space, self.setup(values, jnp.zeros(())), guess=start, **options)
             return probes(solution)[probes.channels], Outcome(solution.status, solution.values.state)
         first, setup = self.initial(values).solution, functools.partial(self.setup, values)
-        options |= {"dt": self.clock.dt, "steps": self.clock.steps, "scheme": self.scheme}
+        options |= {"dt": self.schedule.dt, "steps": self.schedule.steps, "scheme": self.scheme}
         run = simulate(space, setup, first, observe=probes, **options)
         series = jnp.concatenate([probes(first, fluxes=False)[None], run.observed])
-        return self.clock.interpolate(series, probes.channels), Outcome(run.final.status, guess.state)
+        return self.schedule.interpolate(series, probes.channels), Outcome(run.final.status, guess.state)
 
 
 @functools.partial(quick_jit, static_argnames="reverse")

@@ -1,4 +1,4 @@
-"""Gauss-Newton steps with Levenberg and Marquardt's damping."""
+"""The Levenberg-Marquardt method: Gauss-Newton steps, with a damping that follows the gain ratio."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ class LevenbergMarquardt:
             raise ValueError(f"damping must be finite and not negative, not {self.damping}.")
 
 
-class Linearized:
+class GaussNewtonModel:
     """The objective near a point, in the free variables: the readings linearised, the priors exact."""
 
     def __init__(self, parameters: Parameters, point: Point):
@@ -41,14 +41,15 @@ class Linearized:
         self._pull, self._gradient = point.residuals @ jacobian, point.gradient * slopes
         self._normal = jacobian.T @ jacobian
         self.curvature = float(self._normal.diagonal().max()) or 1.0
-        # Where an unknown presses against its bound, the map from its free variable bends most.
+        # Add the curvature of the bounds' transform where it dominates, as it does at an active bound.
         bend = self._gradient * parameters.bends(point.free)
         self._normal += np.diag(np.where(bend > self._normal.diagonal(), bend, 0.0))
 
     def step(self, damping: float) -> tuple[Vector, float]:
-        """The damped step and the decrease that it promises, which is zero if the step is too long.
+        """The damped step and its predicted decrease, which is zero if the step is too long.
 
-        Total variation is far from quadratic, and it is much cheaper to iterate on it here than with solves.
+        Total variation is far from quadratic. Iteratively reweighted least squares on this model deals with
+        it, and needs no solves.
         """
         parameters, point = self._parameters, self._point
         step, penalty, gain = np.zeros(len(parameters)), point.penalty, 0.0
@@ -68,12 +69,12 @@ class Linearized:
         return step, gain
 
     def remaining(self) -> tuple[float, float]:
-        """The way left to the minimum: in standard errors, and as the largest change of a free variable."""
+        """The Gauss-Newton step's length in standard errors (the Newton decrement), and its largest entry."""
         parameters = self._parameters
         units = np.where(parameters.bounded, 1.0, parameters.change / parameters.scale)
         hessian = self._hessian(self._point.penalty, parameters.slopes(self._point.free))
         hessian, gradient = hessian * np.outer(units, units), self._gradient * units
-        # The ridge keeps the search from following a valley that the data do not tell apart, without end.
+        # The ridge keeps the search from following a flat valley of the objective for ever.
         step = _solve(hessian, np.minimum(1.0, 1e-4 * hessian.diagonal()), gradient)
         return float(np.sqrt(abs(step @ gradient))), float(abs(step).max())
 
@@ -98,7 +99,7 @@ def iterate(
     objective: Objective, point: Point, options: LevenbergMarquardt, tolerance: float
 ) -> Iterator[tuple[Point, bool]]:
     """Yield the start and each accepted point, with whether it is the minimum. End if no step helps."""
-    local = Linearized(objective.parameters, point)
+    local = GaussNewtonModel(objective.parameters, point)
     damping = options.damping * local.curvature
     while True:
         yield point, local.is_minimum(tolerance)
@@ -115,5 +116,5 @@ def iterate(
                 break
             growth *= 2 if gain else 1
             damping = max(growth * damping, (1e-8 if gain else 1e-20) * local.curvature)
-        point, local = accepted, Linearized(objective.parameters, accepted)
+        point, local = accepted, GaussNewtonModel(objective.parameters, accepted)
         damping *= max(0.1, 1 - (2 * ratio - 1) ** 3)

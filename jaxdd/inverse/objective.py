@@ -56,7 +56,7 @@ class Point:
 
 
 class Term:
-    """One experiment's part."""
+    """One experiment's part of the objective. With few readings, its Jacobian is taken in reverse mode."""
 
     def __init__(self, experiment: Experiment, parameters: Parameters, name: str):
         table = experiment.observations
@@ -74,7 +74,7 @@ class Term:
         self.reverse = len(parameters) > max(len(self.rows), 16)
         wanted = self.rows if self.reverse else np.arange(len(parameters))
         room = len(self.data) if self.reverse else len(wanted)
-        # Wide enough to make up for the factorisation, and narrow enough for memory.
+        # Seeds in a chunk: enough to amortise the factorisation, and few enough to fit in memory.
         widest = 2 ** int(np.clip(np.log2(2e6 / space.unknowns), 2, 6))
         self.seeds = np.resize(wanted, (slots := -(-room // widest), -(-room // slots)))
         self.chunks = -(-len(wanted) // self.seeds.shape[1])
@@ -125,7 +125,7 @@ class Objective:
         self.failures, self.last_failure, self.interrupted = 0, "", False
 
     def first(self, derivative: Derivative) -> Point:
-        """The point at the start, where a failure is the user's to mend."""
+        """The point at the start. A failure there is raised, since there is nowhere to back off to."""
         try:
             return self.at(self.parameters.free(self.parameters.start), None, derivative)
         except Failure as failure:
@@ -166,7 +166,7 @@ class Objective:
         return point
 
     def attempt(self, free: Vector, near: Point, derivative: Derivative = None) -> Point | None:
-        """The same, or None where the optimiser must back off."""
+        """As `at`, but a failure is counted and gives None, so that the optimiser can shorten its step."""
         try:
             return self.at(free, near, derivative)
         except Failure as failure:

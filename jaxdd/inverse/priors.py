@@ -71,7 +71,7 @@ class LogNormal(Prior):
         return _of_squares(np.log(values / self._median) / self._deviation, 1 / (values * self._deviation))
 
     def log_density(self, values: Array) -> Array:
-        # The penalty is that of the logarithms, and a density of the values has their slope as a factor.
+        # The penalty is that of the logarithms, and the change of variables adds their log-Jacobian.
         logarithms = jnp.log(values / self._median)
         return -jnp.sum((logarithms / self._deviation) ** 2 / 2 + logarithms)
 
@@ -121,7 +121,7 @@ class _OfGradient(Prior):
 
 
 class H1(_OfGradient):
-    """Smoothness. The penalty is ½ weight ∫ |∇m|²."""
+    """First-order Tikhonov regularisation, for smoothness. The penalty is ½ weight ∫ |∇m|²."""
 
     def _density(self, squares: Any) -> tuple[Any, Any]:
         return squares / 2, 1.0

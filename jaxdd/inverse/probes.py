@@ -1,4 +1,4 @@
-"""From solutions to the readings of a table of observations."""
+"""The observation operator: from solutions to the readings of a table of observations."""
 
 import warnings
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from jaxdd.results.solution import Solution
 
 # Only a solve gives these. A state that was interpolated from a dict has zeros in their place.
 _DERIVED = ("pressure", "stress", "strain")
-# A reading within this share of a step from one is taken there.
+# A reading that is within this share of dt from the end of a step counts as taken there.
 _ON_A_STEP = 1e-6
 
 
@@ -31,7 +31,10 @@ def padded(array: np.ndarray) -> np.ndarray:
 
 
 class Probes(eqx.Module):
-    """The distinct places at which a solution is read, and which channel of them each row takes."""
+    """The distinct points and walls at which a solution is read.
+
+    Calling it gives one vector of all values there, and `channels` has each row's index into that.
+    """
 
     places: dict[str, tuple[Int[np.ndarray, " point"], Float[np.ndarray, "point dim"]]]
     walls: tuple[str, ...] = eqx.field(static=True)
@@ -96,8 +99,8 @@ def _wall(mesh: Mesh, name: str) -> str:
     return name
 
 
-class Clock(eqx.Module):
-    """For each row, the step at or after its time, and the share of the step before in its interpolation."""
+class Schedule(eqx.Module):
+    """Linear interpolation in time: each row's step at or `after` it, and the weight of the one before."""
 
     dt: Float[np.ndarray, ""]
     after: Int[np.ndarray, " row"]
@@ -105,7 +108,7 @@ class Clock(eqx.Module):
     steps: int = eqx.field(static=True)
 
     @staticmethod
-    def of(table: Observations, initial: Solution | Mapping[str, Any] | None, dt: float) -> "Clock":
+    def of(table: Observations, initial: Solution | Mapping[str, Any] | None, dt: float) -> "Schedule":
         solved = isinstance(initial, Solution)
         start = float(initial.time) if isinstance(initial, Solution) else 0.0
         position = (table.times - start) / dt
@@ -134,7 +137,7 @@ class Clock(eqx.Module):
             )
         after = np.maximum(np.ceil(position), 1).astype(int)
         share = np.where(fluxes | derived, np.nan, after - position)
-        return Clock(np.asarray(dt, float), padded(after), padded(share), int(after.max()))
+        return Schedule(np.asarray(dt, float), padded(after), padded(share), int(after.max()))
 
     def interpolate(
         self, series: Float[Array, "instant channel"], channels: Int[np.ndarray, " row"]

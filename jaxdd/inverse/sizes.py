@@ -1,4 +1,4 @@
-"""What counts as a large change of an unknown whose start does not tell.
+"""Automatic scaling of unknowns whose starting value does not tell what a large change is.
 
 A start of 293 K says nothing about how far a wall's temperature may vary, and a start of zero nothing about
 its unit. The search and the report measure steps and errors against these changes instead.
@@ -24,7 +24,7 @@ _SAMPLES = 16
 _FLAT = 1e-10
 # In units of the noise: the least change of the readings that counts as large.
 _NOTICEABLE = 10.0
-# Over this share of a large change the readings must be roughly linear; or else it shrinks, a few times.
+# The readings must be roughly linear over this share of a change. If not, it is divided and tried again.
 _TRIAL, _SHRINKING, _ATTEMPTS = 0.05, 30.0, 3
 
 
@@ -85,7 +85,10 @@ def _changes_of_levels(terms: Sequence[Term], values: Vector, directions: np.nda
 def _prescribed(
     forward: Forward, values: Array, directions: Float[Array, "direction entry"], times: Array
 ) -> tuple[dict[str, Array], Array, Array]:
-    """The scalars' given values, the initial readings and the points, each above its slopes."""
+    """The scalars' given values, the initial readings and the mesh's points.
+
+    Each array has the values in row 0, and then their derivatives along the `directions`.
+    """
 
     def levels(vector: Array) -> tuple[dict[str, Array], Array, Array]:
         space = forward.space(vector)

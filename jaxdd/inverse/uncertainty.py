@@ -13,7 +13,7 @@ from jaxdd.inverse.unknowns import Parameters, Vector
 WEAK = 2.0
 # Singular values below this fraction of the largest are the solver's own error.
 _NULL = 1e-8
-_INVOLVED = 1e-5
+_INVOLVED = 1e-5  # a quantity with a larger share in the null space has an infinite error
 
 
 def spectrum(matrix: np.ndarray) -> tuple[Vector, Float[np.ndarray, "direction entry"]]:
@@ -31,10 +31,10 @@ def digits(value: float, error: float) -> str:
 
 
 class Uncertainty:
-    """The Gaussian around a point that the linearised readings and the priors give.
+    """The Laplace approximation of the posterior at a point, with the Gauss-Newton Hessian.
 
-    It works with the Jacobian, since forming the Hessian would lose half the digits that tell a weak
-    direction from a missing one, and with each unknown in units of its `sizes`.
+    It takes the SVD of the Jacobian, with each unknown in units of its `sizes`. Forming the Hessian would
+    lose half the digits that tell a weak direction from a missing one.
     """
 
     def __init__(self, parameters: Parameters, point: Point):
@@ -58,7 +58,7 @@ class Uncertainty:
 
     @functools.cached_property
     def correlation(self) -> Float[np.ndarray, "entry entry"]:
-        """Its limit under a prior that grows ever wider, where some errors are infinite."""
+        """Where errors are infinite, this is the limit under a prior that grows ever wider."""
         free = np.isinf(self.errors)
         factor = np.vstack([self._spread * ~free, self._null * free])
         factor /= np.linalg.norm(factor, axis=0)
@@ -73,11 +73,11 @@ class Uncertainty:
 
     @functools.cached_property
     def resolution(self) -> Vector:
-        """Each entry's share in the number of combinations that the data, and not the priors, determine."""
+        """The diagonal of the resolution matrix. Its sum counts the combinations that the data determine."""
         return ((self._data @ self._spread.T @ self._spread) * self._data).sum(0)
 
     def seen_of_few(self) -> Float[np.ndarray, "row few"]:
-        """The data's Jacobian by the `few`, less all that the fields and networks could imitate."""
+        """The Jacobian's columns of the `few`, orthogonalised against those of the fields and networks."""
         few, many = self.parameters.few, self.parameters.many
         if not many:
             return self._data
@@ -87,7 +87,7 @@ class Uncertainty:
 
 
 def _sizes(parameters: Parameters, values: Vector, influence: Vector) -> Vector:
-    """What an error is measured against: the value itself, unless zero has no meaning or may well be it."""
+    """The scale of each error: the value's size, unless its zero is arbitrary or the value may be zero."""
     distances = np.where(parameters.bounded, parameters.distances(values), 1.0)
     on_bound = (distances < 0.01 * parameters.distances(parameters.declared)) & (distances * influence < 0.05)
     signed = (parameters.lower >= 0) | (parameters.upper <= 0)

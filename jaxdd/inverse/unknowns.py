@@ -177,7 +177,7 @@ class Parameters:
         return {name: self.unknowns[name].unflatten(vector[part]) for name, part in self.parts.items()}
 
     def distances(self, values: Vector) -> Vector:
-        """From the nearest bound."""
+        """The distance of each value from its nearest bound."""
         return np.minimum(values - self.lower, self.upper - values)
 
     # Each branch is computed for all entries, and is NaN or infinite for those that do not take it.
@@ -197,7 +197,7 @@ class Parameters:
         return self._select(between, self._sign * np.exp(free), self.scale)
 
     def bends(self, free: Vector) -> Vector:
-        """The second derivative of `values` over the first."""
+        """The second derivative of `values` by the free variable, divided by the first."""
         return self._select(-np.tanh(free / 2), 1.0, 0.0)
 
     def penalty(self, values: Vector, names: Sequence[str] | None = None) -> Penalty:

@@ -10,7 +10,7 @@ from small_study import POINTS, identify
 
 import jaxdd
 from jaxdd import inverse
-from jaxdd.inverse.probes import Clock
+from jaxdd.inverse.probes import Schedule
 
 TRUTH = {"hot": 0.5, "gamma": 50.0, "source": 2.0, "salt": 0.7}
 START = {"hot": 0.9, "gamma": 120.0, "source": 0.0, "salt": 0.0}
@@ -129,7 +129,7 @@ def test_times_that_are_no_seconds_are_refused(times, message):
 
 def test_the_first_step_is_interpolated_only_from_what_the_initial_state_has():
     pressures = inverse.sensors("pressure", [(0.5, 0.5)], [[np.nan], [1.0]], noise=1, times=[0.05, 0.175])
-    np.testing.assert_allclose(Clock.of(pressures, {}, 0.1).share[:2], [np.nan, 0.25])
+    np.testing.assert_allclose(Schedule.of(pressures, {}, 0.1).share[:2], [np.nan, 0.25])
     velocities = inverse.sensors("velocity_x", [(0.5, 0.5)], times=[0.05])
     with pytest.warns(UserWarning, match="interpolated from rest"):
-        Clock.of(velocities, {"temperature": 1.0}, 0.1)
+        Schedule.of(velocities, {"temperature": 1.0}, 0.1)
