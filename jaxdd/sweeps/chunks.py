@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxdd._jax.compiling import quick_jit
 from jaxdd._jax.marks import ROOT
-from jaxdd.sweeps.devices import Team
+from jaxdd.sweeps.devices import DevicePool
 from jaxdd.sweeps.member import Guesses, Outputs, Task
 
 
@@ -33,7 +33,7 @@ class Layout:
     def of(members: int, chain: int, size: int, devices: int, on_host: bool) -> "Layout":
         chains = math.ceil(members / chain)
         share = math.ceil(chains / devices)
-        # Blocks are long where members take turns, and tall where rows run side by side.
+        # On the host, members run in sequence, so chunks follow the chains. A device vectorises over rows.
         rows = _evened(share, max(1, size // chain) if on_host else size)
         return Layout(members, chain, rows, _evened(chain, size // rows))
 
@@ -58,31 +58,35 @@ def _evened(total: int, most: int) -> int:
 
 @functools.partial(quick_jit, static_argnums=0)
 def run_chunks(
-    team: Team, task: Task, guesses: Guesses, members: list[Array], real: Bool[Array, "device row column"]
+    pool: DevicePool,
+    task: Task,
+    guesses: Guesses,
+    members: list[Array],
+    real: Bool[Array, "device row column"],
 ) -> tuple[Guesses, Outputs]:
     """One chunk on each device."""
-    return team.spread(lambda task, part: _chunk(task, *part), task, (guesses, members, real))
+    return pool.spread(lambda task, part: _chunk(task, *part), task, (guesses, members, real))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def run_whole(team: Team, layout: Layout, task: Task, batch: list[Array]) -> Outputs:
+def run_whole(pool: DevicePool, layout: Layout, task: Task, batch: list[Array]) -> Outputs:
     """All of a sweep in one program, which JAX can transform."""
     layout = dataclasses.replace(layout, columns=layout.chain)
-    bands = range(math.ceil(layout.bands / len(team)) * len(team))
+    bands = range(math.ceil(layout.bands / len(pool)) * len(pool))
     table = np.stack([layout.block(band, 0) for band in bands])
-    table = table.reshape(len(team), -1, layout.rows, layout.chain)
+    table = table.reshape(len(pool), -1, layout.rows, layout.chain)
 
     def share(task: Task, part: Any) -> Outputs:
         return jax.lax.map(lambda chunk: _chunk(task, task.no_guesses(layout.rows), *chunk)[1], part)
 
-    outputs = team.spread(share, task, ([leaf[table] for leaf in batch], table >= 0))
+    outputs = pool.spread(share, task, ([leaf[table] for leaf in batch], table >= 0))
     return jax.tree.map(lambda x: x.reshape(table.size, *x.shape[table.ndim :])[: layout.members], outputs)
 
 
 def _chunk(
     task: Task, guesses: Guesses, members: list[Array], real: Bool[Array, "row column"]
 ) -> tuple[Guesses, Outputs]:
-    # Reverse mode keeps only each member's roots, and works out the rest again without solving.
+    # Reverse mode saves only each member's converged states, and recomputes the rest without solving.
     @functools.partial(
         jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(ROOT)
     )

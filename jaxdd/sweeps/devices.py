@@ -14,20 +14,20 @@ _AXIS = "jaxdd_sweep"
 
 
 @dataclasses.dataclass(frozen=True)
-class Team:
+class DevicePool:
     """The devices of a sweep. The process that holds the first one leads: it alone touches the folder."""
 
     devices: tuple[Any, ...]
 
     @staticmethod
-    def of(devices: Sequence[Any] | None) -> "Team":
+    def of(devices: Sequence[Any] | None) -> "DevicePool":
         if devices is None:
-            return Team(tuple(jax.devices()))
+            return DevicePool(tuple(jax.devices()))
         if not isinstance(devices, Sequence) or not all(isinstance(d, jax.Device) for d in devices):
             raise TypeError(f"devices must be a list such as jax.devices()[:2], not {devices!r}.")
         if len(set(devices)) < len(devices) or not set(devices) & set(jax.local_devices()):
             raise ValueError(f"devices must be distinct, and one must belong to this process. Got {devices}.")
-        return Team(tuple(devices))
+        return DevicePool(tuple(devices))
 
     def __len__(self) -> int:
         return len(self.devices)

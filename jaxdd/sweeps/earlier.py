@@ -1,4 +1,4 @@
-"""The solutions and fields in folders of jaxdd 0.1, which kept other numbers under other names."""
+"""Converting the solutions and fields in sweep folders of jaxdd 0.1, which stored other arrays."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -20,7 +20,7 @@ _NAMES = {
 
 
 def renamed(places: list[str]) -> list[str]:
-    """The places of a result's arrays, as they are called now."""
+    """The pytree paths of a result's arrays, with today's attribute names."""
     names = {
         place.removesuffix(sign) + old: place.removesuffix(sign) + new
         for sign, changes in _NAMES.items()
@@ -61,7 +61,7 @@ def complete(stored: dict[str, np.ndarray], place: str, like: Solution | Field) 
 
 
 def count_steps(stored: dict[str, Any], places: Iterable[str]) -> None:
-    """A run that has no count of its time steps was uniform, and took one for each time that it reached."""
+    """Fill in `time_steps` for old runs. Their steps were uniform, so it equals `completed`."""
     for place in places:
         run = place.removesuffix(".time_steps")
         if run != place and (completed := stored.get(f"{run}.completed")) is not None:

@@ -15,7 +15,7 @@ from jaxdd._jax.interpreter import Verdict
 from jaxdd._runtime import faults, version
 from jaxdd._runtime.files import atomic_path
 from jaxdd.sweeps.chunks import Layout
-from jaxdd.sweeps.devices import Team
+from jaxdd.sweeps.devices import DevicePool
 from jaxdd.sweeps.earlier import renamed
 from jaxdd.sweeps.member import Outputs
 
@@ -36,7 +36,7 @@ class Chunk:
 
     members: np.ndarray
     outputs: Outputs
-    places: list[str]  # of the values in the function's result
+    places: list[str]  # the pytree paths of the values in the function's result
     guesses: list[Any]
 
 
@@ -76,11 +76,11 @@ class Folder:
     """A folder and the index in it. All processes call its methods together."""
 
     path: Path
-    team: Team
+    pool: DevicePool
     index: Index
 
     @staticmethod
-    def open(path: Path, team: Team, fresh: Index | None = None) -> "Folder":
+    def open(path: Path, pool: DevicePool, fresh: Index | None = None) -> "Folder":
         """The folder at `path`, which gets the `fresh` index unless it holds chunks."""
         file = path / INDEX
 
@@ -97,11 +97,11 @@ class Folder:
                     scratch.write_text(fresh.to_json())
             return file.read_bytes()
 
-        return Folder(path, team, Index.from_json(team.from_leader(content), file))
+        return Folder(path, pool, Index.from_json(pool.from_leader(content), file))
 
     def read(self, band: int, stage: int) -> Chunk | None:
         file = self._file(band, stage)
-        content = self.team.from_leader(lambda: file.read_bytes() if file.exists() else b"-")
+        content = self.pool.from_leader(lambda: file.read_bytes() if file.exists() else b"-")
         if content == b"-":
             return None
         try:
@@ -136,7 +136,7 @@ class Folder:
                 np.savez(scratch, inputs=json.dumps(self.index.inputs), **arrays)
             return b""
 
-        self.team.from_leader(save)
+        self.pool.from_leader(save)
 
     def _file(self, band: int, stage: int) -> Path:
         return self.path / f"chunk-{band:05}-{stage:05}.npz"

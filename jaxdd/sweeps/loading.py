@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from jaxdd._jax.interpreter import Verdict
 from jaxdd._runtime.faults import Fault
 from jaxdd._runtime.status import Status
-from jaxdd.sweeps.devices import Team
+from jaxdd.sweeps.devices import DevicePool
 from jaxdd.sweeps.folder import INDEX, Folder, plain
 from jaxdd.sweeps.member import Outputs
 from jaxdd.sweeps.sweep import Sweep, concluded
@@ -35,7 +35,7 @@ def load_folder(path: str | os.PathLike[str]) -> Sweep:
         raise IsADirectoryError(
             f"{path} is a folder, but has no {INDEX}. Give the name of a restart file, or a sweep's folder."
         )
-    folder = Folder.open(path, Team.of(jax.local_devices()[:1]))
+    folder = Folder.open(path, DevicePool.of(jax.local_devices()[:1]))
     layout = folder.index.layout
     status, values = np.full(layout.members, Status.NOT_COMPUTED, np.int32), dict[str, np.ndarray]()
     sizes = collections.defaultdict[Fault, np.ndarray](lambda: np.zeros(layout.members))

@@ -1,4 +1,4 @@
-"""One member of a sweep: its values and status, its start from a neighbour, and its derivative."""
+"""One member of a sweep: its values and status, its warm start, and its derivative."""
 
 import functools
 from collections import OrderedDict
@@ -17,7 +17,7 @@ from jaxdd._jax.interpreter import Slot, Verdict, interpret, survey
 from jaxdd._jax.isolation import isolated
 from jaxdd._jax.tracing import Traced, trace
 
-Guesses = list[tuple[Array, Array]]  # for each slot, a state and whether it is usable
+Guesses = list[tuple[Array, Array]]  # for each call of `solve` (a slot), a state and whether it is usable
 
 
 class Outputs(NamedTuple):
@@ -57,12 +57,12 @@ class Task(eqx.Module):
 
     @property
     def on_host(self) -> bool:
-        """Whether members take turns. They run side by side only if all their solves stay on the device."""
+        """Whether members run in sequence. They run under `vmap` only if all solves stay on the device."""
         return survey(self.function.program.jaxpr).on_host != {False}
 
     @property
     def places(self) -> list[str]:
-        """Where each value stands in the function's result, such as `[0]['Nu']`."""
+        """The pytree path of each array of the function's result, such as `[0]['Nu']`."""
         return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.function.shapes)]
 
     def no_guesses(self, *axes: int) -> Guesses:

@@ -18,7 +18,7 @@ from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.sweeps.earlier import complete, count_steps
 from jaxdd.sweeps.folder import DIFFERENCES, Chunk, Folder, Index, plain
 from jaxdd.sweeps.member import Outputs, Task
-from jaxdd.sweeps.rounds import Rounds, Turn
+from jaxdd.sweeps.rounds import Job, Runner
 
 # Two programs agree within this share of an array's largest entry: solves and adjoints are more accurate.
 _AGREEMENT = 1e-6
@@ -27,29 +27,29 @@ _NOISE = 1e-9
 _EFFORT = (".steps", ".factorizations")  # counts of work may change at will
 
 
-def stored_chunks(folder: Folder, own: Index, rounds: Rounds) -> list[tuple[Turn, Chunk]]:
+def stored_chunks(folder: Folder, own: Index, runner: Runner) -> list[tuple[Job, Chunk]]:
     """The chunks that need not be run again, as the task would give them. Raises for another sweep's."""
     changed = [key for key in DIFFERENCES if folder.index.inputs[key] != own.inputs[key]]
     retuned = changed == ["captured"] and folder.index.software == own.software
     if retuned or set(changed) - {"function", "captured"}:
         _refuse(folder, own, changed)
 
-    stored, unknown, cold = list[tuple[Turn, Chunk]](), set[str](), rounds.cold()
+    stored, unknown, cold = list[tuple[Job, Chunk]](), set[str](), runner.cold()
     stranded = set[int]()
     try:
-        for band in range(rounds.layout.bands):
+        for band in range(runner.layout.bands):
             guesses = cold
-            for stage in range(rounds.layout.stages(band)):
+            for stage in range(runner.layout.stages(band)):
                 if (chunk := folder.read(band, stage)) is None:
                     if not _alike(guesses, cold):
                         stranded.add(band)
                     break
-                stored.append((Turn(band, stage, guesses), _converted(chunk, rounds.task, unknown)))
+                stored.append((Job(band, stage, guesses), _converted(chunk, runner.task, unknown)))
                 guesses = chunk.guesses
         if changed and not stored:
             raise _Disagreement("No chain is stored from its start, so no member can be compared.")
-        if stored and (changed or rounds.task.function.program.fingerprint.calls_python):
-            _compare(stored, rounds)
+        if stored and (changed or runner.task.function.program.fingerprint.calls_python):
+            _compare(stored, runner)
     except _Disagreement as difference:
         _refuse(folder, own, changed or ["function"], f" {difference}")
     if unknown:
@@ -59,8 +59,8 @@ def stored_chunks(folder: Folder, own: Index, rounds: Rounds) -> list[tuple[Turn
             "use another folder.",
             stacklevel=3,
         )
-    # A chain that cannot go on from its stored state begins again: a cold start could change its branch.
-    return [(turn, chunk) for turn, chunk in stored if turn.band not in stranded]
+    # A chain whose stored warm start no longer fits is run again: a cold start midway could change branch.
+    return [(job, chunk) for job, chunk in stored if job.band not in stranded]
 
 
 class _Disagreement(Exception):
@@ -114,35 +114,35 @@ def _converted(chunk: Chunk, task: Task, unknown: set[str]) -> Chunk:
     return dataclasses.replace(chunk, outputs=Outputs(values, verdict), places=task.places)
 
 
-def _compare(stored: list[tuple[Turn, Chunk]], rounds: Rounds) -> None:
+def _compare(stored: list[tuple[Job, Chunk]], runner: Runner) -> None:
     """Compute one stored member again, from the start that it had."""
-    cold = rounds.cold()
+    cold = runner.cold()
     candidates = [
-        (chunk.outputs.verdict.status[row] == 0, int(chunk.members[row]), turn, chunk, row)
-        for turn, chunk in stored
-        if _alike(turn.guesses, cold)
-        for row in _leading(chunk, rounds.layout.chain)
+        (chunk.outputs.verdict.status[row] == 0, int(chunk.members[row]), job, chunk, row)
+        for job, chunk in stored
+        if _alike(job.guesses, cold)
+        for row in _leading(chunk, runner.layout.chain)
     ]
     # The first members of a batch are often trivial, and a failed one says little.
-    _, member, turn, chunk, row = max(candidates, key=lambda candidate: candidate[:2])
-    again = rounds.run([turn], only=member)[0].outputs
+    _, member, job, chunk, row = max(candidates, key=lambda candidate: candidate[:2])
+    again = runner.run([job], only=member)[0].outputs
     if (new := again.verdict.status[0]) != (old := chunk.outputs.verdict.status[row]):
         raise _Disagreement(f"Member {member} had status {old}, and now has {new}.")
-    tree = rounds.task.function.program.structure.unflatten
+    tree = runner.task.function.program.structure.unflatten
     before = _parts(tree(value[row] for value in chunk.outputs.values))
     now = _parts(tree(value[0] for value in again.values))
     columns = zip(*(other.outputs.values for _, other in stored), strict=True)
     overall = _parts(tree(max(map(_largest, column)) for column in columns))
     for place, part in before.items():
         if isinstance(part, Solution | Field):
-            recomputed = _substance(now[place])
-            for what, old in _substance(part).items():
+            recomputed = _observables(now[place])
+            for what, old in _observables(part).items():
                 _require_same(f"for member {member} of values{place}, {what}", old, recomputed[what], 0)
         elif not place.endswith(_EFFORT):
             _require_same(f"values{place}[{member}]", part, now[place], _NOISE * overall[place])
 
 
-def _substance(batch: Solution | Field) -> dict[str, np.ndarray]:
+def _observables(batch: Solution | Field) -> dict[str, np.ndarray]:
     """The norms, fluxes and time of a solution, which do not depend on how it is stored.
 
     The flow and the pair are compared as one array, since a fluid at rest is all rounding error. A further
@@ -173,7 +173,7 @@ def _require_same(what: str, before: np.ndarray, now: np.ndarray, noise: float) 
 
 
 def _leading(chunk: Chunk, chain: int) -> list[int]:
-    """In each chain of a chunk, the first member that converged, or else the first: it needs no other."""
+    """The row of each chain's first converged member, or else of its first. It depends on no other there."""
     chains, failed = chunk.members // chain, chunk.outputs.verdict.status != 0
     order = np.lexsort((failed, chains))
     return order[np.unique(chains[order], return_index=True)[1]].tolist()

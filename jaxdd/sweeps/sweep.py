@@ -20,11 +20,11 @@ from jaxdd._runtime.status import Status
 from jaxdd.results.solution import messages
 from jaxdd.solvers.options import require_count
 from jaxdd.sweeps.chunks import Layout, run_whole
-from jaxdd.sweeps.devices import Team
+from jaxdd.sweeps.devices import DevicePool
 from jaxdd.sweeps.folder import DIFFERENCES, Folder, Index
 from jaxdd.sweeps.member import Outputs, Task
 from jaxdd.sweeps.resuming import stored_chunks
-from jaxdd.sweeps.rounds import Rounds
+from jaxdd.sweeps.rounds import Runner
 
 
 class Sweep(eqx.Module):
@@ -87,11 +87,11 @@ def sweep(
     else:
         warm, chain = True, min(require_count("warm_start", warm_start, 1), count)
     nested = marks.sweeping.value
-    team = Team.of(jax.local_devices()[:1] if nested else devices)
+    pool = DevicePool.of(jax.local_devices()[:1] if nested else devices)
 
     shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays]
     task = Task.of(lambda member: function(rebuild(member)), shapes, warm)
-    layout = Layout.of(count, chain, chunk_size, len(team), task.on_host)
+    layout = Layout.of(count, chain, chunk_size, len(pool), task.on_host)
 
     # Under jit even constants are traced, and nothing can be run from Python.
     if is_traced((task, arrays, jax.lax.add(0, 0))):
@@ -100,12 +100,12 @@ def sweep(
                 "folder= writes files, which cannot be done under jit, grad or vmap. "
                 "Call sweep directly, and take the derivative inside its function."
             )
-        outputs = run_whole(team, layout, task, arrays)
+        outputs = run_whole(pool, layout, task, arrays)
         if nested:
             outputs = marks.report(outputs, outputs.verdict.status, task.on_host)
     else:
         store, stored = None, []
-        if folder is not None or not team.alone:
+        if folder is not None or not pool.alone:
             inputs = {
                 "batch": fingerprint.of_arrays(arrays),
                 "function": task.function.program.fingerprint.operations,
@@ -113,13 +113,13 @@ def sweep(
                 "warm_start": chain,
                 "chunk_size": chunk_size,
             }
-            _require_agreement(team, inputs, folder is not None)
+            _require_agreement(pool, inputs, folder is not None)
         if folder is not None:
             own = Index(inputs, layout, task.places)
-            store = Folder.open(Path(folder), team, own)
+            store = Folder.open(Path(folder), pool, own)
             layout = store.index.layout  # which lets a folder resume on any number of devices
-            stored = stored_chunks(store, own, Rounds(team, layout, task, arrays))
-        outputs = Rounds(team, layout, task, arrays).finish(stored, store, progress)
+            stored = stored_chunks(store, own, Runner(pool, layout, task, arrays))
+        outputs = Runner(pool, layout, task, arrays).finish(stored, store, progress)
     return concluded(task.function.program.structure, outputs)
 
 
@@ -154,12 +154,12 @@ def _split(batch: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]
     return jax.tree.leaves(varying), lambda leaves: eqx.combine(jax.tree.unflatten(structure, leaves), shared)
 
 
-def _require_agreement(team: Team, inputs: dict[str, Any], has_folder: bool) -> None:
-    if team.alone:
+def _require_agreement(pool: DevicePool, inputs: dict[str, Any], has_folder: bool) -> None:
+    if pool.alone:
         return
     facts = {DIFFERENCES[key]: str(value) for key, value in inputs.items()}
     facts["a folder where another has none"] = str(has_folder)
-    seen = team.gather(np.array([list(fact.encode().ljust(64)) for fact in facts.values()], np.uint8))
+    seen = pool.gather(np.array([list(fact.encode().ljust(64)) for fact in facts.values()], np.uint8))
     if changed := list(itertools.compress(facts, (seen != seen[0]).any((0, 2)))):
         raise ValueError(
             f"One process calls sweep with {', and '.join(changed)}. All must make the same call; "

@@ -222,7 +222,7 @@ def test_solutions_may_gain_arrays_and_take_other_steps(tmp_path, monkeypatch):
 
     monkeypatch.setattr(resuming, "Solution", Later)
     monkeypatch.setattr(resuming, "complete", lambda *_: None)
-    monkeypatch.setattr(resuming, "_substance", lambda solution: {"state": solution.state})
+    monkeypatch.setattr(resuming, "_observables", lambda solution: {"state": solution.state})
     run(tmp_path, lambda x: Earlier(5, root(x)[0]))
     (tmp_path / "chunk-00001-00001.npz").unlink()
     with pytest.raises(ValueError, match="member 4 of values, state is 10"):
