@@ -210,7 +210,7 @@ class Space:
         if not isinstance(order, int | np.integer) or order not in _ORDERS:
             raise ValueError(f"order must be an integer from 0 to {_ORDERS[-1]}, not {order!r}.")
         measure = AXISYMMETRIC if mesh.is_axisymmetric else CARTESIAN
-        schemes = _named("flow", flow, FLOWS)(measure), _named("transport", transport, TRANSPORTS)(measure)
+        schemes = _named("flow", flow, FLOWS, measure), _named("transport", transport, TRANSPORTS, measure)
         self._start(mesh, Tables.of(mesh, operator.index(order), *schemes))
 
     def _start(self, mesh: Mesh, tables: Tables) -> None:
@@ -386,7 +386,13 @@ def _bulges(tables: Tables, neighbours: Neighbours) -> Float[Array, "side cell"]
     return scatter(tables.vertices.size, walls.sides * shape[1] + walls.cells, shares).reshape(shape)
 
 
-def _named(role: str, name: str, schemes: dict[str, Any]) -> Any:
+def _named(role: str, name: str, schemes: dict[str, Any], measure: Measure) -> Any:
     if not isinstance(name, str) or name not in schemes:
         raise ValueError(f"{role} must be one of {list(schemes)}, not {name!r}.")
-    return schemes[name]
+    return _instance(schemes[name], measure)
+
+
+@functools.cache
+def _instance(scheme: Callable[[Measure], Any], measure: Measure) -> Any:
+    """One for all spaces, since kernels are cached by its bound methods, which compare by identity."""
+    return scheme(measure)
