@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxdd._jax.arrays import xp
 from jaxdd.fem.tensors import Scalar, Tensor, Vector, stack
@@ -27,6 +27,10 @@ class Measure:
     def directions(self, dim: int) -> int:
         """The rows of a stress or a strain."""
         return dim
+
+    def straight(self, dim: int) -> Bool[np.ndarray, " dim"]:
+        """The coordinates that point the same way everywhere. The others cancel round the body."""
+        return np.ones(dim, bool)
 
     def weighted(self, values: Any, at: Any) -> Any:
         return values
@@ -62,6 +66,9 @@ class Axisymmetric(Measure):
 
     def directions(self, dim: int) -> int:
         return 3
+
+    def straight(self, dim: int) -> Bool[np.ndarray, " dim"]:
+        return np.array([False, True])
 
     def weighted(self, values: Any, at: Any) -> Any:
         return 2 * np.pi * at.x[0] * values

@@ -45,9 +45,9 @@ class Surface(Record):
             return 1.0
         facets = constant(Boundary(tables.basis(self.cells), self.cells, self.sides))
         sums = scatter(
-            len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.sizes, facets.sizes])
+            len(self.cells), self.pieces, xp.vstack([-facets.normals[:, 0] * facets.areas, facets.areas])
         )
-        net, slack = sums[:-1], _ROUNDING * sums[-1]
+        net, slack = sums[:-1] * tables.measure.straight(tables.dim)[:, None], _ROUNDING * sums[-1]
         leading = xp.take_along_axis(net, (abs(net) >= abs(net).max(0) - slack).argmax(0)[None], 0)[0]
         return take(xp.where(leading < -slack, -1.0, 1.0), self.pieces)
 
@@ -135,11 +135,11 @@ def _inside(space: Space, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mesh, topology = space.mesh, space.mesh.topology
     cells, sides = topology.facet_cells[facets, 0], topology.facet_sides[facets, 0].astype(int)
     geometry, each = space.tables.basis(cells).geometry, np.arange(len(facets))
-    outward = np.asarray(geometry.normals * geometry.facet_sizes)[:, sides, each].T
+    outward = np.asarray(geometry.normals * geometry.areas)[:, sides, each].T
     pieces, signs, shifts = _unrolled(mesh, cells, sides, np.sign(np.asarray(geometry.determinant)[0]))
     on_facet = mesh.points[topology.cells[cells, (sides == 0).astype(int)]] + shifts
     inward = -signs[:, None] * outward
-    reach = ((on_facet - on_facet.mean(0)) * inward).sum(1)
+    reach = ((on_facet - on_facet.mean(0) * geometry.measure.straight(mesh.dim)) * inward).sum(1)
     return (signs * np.where(np.bincount(pieces, reach) > 0, -1, 1)[pieces] < 0).astype(int), pieces
 
 

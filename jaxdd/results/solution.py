@@ -67,8 +67,7 @@ class Solution(eqx.Module):
 
         With `total`, what the fluid carries is added. Through an interface, the positive direction is that of
         the axis which it mostly faces, such as +y for a layer; through a closed one it is inwards. The joined
-        walls of a periodic mesh count as the boundaries that they were. On an axisymmetric mesh the direction
-        is judged in its plane, so that through a cylinder or a sphere round the axis it is outwards.
+        walls of a periodic mesh count as the boundaries that they were.
         """
         where, on_wall = self._with_fluxes(name), name in self.space.unmoved.mesh.boundaries
         if on_wall and not total:

@@ -238,3 +238,19 @@ def test_derivatives_by_the_model_and_the_shape(flow):
 
     difference = (inflow(1.0001) - inflow(0.9999)) / 2e-4
     assert float(jax.jit(jax.grad(inflow))(1.0)) == pytest.approx(float(difference), rel=1e-6)
+
+
+@coarse
+def test_an_interface_is_oriented_as_the_surface_that_it_sweeps():
+    """A disc counts upwards. A tube and a closed can count inwards."""
+    plain = jaxdd.rectangle(4, 4)
+    x, y = plain.points[plain.topology.facets].T
+    side = (x == 0.5).all(0)
+    lids = (np.isin(y, (0.25, 0.75)) & (y == y[0]) & (x <= 0.5)).all(0)
+    named = {"disc": (y == 0.5).all(0), "tube": side, "can": lids | side & (abs(y - 0.5) < 0.3).all(0)}
+    interfaces = {name: plain.topology.facets[mask] for name, mask in named.items()}
+    mesh = jaxdd.Mesh(plain.points, plain.cells, plain.boundaries, None, interfaces).axisymmetric()
+    walls = {"temperature": {"right": 0.0}, "concentration": {"bottom": 1.0, "top": 0.0}}
+    solution = jaxdd.solve(Space(mesh, flow="darcy"), cavity(alpha=(0.0, 0.0), source=(-1.0, 0.0), **walls))
+    found = [solution.flux("disc")[1], solution.flux("tube")[0], solution.flux("can")[0]]
+    assert_allclose(found, [np.pi / 2, np.pi / 4, np.pi / 8])
