@@ -184,6 +184,37 @@ def elder(repeats, **options):
     )
 
 
+def tracers(repeats, count, chain=False, **options):
+    """A Darcy cavity with so many decaying tracers. In a chain each decays into the next."""
+
+    def tracer(index):
+        def source(at):
+            return (at[f"n{index - 1}"] if chain and index else 0.0) - at[f"n{index}"]
+
+        return jaxdd.Scalar(1 / (1 + index / 16), walls={"left": 1.0}, source=jaxdd.Law(source))
+
+    scalars = {f"n{index}": tracer(index) for index in range(count)}
+    model = jaxdd.Model.from_darcy_numbers(rayleigh=100, temperature=WALLS, scalars=scalars)
+    make, solver = spaces(jaxdd.rectangle(40, 40, grading=0.6), flow="darcy"), jaxdd.Newton(**options)
+    return measure(
+        make, lambda space, model: numbers(jaxdd.solve(space, model, solver=solver)), model, repeats
+    )
+
+
+def steps(repeats, flow="pseudostress", **options):
+    """100 steps of BDF2 on 200 cells, where Python's own time shows: plain, and as one program."""
+    space, solver = jaxdd.Space(jaxdd.rectangle(10, 10, grading=0.6), flow=flow), jaxdd.Newton(**options)
+
+    def nusselt(rayleigh):
+        model = porous(rayleigh=rayleigh)
+        return jaxdd.simulate(space, model, {}, dt=0.002, steps=100, solver=solver).final.flux("left")[0]
+
+    plain = measure(lambda: space, lambda _, rayleigh: {"nusselt": nusselt(rayleigh)}, 1e4, repeats)
+    run, compilation = compiled(nusselt, 1e4)
+    run()
+    return plain | {"compile": compilation, "jit": statistics.median(seconds(run) for _ in range(repeats))}
+
+
 def without_mkl(repeats, case, **options):
     """A case as on a Mac or an ARM machine."""
     jaxdd.linear.direct.pardiso.available = jaxdd.linear.direct.pardiso.broken = lambda: False

@@ -138,6 +138,25 @@ def without_mkl():
         print(f"{RACES[case][0]}: RSLAB takes {ratio:.1f} times as long as PARDISO")
 
 
+def tracers():
+    for chain, name in ((False, "independent tracers"), (True, "a chain of decays")):
+        runs = {count: ours("tracers", count=count, chain=chain) for count in (0, 2, 4, 8, 16)}
+        print(
+            name,
+            *(f"{n}: {run['seconds']:.2f} s, cold {run['first']:.1f} s" for n, run in runs.items()),
+            sep="; ",
+        )
+
+
+def steps():
+    for flow in ("pseudostress", "darcy"):
+        result = ours("steps", flow=flow)
+        print(
+            f"100 steps on 200 cells, {flow}: {result['seconds']:.2f} s in plain Python, "
+            f"{result['jit']:.2f} s under jit after {result['compile']:.1f} s of compilation"
+        )
+
+
 def accuracy():
     import matplotlib.pyplot as plt
 
@@ -168,7 +187,8 @@ def accuracy():
 
 
 OTHERS = {
-    study.__name__: study for study in (novelty, jit, gradient, quick, cache, solvers, without_mkl, accuracy)
+    study.__name__: study
+    for study in (novelty, jit, gradient, quick, cache, solvers, without_mkl, tracers, steps, accuracy)
 }
 
 if __name__ == "__main__":
