@@ -54,17 +54,28 @@ class Trouble(enum.IntEnum):
 
 
 class Work(NamedTuple):
-    """The latest factorisation, if `usable`, what the solve has cost so far, and its latest `Trouble`."""
+    """The latest factorisation, if `usable`, what the solve has cost so far, and its latest `Trouble`.
+
+    Attributes:
+        par: The iterations that the factorisation took when it was new, and one for the probe.
+        excess: Those that it has taken beyond that in later solves, in all.
+    """
 
     factor: Factors
     usable: Array
     steps: Array
     factorizations: Array
     trouble: Array
+    par: Array
+    excess: Array
 
     @staticmethod
     def start(placeholder: Any) -> "Work":
-        return Work(placeholder, xp.asarray(False), *[xp.zeros((), np.int32)] * 3)
+        return Work(placeholder, xp.asarray(False), *[xp.zeros((), np.int32)] * 5)
+
+    def amortised(self, cost: float) -> "Work":
+        """For a series of solves: give up a factorisation whose age has cost as much as a new one would."""
+        return self._replace(usable=self.usable & (self.excess < cost))
 
 
 class Aim(NamedTuple):
@@ -134,7 +145,15 @@ def newton(
             (end.best_size < _NEARLY, Trouble.ROUNDING),
         ]
         trouble = xp.where(end.verdict == Verdict.FAILED, first_of(troubles, Trouble.DIVERGED), work.trouble)
-        work = Work(factor, work.usable | fresh, work.steps + end.steps, work.factorizations + fresh, trouble)
+        work = Work(
+            factor=factor,
+            usable=work.usable | fresh,
+            steps=work.steps + end.steps,
+            factorizations=work.factorizations + fresh,
+            trouble=trouble,
+            par=xp.where(fresh, end.steps + 1, work.par),
+            excess=xp.where(fresh, 0, work.excess + xp.maximum(end.steps - work.par, 0)),
+        )
         return _Round(end.trial, report(work, end.error) if report else work, end.verdict)
 
     first = _Round(state, work, first_of([(work.usable, Verdict.RUNNING)], Verdict.REFRESH))

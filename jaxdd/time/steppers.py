@@ -51,7 +51,7 @@ class Stepper(abc.ABC):
             return find_root(system, problem, self.solver, stage, guess, work, steady=False)
 
         stage = first_of([(active, Stage.GUESS)], Stage.STOPPED)
-        return system.one_by_one(find)(system, problem, stage, guess, work)
+        return system.one_by_one(find)(system, problem, stage, guess, work.amortised(system.refresh_cost))
 
     def differentiable(self, system: System, problem: Problem, state: State) -> State:
         """What `solve` found, with its derivatives by the problem."""

@@ -69,6 +69,14 @@ def test_a_long_run_settles_on_the_steady_solution(flow):
     assert run.final.factorizations < 12
 
 
+def test_a_factorisation_is_renewed_once_its_age_has_cost_as_much():
+    """The Jacobian at rest would serve to the end, with some 15 iterations in each step."""
+    heated = jaxdd.simulate(SPACE, cavity(gamma=100.0, alpha=(-1e4, -3e3)), {}, dt=0.01, steps=30).final
+    assert heated.steps < 250 and 1 < heated.factorizations < 8
+    linear = jaxdd.simulate(SPACE, cavity(alpha=(0.0, 0.0)), {}, dt=0.01, steps=30).final
+    assert linear.factorizations == 1
+
+
 def test_an_insulated_domain_keeps_what_its_sources_add(costly_flow):
     model = cavity(
         alpha=(0.0, 0.0), temperature={}, concentration={"top": jaxdd.Flux(0.3)}, source=(2.0, 0.0)
