@@ -84,9 +84,8 @@ def test_with_every_kind_of_data(solute):
 
 
 @coarse
-@pytest.mark.parametrize(
-    "options", [{"scheme": "bdf2"}, pytest.param({"tolerance": 1e-2}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{"scheme": "bdf2"}, {"tolerance": 1e-2}])
 def test_in_time_within_bounds_and_from_wells(options):
     space = jaxdd.Space(wobbled(jaxdd.rectangle(5, 5)), flow="darcy", transport="bounded")
     runs = []
@@ -184,6 +183,7 @@ def test_a_chain_of_decays():
 
 
 @quiet
+@pytest.mark.slow
 def test_a_decaying_front_follows_ogata_and_banks():
     run = jaxdd.simulate(COLUMN, chain([0.01]), {}, dt=0.5, steps=100, scheme="bdf2")
     assert_allclose(
@@ -227,7 +227,8 @@ def test_a_solid_with_its_own_temperature_delays_the_onset_as_banu_and_rees_foun
     assert float(jaxdd.onset(space, two_temperatures(100.0))) == pytest.approx(72.449, rel=1e-4)
 
 
-@pytest.mark.parametrize("transport", ["galerkin", pytest.param("bounded", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("transport", ["galerkin", "bounded"])
 @quiet
 def test_a_mineral_that_neither_moves_nor_diffuses(transport):
     def uptake(at):

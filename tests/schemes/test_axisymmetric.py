@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from common import FLOWS, VISCOUS, cavity, shuffled, wobbled
+from common import FLOWS, VISCOUS, cavity, first_quick, shuffled, wobbled
 from numpy.testing import assert_allclose
 
 import jaxdd
@@ -114,7 +114,7 @@ def test_thiems_well():
 
 
 @quiet
-@pytest.mark.parametrize("flow", FLOWS[::-1])
+@pytest.mark.parametrize("flow", first_quick(*FLOWS[::-1]))
 def test_onset_in_a_cylinder(flow):
     """A porous one sets in at Ra* = 4π², and one of clear fluid with slip walls at Ra = 27π⁴/4."""
     options = {"rayleigh": 1.0, "temperature": {"bottom": 1.0, "top": 0.0}}
@@ -138,14 +138,9 @@ def test_the_slowest_viscous_mode_of_a_cylinder_with_slip_walls(flow):
 
 
 @coarse
-@pytest.mark.parametrize(
-    ("flow", "order"),
-    [
-        pytest.param(flow, order, marks=[pytest.mark.slow] * ((flow, order) != ("darcy", 1)))
-        for flow in FLOWS
-        for order in range(3)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.parametrize("order", range(3))
 def test_a_manufactured_solution_converges_at_the_full_order(flow, order):
     def errors(n):
         space = Space(wobbled(jaxdd.rectangle(n, n), 0.15).axisymmetric(), order, flow=flow)
