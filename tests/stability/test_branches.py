@@ -150,7 +150,9 @@ def test_the_cavity_with_opposed_buoyancies_has_a_bifurcation_just_beyond_its_fo
     (fold,), (bifurcation,) = branch.folds, branch.bifurcations
     assert branch.parameters.min() - 0.01 < fold < bifurcation < branch.parameters.min()
     with pytest.warns(jaxdd.AccuracyWarning, match="Raise max_points"):
-        other = dataclasses.replace(branch, _tracer=branch._tracer._replace(max_points=2)).switch()
+        other = dataclasses.replace(
+            branch, _continuation=branch._continuation._replace(max_points=2)
+        ).switch()
     # The crossing branch breaks the symmetry about the centre, where the temperature is otherwise zero.
     assert abs(centre(other.solutions[0])) > 1e-4 > 1e4 * abs(centre(branch.solutions[-1]))
 
