@@ -28,7 +28,14 @@ from jaxdd._jax.arrays import eager
 _DTYPES = dict(enumerate(["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8"], 1))
 _DTYPES |= {15: "c8", 18: "c16"}
 _METADATA_REQUEST, _UNKNOWN_ERROR = 1, 2
-_OUT_OF_MEMORY = re.compile(r"(?P<kind>MemoryError|RESOURCE_EXHAUSTED|(?=Out of memory))(?P<cause>.*)")
+# XLA hands on only the text of an error.
+_OUT_OF_MEMORY = re.compile(
+    r"(?P<kind>TooLarge:|MemoryError|RESOURCE_EXHAUSTED|(?=Out of memory))(?P<cause>.*)"
+)
+
+
+class TooLarge(MemoryError):
+    """Work that cannot fit in memory, with a message that already names the remedy."""
 
 
 def _struct(**fields: Any) -> Any:
@@ -146,14 +153,14 @@ def memory_errors(remedy: str = "Use a coarser mesh, a lower order, or a smaller
     """
     try:
         yield
+    except TooLarge:
+        raise
     except (jax.errors.JaxRuntimeError, MemoryError, ValueError) as error:
         report = f"{type(error).__name__}: {error}" if isinstance(error, MemoryError) else str(error)
         if not (found := _OUT_OF_MEMORY.search(report)):
             raise
         cause = found["cause"].strip(" :")
-        if found["kind"] == "MemoryError" and cause.endswith("."):  # ours are sentences, with their remedies
-            if isinstance(error, MemoryError):
-                raise
-            raise MemoryError(cause) from error
+        if found["kind"] == "TooLarge:":
+            raise TooLarge(cause) from error
         detail = f" ({cause.rstrip('.')})" if cause else ""
-        raise MemoryError(f"The computation ran out of memory{detail}. {remedy}") from error
+        raise TooLarge(f"The computation ran out of memory{detail}. {remedy}") from error

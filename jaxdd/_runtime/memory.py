@@ -7,6 +7,8 @@ from pathlib import Path, PurePosixPath
 import jax
 import psutil
 
+from jaxdd._jax.host import TooLarge
+
 SMALLER = "Use a coarser mesh, graded or adapted where the solution needs it, or a lower order."
 
 _STATUS = Path("/proc/self/status")
@@ -49,7 +51,7 @@ def require_mesh_memory(n_cells: float, dim: int, remedy: str) -> None:
 
 def _require(needed: float, limit: int, used: int, place: str, what: str, remedy: str) -> None:
     if needed + used > limit:
-        raise MemoryError(
+        raise TooLarge(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but the limit on {place} is "
             f"{limit / 2**30:,.1f} GiB, and {used / 2**30:,.1f} are in use. {remedy}"
         )

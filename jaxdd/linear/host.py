@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt64
 
-from jaxdd._jax.host import HostFunction
+from jaxdd._jax.host import HostFunction, TooLarge
 from jaxdd._runtime.memory import SMALLER
 from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Splitting
@@ -101,7 +101,7 @@ class HostSolver(LinearSolver):
     @classmethod
     def plan(cls, pattern: Pattern) -> Self:
         if pattern.unknowns.max() > MOST_ENTRIES:
-            raise MemoryError(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
+            raise TooLarge(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
         types = np.int32, float, np.int32, np.int32, bool
         arrays = (np.asarray(array, dtype, "C") for array, dtype in zip(pattern[:-1], types, strict=True))
         pattern = Pattern.of(*arrays, *(pattern.levels or ()))

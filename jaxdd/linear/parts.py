@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from jaxdd._jax.host import TooLarge
 from jaxdd._runtime.memory import SMALLER
 
 # The libraries, and SciPy's kernels at full speed, count entries in 32 bits.
@@ -66,7 +67,7 @@ class Sparsity:
         node_starts = pair_starts[np.searchsorted(row_node, np.arange(len(rows.node_starts)))]
         lengths = np.diff(node_starts)[rows.node]
         if lengths.sum() > MOST_ENTRIES:
-            raise MemoryError(
+            raise TooLarge(
                 f"The matrix has {lengths.sum():,} entries, and the solvers can index {MOST_ENTRIES:,}. "
                 + SMALLER
             )

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdd
 from jaxdd._jax import host
-from jaxdd._jax.host import HostFunction, memory_errors
+from jaxdd._jax.host import HostFunction, TooLarge, memory_errors
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def doubled(values):
 @HostFunction
 def allocated(size):
     if size < 0:
-        raise MemoryError("The factor needs 3 GiB. Use a coarser mesh.")
+        raise TooLarge("The factor needs 3 GiB. Use a coarser mesh.")
     if size == 0:
         raise ValueError("no size")
     return np.empty(int(size), np.uint8).size

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.sparse
 
+from jaxdd._jax.host import TooLarge
 from jaxdd._runtime.memory import SMALLER, require_memory
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct.factors import Factorisation
@@ -130,7 +131,7 @@ class Pardiso(Factorisation):
             *(address(rhs), address(solution), ctypes.byref(error)),
         )
         if error.value in _OUT_OF_MEMORY:
-            raise MemoryError(f"PARDISO ran out of memory. {SMALLER}")
+            raise TooLarge(f"PARDISO ran out of memory. {SMALLER}")
         if error.value not in (0, _ZERO_PIVOT):
             raise RuntimeError(f'PARDISO failed with error {error.value}. Try linear="superlu".')
         return error.value == 0

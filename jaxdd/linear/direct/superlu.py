@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse.linalg
 
+from jaxdd._jax.host import TooLarge
 from jaxdd._runtime.memory import SMALLER
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct.factors import Factorisation
@@ -87,7 +88,7 @@ class SuperLU(Factorisation):
         except (RuntimeError, SystemError) as error:
             # A count of bytes that overflows comes back as an invalid argument.
             if "alloc" in str(error).lower() or isinstance(error, SystemError):
-                raise MemoryError(f"SuperLU ran out of memory. {SMALLER}") from error
+                raise TooLarge(f"SuperLU ran out of memory. {SMALLER}") from error
             if "singular" not in str(error):
                 raise
 
