@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.mesh.checks import require_concrete
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.mesh import Mesh
 
 Diagonal = Literal["left", "right", "alternating", "crossed"]
@@ -106,9 +107,9 @@ def annulus(
     _require_counts(n_radial=n_radial, n_angular=n_angular)
     require_concrete(inner=inner, outer=outer, grading=grading)
     if n_angular < 3:
-        raise ValueError(f"n_angular must be at least 3, not {n_angular}.")
+        raise MeshError(f"n_angular must be at least 3, not {n_angular}.")
     if not 0 < inner < outer:
-        raise ValueError(f"The radii must satisfy 0 < inner < outer, but are {inner} and {outer}.")
+        raise MeshError(f"The radii must satisfy 0 < inner < outer, but are {inner} and {outer}.")
     require_mesh_memory(2.0 * n_radial * n_angular, 2, _FEWER)
     radius = _ticks(n_radial, inner, outer, grading)
     angle = 2 * np.pi * np.arange(n_angular) / n_angular
@@ -122,13 +123,13 @@ def annulus(
 def _require_counts(**counts: object) -> None:
     for name, count in counts.items():
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"{name} must be a positive integer, not {count!r}.")
+            raise MeshError(f"{name} must be a positive integer, not {count!r}.")
 
 
 def _ticks(n: int, lower: float, upper: float, grading: float) -> Float[np.ndarray, " n+1"]:
     """The graded coordinates of the grid lines along one axis."""
     if not -1 <= grading <= 1:
-        raise ValueError(f"grading must lie between -1 and 1, or cells would overlap, but is {grading}.")
+        raise MeshError(f"grading must lie between -1 and 1, or cells would overlap, but is {grading}.")
     s = np.arange(n + 1) / n
     s[1:-1] -= grading * np.sin(2 * np.pi * s[1:-1]) / (2 * np.pi)
     return (1 - s) * lower + s * upper
@@ -141,13 +142,13 @@ def _grid(
     require_concrete(lower=lower, upper=upper, grading=grading)
     dim = len(counts)
     if np.shape(lower) != (dim,) or np.shape(upper) != (dim,):
-        raise ValueError(f"lower and upper must each have {dim} coordinates, but are {lower} and {upper}.")
+        raise MeshError(f"lower and upper must each have {dim} coordinates, but are {lower} and {upper}.")
     if not (np.isfinite([lower, upper]).all() and np.less(lower, upper).all()):
-        raise ValueError(
+        raise MeshError(
             f"lower must lie below upper along every axis, both finite, but are {lower}, {upper}."
         )
     if np.shape(grading) not in ((), (dim,)):
-        raise ValueError(f"grading must be one number or {dim}, not {grading}.")
+        raise MeshError(f"grading must be one number or {dim}, not {grading}.")
     ticks = map(_ticks, counts, map(float, lower), map(float, upper), np.broadcast_to(grading, dim))
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, dim)
     return points, np.arange(len(points)).reshape([n + 1 for n in counts])
@@ -173,7 +174,7 @@ def _triangles(
         cells = np.concatenate([quads, centres], axis=-1)[..., [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]]
         return np.concatenate([points, points[quads].mean(axis=2).reshape(-1, 2)]), cells.reshape(-1, 3)
     if diagonal not in ("left", "right", "alternating"):
-        raise ValueError(f"diagonal must be 'left', 'right', 'alternating' or 'crossed', not {diagonal!r}.")
+        raise MeshError(f"diagonal must be 'left', 'right', 'alternating' or 'crossed', not {diagonal!r}.")
     rising = np.full(quads.shape[:2], diagonal == "right")
     if diagonal == "alternating":
         rising = np.indices(rising.shape).sum(axis=0) % 2 == 0

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.mesh import axis, checks, names, seams
 from jaxdd.mesh._arrays import frozen
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.subdivision import Subdivision
 from jaxdd.mesh.topology import Topology
 
@@ -199,7 +200,7 @@ class Mesh:
                 if name in self.interfaces
                 else f"The mesh has no boundary named {name!r}."
             )
-            raise ValueError(
+            raise MeshError(
                 f"{problem} {names.known('boundaries', self.boundaries)} Name one with mesh.mark."
             )
         return np.searchsorted(self.topology.boundary, self.topology.find_facets(self.boundaries[name]))
@@ -207,7 +208,7 @@ class Mesh:
     def region_cells(self, name: str) -> Int[np.ndarray, " n"]:
         """The indices of a region's cells."""
         if name not in self.regions:
-            raise ValueError(
+            raise MeshError(
                 f"The mesh has no region named {name!r}. {names.known('regions', self.regions)} "
                 "Name one with mesh.mark_regions."
             )
@@ -251,7 +252,7 @@ class Mesh:
     def _require_unjoined(self, name: str) -> None:
         for a, b in self.joined:
             if name in (a, b):
-                raise ValueError(
+                raise MeshError(
                     f"{name!r} is not a boundary: the mesh is periodic, with {a!r} joined to {b!r}. "
                     f"{names.known('boundaries', self.boundaries)}"
                 )
@@ -298,13 +299,13 @@ def _passing(name: str, test: PointTest, points: Float[np.ndarray, "n dim"], wha
     if not callable(test):
         raise TypeError(f"{usage}, but it is {test!r}.")
     if not len(points):
-        raise ValueError(f"The test for {name!r} selects nothing: the mesh is periodic all round.")
+        raise MeshError(f"The test for {name!r} selects nothing: the mesh is periodic all round.")
     first = np.asarray(test(frozen(points)[0]))
     if first.shape != () or first.dtype != bool:
-        raise ValueError(f"{usage}, but it returned {first!r}.")
+        raise MeshError(f"{usage}, but it returned {first!r}.")
     passed = np.flatnonzero([bool(test(x)) for x in points])
     if not len(passed):
-        raise ValueError(
+        raise MeshError(
             f"The test for {name!r} selects nothing: no {what} passes it. "
             f"They lie in {checks.extent(points)}. Compare coordinates with a tolerance."
         )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxdd.mesh import checks
 from jaxdd.mesh._arrays import frozen
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.topology import Topology
 
 Groups = Mapping[str, ArrayLike]
@@ -21,14 +22,14 @@ def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces:
         kept = {}
         for name, members in groups.items():
             if not isinstance(name, str):
-                raise ValueError(f"Names must be strings, but a {kind} is named {name!r}.")
+                raise MeshError(f"Names must be strings, but a {kind} is named {name!r}.")
             what = f"The {kind} {name!r}"
             if kind == "region":
                 kept[name] = frozen(checks.as_selection(members, len(topology.cells), what))
             else:
                 kept[name] = frozen(_checked_facets(topology, members, what, interior=kind == "interface"))
             if not len(kept[name]):
-                raise ValueError(f"{what} is empty. Leave it out.")
+                raise MeshError(f"{what} is empty. Leave it out.")
         return MappingProxyType(kept)
 
     return {
@@ -41,11 +42,11 @@ def checked(topology: Topology, boundaries: Groups, regions: Groups, interfaces:
 def wall(unjoined: Topology, name: str, boundaries: Groups, interfaces: Groups) -> Int[np.ndarray, "n dim"]:
     """The facets of a wall to be joined. When a periodic mesh is rebuilt, they are among its interfaces."""
     if name not in boundaries and name not in interfaces:
-        raise ValueError(f"The mesh has no boundary named {name!r}. {known('boundaries', boundaries)}")
+        raise MeshError(f"The mesh has no boundary named {name!r}. {known('boundaries', boundaries)}")
     _, numbers = _look_up_facets(unjoined, {**interfaces, **boundaries}[name], f"The wall {name!r}")
     numbers = np.intersect1d(numbers, unjoined.boundary)
     if not len(numbers):
-        raise ValueError(f"{name!r} has no facet on the boundary, so it cannot be joined.")
+        raise MeshError(f"{name!r} has no facet on the boundary, so it cannot be joined.")
     return unjoined.facets[numbers]
 
 
@@ -80,10 +81,10 @@ def _look_up_facets(
     if not vertices.size:
         vertices = vertices.reshape(0, dim)
     if vertices.ndim != 2 or vertices.shape[1] != dim:
-        raise ValueError(f"{what} must list facets' vertices, in shape (n, {dim}), not {vertices.shape}.")
+        raise MeshError(f"{what} must list facets' vertices, in shape (n, {dim}), not {vertices.shape}.")
     numbers = topology.find_facets(vertices)
     if (numbers < 0).any():
-        raise ValueError(f"{what} lists {vertices[numbers.argmin()].tolist()}, which is no cell's facet.")
+        raise MeshError(f"{what} lists {vertices[numbers.argmin()].tolist()}, which is no cell's facet.")
     return vertices, numbers
 
 
@@ -95,7 +96,7 @@ def _checked_facets(
     misplaced = (topology.facet_cells[numbers, 1] >= 0) != interior
     if misplaced.any():
         place, home = ("on the boundary", "boundaries") if interior else ("inside the mesh", "interfaces")
-        raise ValueError(
+        raise MeshError(
             f"{what} lists {vertices[misplaced.argmax()].tolist()}, which lies {place}. "
             f"Pass such facets as `{home}`{', or name periodic walls in `joined`' if interior else ''}."
         )

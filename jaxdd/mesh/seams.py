@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxdd.mesh import names
 from jaxdd.mesh._arrays import count_distinct
 from jaxdd.mesh.checks import extent, folded_cells, signed_volumes
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.topology import Topology, representatives
 
 Seam = Int[np.ndarray, "facets 2 dim"]
@@ -33,13 +34,13 @@ def join(
     walls = [names.wall(unjoined, name, boundaries, interfaces) for name in listed]
     for (name, facets), (other, others) in combinations(zip(listed, walls, strict=True), 2):
         if np.isin(unjoined.find_facets(facets), unjoined.find_facets(others)).any():
-            raise ValueError(f"The walls {name!r} and {other!r} share facets, which can be joined only once.")
+            raise MeshError(f"The walls {name!r} and {other!r} share facets, which can be joined only once.")
     matches = [_match(points, pair, walls[2 * i : 2 * i + 2]) for i, pair in enumerate(pairs)]
     seams, periods = zip(*matches, strict=True)
     # Two corners of a cell that reaches across a whole period would become one vertex.
     spanning = count_distinct(representatives(len(points), seams)[unjoined.cells]) <= unjoined.dim
     if spanning.any():
-        raise ValueError(
+        raise MeshError(
             f"The mesh is too thin to be periodic: the cell at "
             f"{_place(points[unjoined.cells[spanning.argmax()]].mean(axis=0))} reaches from one joined wall "
             "to the other. Use at least two cells across the period, as mesh.refine() gives."
@@ -47,9 +48,7 @@ def join(
     topology = Topology(unjoined.cells, len(points), seams)
     if len(folded := folded_cells(topology, signed_volumes(points, topology.cells))):
         places = " and ".join(map(_place, points[topology.cells[folded[0]]].mean(axis=1)))
-        raise ValueError(
-            f"Joined walls must face opposite ways, but those beside {places} face the same way."
-        )
+        raise MeshError(f"Joined walls must face opposite ways, but those beside {places} face the same way.")
     return topology, np.array(periods)
 
 
@@ -68,20 +67,20 @@ def _match(
     tolerance = seam_tolerance(np.ptp(boxes[0], axis=0).max(), np.abs(boxes).max())
     refusal = f"The walls {pair[0]!r} and {pair[1]!r} cannot be joined"
     if np.abs(shifts[1] - shifts[0]).max() > tolerance:
-        raise ValueError(
+        raise MeshError(
             f"{refusal}: one must be a translate of the other, but they span "
             f"{extent(boxes[0])} and {extent(boxes[1])}."
         )
     period = shifts.mean(axis=0)
     if np.abs(period).max() <= tolerance:
-        raise ValueError(
+        raise MeshError(
             f"{refusal}: they lie in the same place. To close a slit, read the mesh with merge_points=True."
         )
     partners, order, gaps = _nearest_facets(first + period, second)
     misfits = [gaps > tolerance, np.bincount(partners, minlength=len(second)) != 1]
     for side, (corners, misfit) in enumerate(zip((first, second), misfits, strict=True)):
         if misfit.any():
-            raise ValueError(
+            raise MeshError(
                 f"{refusal}: {misfit.sum()} of the {len(corners)} facets of {pair[side]!r} have no "
                 f"translate by {_place(-period if side else period)} on {pair[1 - side]!r}, such as the one "
                 f"with corners {', '.join(map(_place, corners[misfit.argmax()]))}. Mesh both walls alike; "

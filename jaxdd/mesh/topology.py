@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxdd.mesh._arrays import components, find_rows, frozen, unique_rows
+from jaxdd.mesh.errors import MeshError
 
 
 def local_entities(dim: int, d: int) -> Int[np.ndarray, "n_local d+1"]:
@@ -84,7 +85,7 @@ class Topology:
         cells, all others lexicographically. One that lies on a seam has the points of its first copy.
         """
         if not 0 <= d <= self.dim:
-            raise ValueError(f"A {self.dim}D mesh has entities of dimension 0 to {self.dim}, not {d}.")
+            raise MeshError(f"A {self.dim}D mesh has entities of dimension 0 to {self.dim}, not {d}.")
         if d not in self._entities:
             self._entities[d] = self._number(d)
         return self._entities[d].vertices, self._entities[d].of_cell
@@ -131,7 +132,7 @@ class Topology:
         counts = np.bincount(numbers)
         if counts.max() > 2:
             worst = counts.argmax()
-            raise ValueError(
+            raise MeshError(
                 f"The mesh is not a manifold: {np.sum(counts > 2)} facet(s) belong to more than two cells, "
                 f"such as the one with vertices {facets[worst].tolist()}, in cells "
                 f"{np.flatnonzero((of_cell == worst).any(axis=1)).tolist()}. Remove the overlapping cells; "

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from jaxdd.io.meshes import ucd
 from jaxdd.io.meshes.parsing import decode_name, lines, numbers, read_text, table
 from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, shape_of, warn
+from jaxdd.mesh.errors import MeshError
 
 # An element type's name → its dimension. The captured digits count its nodes.
 _TYPES = {
@@ -47,7 +48,7 @@ def read(path: Path) -> RawMesh:
 def _with_includes(path: Path, parents: tuple[Path, ...]) -> bytes:
     """The file's text without comments, and with the files that it includes."""
     if path.resolve() in parents:
-        raise ValueError(f"{path.name} includes itself. Remove that *INCLUDE line.")
+        raise MeshError(f"{path.name} includes itself. Remove that *INCLUDE line.")
 
     def include(match: re.Match[bytes]) -> bytes:
         other = path.parent / decode_name(match[2].strip().strip(b'"'))
@@ -92,7 +93,7 @@ def _element_type(name: str) -> tuple[str, int]:
     for pattern, dim in _TYPES.items():
         if match := re.match(pattern, name):
             return shape_of(dim, int(match[1])), int(match[1])
-    raise ValueError(
+    raise MeshError(
         f"It has elements of type {name!r}. Export solid or plane elements, such as C3D4 or CPS3."
     )
 
@@ -117,7 +118,7 @@ def _side(kind: str, shape: str, label: str) -> list[int] | None:
     if label[0] == "S" and SHAPES[shape][0] == 2 and re.match(_SHELLS, kind):
         sides = [None, None, *sides]
     if not 1 <= int(label[1]) <= len(sides):
-        raise ValueError(f"A surface lists the side {label}, which {kind} elements do not have.")
+        raise MeshError(f"A surface lists the side {label}, which {kind} elements do not have.")
     return sides[int(label[1]) - 1]
 
 
@@ -171,9 +172,9 @@ class _Deck:
 
     def add(self, keyword: str, options: dict[str, str], body: bytes) -> None:
         if keyword in ("PART", "INSTANCE") and keyword in self.seen:
-            raise ValueError(f"It has more than one *{keyword}. {_ONE_PART}")
+            raise MeshError(f"It has more than one *{keyword}. {_ONE_PART}")
         if (keyword in _GENERATING and body.strip()) or options.get("SYSTEM", "R").upper() != "R":
-            raise ValueError(f"It computes or transforms nodes or elements in *{keyword}. {_ONE_PART}")
+            raise MeshError(f"It computes or transforms nodes or elements in *{keyword}. {_ONE_PART}")
         self.seen.append(keyword)
         # What an assembly defines outside its instance, such as reference points, has labels of its own.
         outside = self.in_assembly and "INSTANCE" not in options

@@ -11,6 +11,7 @@ from jaxdd.io.meshes.raw import SHAPES, Block, Part, RawMesh, warn
 from jaxdd.io.meshes.splitting import split
 from jaxdd.mesh import checks
 from jaxdd.mesh._arrays import row_keys
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.mesh import Mesh, renamed
 
 _PHYSICAL = "Once there is any physical group, Gmsh saves only the elements in one"
@@ -20,18 +21,18 @@ def build(raw: RawMesh, merge_points: bool | None) -> Mesh:
     """The elements of the highest dimension become cells, and those one below name facets."""
     blocks, dim = [block for block in raw.blocks if len(block.nodes)], raw.dim
     if dim < 2:
-        raise ValueError(
+        raise MeshError(
             "It has no 2D or 3D cells. If it holds only tags, use read_mesh(mesh_file, tags=this_file). "
             f"{_PHYSICAL}: add a Physical Surface or Volume, and mesh with `gmsh -2` or `gmsh -3`."
         )
     if not len(raw.points):
-        raise ValueError("It has no points. If it holds only tags, use read_mesh(mesh_file, tags=this_file).")
+        raise MeshError("It has no points. If it holds only tags, use read_mesh(mesh_file, tags=this_file).")
     solids, sides = ([block for block in blocks if block.dim == d] for d in (dim, dim - 1))
     require_mesh_memory(sum(len(block.nodes) for block in solids), dim, "Export a coarser mesh.")
     for block in solids + sides:
         rank = 3 if block.shape == "polyhedron" else 2
         if block.nodes.ndim != rank or block.nodes.shape[-1] < SHAPES[block.shape][1]:
-            raise ValueError(f"Its {block.shape} elements have the shape {block.nodes.shape}: too few nodes.")
+            raise MeshError(f"Its {block.shape} elements have the shape {block.nodes.shape}: too few nodes.")
     if any(block.nodes.shape != block.corners.shape for block in solids):
         warn("The mesh has cells of higher order. They were straightened: only their corners are used.")
 
@@ -101,7 +102,7 @@ def _in_dimension(points: np.ndarray, dim: int) -> Float[np.ndarray, "points dim
     extent = np.ptp(points, axis=0)
     flat = np.flatnonzero(extent <= 1e-9 * extent.max() + 1e-15 * np.abs(points).max(axis=0))
     if not len(flat):
-        raise ValueError(
+        raise MeshError(
             "It is a surface in space, with no 3D cells. The triangles or polygons of a 2D mesh must lie in "
             "a plane of constant x, y or z. For a 3D one, mesh the volume (`gmsh -3`). "
             f"{_PHYSICAL}: add a Physical Volume."

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdd.io.meshes.parsing import read_bytes, read_xml
 from jaxdd.io.meshes.raw import Block, RawMesh, damaged, optional, shape_of
 from jaxdd.mesh._arrays import unique_rows
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.topology import local_entities
 
 _DIMENSIONS = {"triangle": 2, "tetrahedron": 3}
@@ -21,11 +22,11 @@ def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
     """The mesh and its markers. `tags` are further files of markers, which cannot be read by themselves."""
     root = read_xml(path)
     if (mesh := next(root.iter("mesh"), None)) is None:
-        raise ValueError(
+        raise MeshError(
             "It holds no DOLFIN mesh. If it holds only markers, use read_mesh(mesh_file, tags=this_file)."
         )
     if (kind := mesh.attrib["celltype"]) not in _DIMENSIONS:
-        raise ValueError(f"It has cells of type {kind!r}. Mesh with triangles or tetrahedra.")
+        raise MeshError(f"It has cells of type {kind!r}. Mesh with triangles or tetrahedra.")
     dim = _DIMENSIONS[kind]
     cells = _indexed(mesh.findall("cells")[0], [f"v{i}" for i in range(dim + 1)], int)
     points = _indexed(mesh.findall("vertices")[0], "xyz"[: int(mesh.attrib["dim"])], float)
@@ -38,7 +39,7 @@ def read(path: Path, tags: Iterable[Path] = ()) -> RawMesh:
             elements = read_xml(other).iter()
             found = [e for e in elements if e.find("entity") is not None or e.find("value") is not None]
             if other in named and not found:
-                raise ValueError("it holds no markers")
+                raise MeshError("it holds no markers")
             for markers in found:
                 _add_markers(raw, _stem(other).removeprefix(f"{stem}_"), markers)
     return raw
@@ -87,7 +88,7 @@ def _add_markers(raw: RawMesh, name: str, markers: Element) -> None:
         values = _indexed(markers, ["value"], dtype)[:, 0]
         entities = cells if d == dim else _in_dolfin_order(cells, d, values)
         if len(entities) != len(values):
-            raise ValueError(f"it has {len(values)} values for {len(entities)} entities of dimension {d}")
+            raise MeshError(f"it has {len(values)} values for {len(entities)} entities of dimension {d}")
     if d:
         raw.blocks.append(Block(shape_of(d, d + 1), entities, data={name: values}))
     else:

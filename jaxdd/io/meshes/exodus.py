@@ -10,6 +10,7 @@ import numpy as np
 from jaxdd.io.meshes.parsing import decode_name, plain_file, require_file_memory
 from jaxdd.io.meshes.raw import Block, RawMesh, damaged, optional, optional_package, warn
 from jaxdd.mesh._arrays import unique_rows
+from jaxdd.mesh.errors import MeshError
 
 _SHAPES = {
     "SPH|CIR|POI": "vertex",
@@ -102,7 +103,7 @@ def _shape(kind: str) -> str:
     for pattern, shape in _SHAPES.items():
         if re.match(pattern, kind):
             return shape
-    raise ValueError(f"It has elements of type {kind}. Mesh with triangles or tetrahedra.")
+    raise MeshError(f"It has elements of type {kind}. Mesh with triangles or tetrahedra.")
 
 
 def _results(variables: Mapping[str, Any], kind: str, block: str) -> dict[str, np.ndarray]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxdd.io.meshes import freefem, via_gmsh, via_meshio, via_vtk
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_bytes, runs, table
 from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, look_up, optional, warn
+from jaxdd.mesh.errors import MeshError
 
 # Shape → Gmsh's element type → its number of nodes.
 _TYPES = {
@@ -67,7 +68,7 @@ def _parse(data: bytes, path: Path) -> _File:
     if re.match(rb"\s*\$NO[DE]\s", data):
         return converted("Its MSH version is 1")
     if b"$MeshFormat" not in data:
-        raise ValueError(
+        raise MeshError(
             "It begins as none of the formats with this suffix do: Gmsh's, FreeFEM's or Fluent's."
         )
     listed = list(_sections(data))
@@ -76,7 +77,7 @@ def _parse(data: bytes, path: Path) -> _File:
         return converted("It has parametric nodes")
     for required in ("Nodes", "Elements"):
         if required not in sections:
-            raise ValueError(
+            raise MeshError(
                 f"It has no ${required} section. Either it is truncated, or it was saved before meshing: "
                 "run `gmsh -2` or `gmsh -3` on the script."
             )

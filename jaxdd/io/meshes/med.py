@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxdd.io.meshes.parsing import decode_name, plain_file, require_file_memory
 from jaxdd.io.meshes.raw import Block, RawMesh, group_by_tag, optional, optional_package
+from jaxdd.mesh.errors import MeshError
 
 _SHAPES = {
     "vertex": "PO1",
@@ -22,7 +23,7 @@ _SHAPE_OF = {code: shape for shape, codes in _SHAPES.items() for code in codes.s
 def read(path: Path) -> RawMesh:
     with plain_file(path) as plain, optional_package("h5py").File(plain, "r") as file:
         if len(meshes := list(file["ENS_MAA"])) != 1:
-            raise ValueError(f"It holds the meshes {meshes}. Export one mesh to a file of its own.")
+            raise MeshError(f"It holds the meshes {meshes}. Export one mesh to a file of its own.")
         mesh = file["ENS_MAA"][meshes[0]]
         if "NOE" not in mesh:
             mesh = mesh[min(mesh)]  # The first time step.
@@ -31,7 +32,7 @@ def read(path: Path) -> RawMesh:
         raw = RawMesh(_columns(nodes["COO"]), node_sets=_groups(nodes, families.get("NOEUD", {})))
         for code, elements in mesh.get("MAI", {}).items():
             if code not in _SHAPE_OF:
-                raise ValueError(f"It has elements of MED's type {code}. Mesh with triangles or tetrahedra.")
+                raise MeshError(f"It has elements of MED's type {code}. Mesh with triangles or tetrahedra.")
             groups = _groups(elements, families.get("ELEME", {}))
             raw.blocks.append(Block(_SHAPE_OF[code], _columns(elements["NOD"]) - 1, groups))
         blocks = dict(zip(mesh.get("MAI", {}), raw.blocks, strict=True))
@@ -47,7 +48,7 @@ def _add_field(raw: RawMesh, blocks: dict[str, Block], name: str, step: Any) -> 
         block = None if support == "NOE" else blocks[support.partition(".")[2]]
         count = len(raw.points if block is None else block.nodes)
         if support.startswith("NOE.") or profile.attrs["NBR"] != count or profile.attrs.get("NGA", 1) != 1:
-            raise ValueError("it does not have one value for each node or element")
+            raise MeshError("it does not have one value for each node or element")
         values = _columns(profile["CO"], count).astype(float)
         values = values[:, 0] if values.shape[1] == 1 else values
         if block is None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jaxdd.io.meshes.parsing import numbers, read_text, table
 from jaxdd.io.meshes.raw import Block, RawMesh, warn
+from jaxdd.mesh.errors import MeshError
 
 # Keyword → shape and number of nodes.
 _ELEMENTS = {
@@ -27,7 +28,7 @@ _ELEMENTS = {
 def read(path: Path) -> RawMesh:
     text = read_text(path).lower()
     if text.lstrip().startswith(b"mfem"):
-        raise ValueError(
+        raise MeshError(
             "It is in MFEM's own format, not Medit's, which has the same suffix. "
             "Write it as VTK with MFEM's Mesh::PrintVTK, and read that."
         )
@@ -35,7 +36,7 @@ def read(path: Path) -> RawMesh:
     sections = list(zip(words[1::2], words[2::2], strict=True))
     bodies = dict(sections)
     if b"dimension" not in bodies or b"vertices" not in bodies:
-        raise ValueError(
+        raise MeshError(
             "It lacks the keywords Dimension and Vertices, so it is truncated or is not a Medit mesh. "
             "Export it again, as Medit, Gmsh or VTU."
         )

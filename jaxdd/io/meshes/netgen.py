@@ -8,12 +8,13 @@ import numpy as np
 
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_text, table
 from jaxdd.io.meshes.raw import Block, RawMesh, damaged, group_by_tag, shape_of
+from jaxdd.mesh.errors import MeshError
 
 
 def read(path: Path) -> RawMesh:
     text, end, _ = re.sub(rb"\n[ \t]*#.*", b"", b"\n" + read_text(path)).partition(b"endmesh")
     if b"mesh3d" not in text:
-        raise ValueError("It lacks the keyword mesh3d, so it is not a Netgen mesh. Save it with Mesh.Save.")
+        raise MeshError("It lacks the keyword mesh3d, so it is not a Netgen mesh. Save it with Mesh.Save.")
     if not end:
         raise damaged("it lacks the closing keyword endmesh")
     words = re.split(rb"\n[ \t]*([a-z]\w*)[ \t]*(?=\n)", text)

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxdd._runtime.memory import require_memory
 from jaxdd.io.meshes.raw import damaged, warn
+from jaxdd.mesh.errors import MeshError
 
 # The mark of little-endian UTF-32 begins with that of UTF-16, so it goes first.
 _BYTE_ORDER_MARKS = {
@@ -87,7 +88,7 @@ def read_text(path: Path) -> bytes:
     """The content of a file that has no binary parts, with plain line ends."""
     data = read_bytes(path)
     if b"\0" in data:
-        raise ValueError("It should be text, but holds zero bytes. Save it as ASCII or UTF-8.")
+        raise MeshError("It should be text, but holds zero bytes. Save it as ASCII or UTF-8.")
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\x1a")
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxdd.io.meshes.splitting import face_triangles, split
 from jaxdd.mesh._arrays import count_distinct
+from jaxdd.mesh.errors import MeshError
 
 Points = Float[np.ndarray, "points 3"]
 Faces = Int[np.ndarray, "cell face corner"]
@@ -75,7 +76,7 @@ def _cones(
     # A closed cell that is star-shaped about its centre covers the unit sphere there exactly once.
     covered = per_cell(_solid_angles(rays, volumes)) / (4 * np.pi)
     if (hidden := abs(covered[cell] - 1) > _ROUNDING).any():
-        raise ValueError(
+        raise MeshError(
             f"The polyhedron around {middle[hidden.argmax()].tolist()} is open, flat, or so concave that its "
             "centre does not see all of its faces. Export the mesh with convex cells, or with tetrahedra."
         )

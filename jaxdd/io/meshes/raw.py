@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Int
 
+from jaxdd.mesh.errors import MeshError
+
 # Shape → its dimension and number of corners. The names are meshio's. A polygon, or a polyhedron's
 # face, has at least so many.
 SHAPES = {
@@ -120,7 +122,7 @@ def look_up(code: object, table: Mapping[Key, Container], refusal: str) -> Key:
     for key, codes in table.items():
         if code in codes:
             return key
-    raise ValueError(refusal)
+    raise MeshError(refusal)
 
 
 def shape_of(dim: int, n_nodes: int) -> str:
@@ -150,7 +152,7 @@ class Labels:
         self._sorted, self._what = labels[self._order].astype(np.int64), what
         steps = np.diff(self._sorted)
         if (steps == 0).any():
-            raise ValueError(f"It defines {what} {self._sorted[steps.argmin()]} twice. Renumber the mesh.")
+            raise MeshError(f"It defines {what} {self._sorted[steps.argmin()]} twice. Renumber the mesh.")
         self._consecutive = len(labels) > 0 and (steps == 1).all()
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
@@ -163,14 +165,14 @@ class Labels:
         return self._order[places]
 
 
-def damaged(cause: str) -> ValueError:
+def damaged(cause: str) -> MeshError:
     """The error for a file that breaks its own format."""
-    return ValueError(f"The file is truncated or damaged: {cause}. Export or copy it again.")
+    return MeshError(f"The file is truncated or damaged: {cause}. Export or copy it again.")
 
 
-def unreadable(library: str, cause: str) -> ValueError:
+def unreadable(library: str, cause: str) -> MeshError:
     """The error for a file that a library refuses, which need not be the file's fault."""
-    return ValueError(
+    return MeshError(
         f"{library} cannot parse it ({cause.rstrip('.')}). Either it is truncated or damaged, or it uses "
         "a part of the format that this library lacks."
     )

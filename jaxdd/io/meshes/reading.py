@@ -30,6 +30,7 @@ from jaxdd.io.meshes import (
 from jaxdd.io.meshes.build import build
 from jaxdd.io.meshes.parsing import read_opening, without_gz
 from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package, warn
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.mesh import Mesh
 
 FilePath = str | os.PathLike[str]
@@ -135,9 +136,9 @@ def _read(path: Path) -> RawMesh:
     if not path.stat().st_size:
         raise damaged("it is empty")
     if suffix in _GEOMETRY:
-        raise ValueError(f"It is a geometry, not a mesh. Mesh it first: `gmsh -2 {path.name}`, or `-3`.")
+        raise MeshError(f"It is a geometry, not a mesh. Mesh it first: `gmsh -2 {path.name}`, or `-3`.")
     if suffix not in _READERS:
-        raise ValueError(
+        raise MeshError(
             f"It names no known format, and its suffix is none of {' '.join(_READERS)}. Rename the file, or "
             "export it in one of those formats. For another one that meshio knows, use "
             "Mesh.from_meshio(meshio.read(path))."
@@ -170,7 +171,5 @@ def _explained(path: FilePath) -> Iterator[None]:
     except (ImportError, MemoryError, FileNotFoundError, PermissionError, Warning):
         raise
     except Exception as error:
-        # Messages written for users are whole sentences, unlike those of NumPy and Python.
-        explained = type(error) is ValueError and str(error).endswith(".")
-        cause = error if explained else damaged(f"{type(error).__name__}: {error}")
-        raise ValueError(f"Cannot read {os.fspath(path)}. {cause}") from error
+        cause = error if isinstance(error, MeshError) else damaged(f"{type(error).__name__}: {error}")
+        raise MeshError(f"Cannot read {os.fspath(path)}. {cause}") from error

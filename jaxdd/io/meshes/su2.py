@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdd.io.meshes.parsing import columns, decode_name, lines, read_text
 from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, damaged
+from jaxdd.mesh.errors import MeshError
 
 _TYPES = {1: "vertex", 3: "line", 5: "triangle", 9: "quad", 10: "tetra", 12: "hexahedron", 13: "wedge"}
 _TYPES[14] = "pyramid"
@@ -18,7 +19,7 @@ def read(path: Path) -> RawMesh:
     words = re.split(rb"(?m)^[ \t]*([A-Z]\w*)[ \t]*=(.*)", re.sub(rb"%.*", b"", read_text(path)))
     keys = words[1::3]
     if keys.count(b"NDIME") > 1:
-        raise ValueError("It holds several zones. Save each to a file of its own.")
+        raise MeshError("It holds several zones. Save each to a file of its own.")
     if missing := {b"NDIME", b"NELEM", b"NPOIN", b"NMARK"} - set(keys):
         raise damaged(f"it lacks the keyword {min(missing).decode()}")
     values = dict(zip(keys, words[2::3], strict=True))

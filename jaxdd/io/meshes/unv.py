@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_text, runs
 from jaxdd.io.meshes.raw import Block, Labels, RawMesh, damaged, look_up, shape_of
+from jaxdd.mesh.errors import MeshError
 
 _NODES, _ELEMENTS = 2411, 2412
 # A data set of groups → the numbers that describe each member. They begin with its kind and its label.
@@ -37,7 +38,7 @@ def read(path: Path) -> RawMesh:
 
     def values(wanted: int, dtype: type) -> np.ndarray:
         if not (bodies := [body for number, body in sets if number == wanted]):
-            raise ValueError(f"It has no data set {wanted}, in which this format keeps its mesh.")
+            raise MeshError(f"It has no data set {wanted}, in which this format keeps its mesh.")
         return numbers(b"\n".join(bodies).replace(b"D", b"E"), dtype)
 
     nodes = values(_NODES, float).reshape(-1, 7)
@@ -47,7 +48,7 @@ def read(path: Path) -> RawMesh:
     for rows in runs(values(_ELEMENTS, int), slice(1, 6), lambda t, *rest: 6 + 3 * (_dim(t) == 1) + rest[-1]):
         dim, count = _dim(rows[0, 1]), rows[0, 5]
         if (dim, count) not in _CORNERS and count > 2**dim:
-            raise ValueError(f"It has {dim}D elements with {count} nodes. Export first-order elements.")
+            raise MeshError(f"It has {dim}D elements with {count} nodes. Export first-order elements.")
         corners = _CORNERS.get((dim, count), [])
         order = [*corners, *(node for node in range(count) if node not in corners)]
         block = Block(shape_of(dim, count), position(rows[:, -count:][:, order]))

@@ -13,6 +13,7 @@ from jaxdd.io.meshes.parsing import plain_file, require_file_memory
 from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, group_by_tag, per_row, unreadable, warn
 from jaxdd.mesh._arrays import unique_rows
 from jaxdd.mesh.checks import signed_volumes
+from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.mesh import Mesh
 
 # scikit-fem stores a boundary as one bit for each side of each cell.
@@ -128,7 +129,7 @@ def _cell_sets(mesh: meshio.Mesh) -> dict[str, list]:
 def _shape(cell_type: str) -> str:
     name = cell_type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
     if (shape := _ALIASES.get(name, name)) not in SHAPES:
-        raise ValueError(f"It has cells of type {cell_type!r}. Mesh with triangles or tetrahedra.")
+        raise MeshError(f"It has cells of type {cell_type!r}. Mesh with triangles or tetrahedra.")
     return shape
 
 

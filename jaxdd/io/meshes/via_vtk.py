@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from jaxdd.io.meshes import isolated, via_meshio
 from jaxdd.io.meshes.parsing import plain_file, require_file_memory
 from jaxdd.io.meshes.raw import Block, RawMesh, damaged, unreadable, warn
+from jaxdd.mesh.errors import MeshError
 
 _XML = {
     "u": "UnstructuredGrid",
@@ -69,7 +70,7 @@ def read(path: Path, suffix: str) -> RawMesh:
                 return via_meshio.read(plain, suffix[1:])
             except ValueError as error:
                 if find_spec("vtk") is None:
-                    raise ValueError(
+                    raise MeshError(
                         f"{error} VTK reads more kinds: try again after `pip install vtk`."
                     ) from error
         return with_vtk(plain, suffix)
@@ -84,7 +85,7 @@ def read_fluent(path: Path) -> RawMesh:
         try:
             return via_meshio.read(plain, "ansys") if b'"meshio' in data[:20] else with_vtk(plain, ".cas")
         except ValueError as error:
-            raise ValueError(f"It is in Fluent's format. {error}") from error
+            raise MeshError(f"It is in Fluent's format. {error}") from error
 
 
 def with_vtk(path: Path, suffix: str) -> RawMesh:
@@ -117,7 +118,7 @@ def _elements(piece: dict) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """For each block its shape, the cell of each of its elements, and their nodes."""
     types, (offsets, nodes) = piece["types"], piece["cells"]
     if strange := set(types.tolist()) - set(_SHAPE_OF):
-        raise ValueError(f"It has cells of VTK's type {min(strange)}. Mesh with triangles or tetrahedra.")
+        raise MeshError(f"It has cells of VTK's type {min(strange)}. Mesh with triangles or tetrahedra.")
     own = piece["cell_data"].get("vtkGhostType", np.zeros(len(types), int)) & _GHOST == 0
     polyhedral = np.isin(types, _TYPES["polyhedron"])
     sizes = np.where(polyhedral, 0, np.diff(offsets))

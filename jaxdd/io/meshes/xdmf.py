@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdd.io.meshes.parsing import numbers, read_xml, require_file_memory, runs
 from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, damaged, look_up, optional, optional_package, per_row
+from jaxdd.mesh.errors import MeshError
 
 _SHAPES = {
     "polyvertex": "vertex",
@@ -39,7 +40,7 @@ def read(path: Path) -> RawMesh:
     document = _Document(path)
     grids = [document.grid(grid) for grid in _grids(document.root) if _has_topology(grid)]
     if not grids:
-        raise ValueError("It has no grid with a topology. Write the mesh to it, as FEniCS's write_mesh does.")
+        raise MeshError("It has no grid with a topology. Write the mesh to it, as FEniCS's write_mesh does.")
     first, *others = sorted(grids, key=lambda grid: not len(grid.points))
     for grid in _grids(document.root):
         if not _has_topology(grid):  # A result on the first grid, and so no tags.
@@ -96,7 +97,7 @@ class _Document:
     def blocks(self, topology: Element) -> Iterator[Block]:
         kind = _kind(topology)
         if kind.endswith("mesh"):
-            raise ValueError(f"Its topology is a structured {kind}. Export triangles or tetrahedra.")
+            raise MeshError(f"Its topology is a structured {kind}. Export triangles or tetrahedra.")
         values = self.array(topology.findall("DataItem")[0]).astype(np.int64)
         base = int(topology.get("BaseOffset", 0))
         if kind == "mixed":
@@ -106,7 +107,7 @@ class _Document:
             return
         found = [shape for prefix, shape in _SHAPES.items() if kind.startswith(prefix)]
         if not found:
-            raise ValueError(f"Its topology is of type {kind!r}. Export triangles or tetrahedra.")
+            raise MeshError(f"Its topology is of type {kind!r}. Export triangles or tetrahedra.")
         if values.ndim == 1:
             n_nodes = kind.partition("_")[2] or topology.get("NodesPerElement") or SHAPES[found[0]][1]
             values = values.reshape(-1, int(n_nodes))
