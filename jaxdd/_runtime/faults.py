@@ -109,8 +109,7 @@ def _warn_or_hold(faults: tuple[Fault, ...], sizes: np.ndarray) -> None:
     if found:
         # Rounding error must not decide between equals, such as those of the heat and the solute.
         gravest_first = sorted(found, key=lambda fault: (-round(found[fault].max() / fault.limit, 4), fault))
-        message = "\n".join(_describe(fault, found[fault]) for fault in gravest_first)
-        warnings.warn(message, AccuracyWarning, stacklevel=_users_level())
+        warn("\n".join(_describe(fault, found[fault]) for fault in gravest_first), AccuracyWarning)
 
 
 def _describe(fault: Fault, sizes: np.ndarray) -> str:
@@ -122,10 +121,10 @@ def _describe(fault: Fault, sizes: np.ndarray) -> str:
     return f"{text} This is member {member}, the worst of {count} such among {sizes.size}."
 
 
-def _users_level() -> int:
-    """The `stacklevel`, for the caller, of the nearest frame outside the libraries."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn from the user's own line, however deep in the libraries the cause was found."""
     frame: Any = inspect.currentframe()
-    level, libraries = 0, ("jaxdd", "jax", "equinox", "contextlib")
+    level, libraries = 1, ("jaxdd", "jax", "equinox", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in libraries:
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, category, stacklevel=level)

@@ -4,13 +4,12 @@ import contextlib
 import dataclasses
 import signal
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxtyping import PyTree
 
-from jaxdd._runtime.faults import flagged
+from jaxdd._runtime.faults import flagged, warn
 from jaxdd._runtime.processes import progress_bar
 from jaxdd.inverse import descent, marquardt, sizes
 from jaxdd.inverse.experiment import Experiment
@@ -105,7 +104,7 @@ def identify(
     if all(final.objective < step.objective for step in history):
         history.append(record(final))
     if minimum is None:
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return flagged(Fit(objective, final, history, minimum is not None, message), final.faults)
 
 

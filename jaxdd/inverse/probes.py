@@ -1,6 +1,5 @@
 """The observation operator: from solutions to the readings of a table of observations."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import warn
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
 from jaxdd.inverse import observations
@@ -130,10 +130,9 @@ class Schedule(eqx.Module):
             refuse(table, bad, fault)
         at_rest = isinstance(initial, Mapping) and "velocity" not in initial
         if at_rest and (bad := early("velocity") & (position > 0)).any():
-            warnings.warn(
+            warn(
                 f"{observations.describe(table, bad)} lies within the first step, and is interpolated from "
-                "rest. In a porous medium the flow may set in far sooner. Leave it out, or use a smaller dt.",
-                stacklevel=2,
+                "rest. In a porous medium the flow may set in far sooner. Leave it out, or use a smaller dt."
             )
         after = np.maximum(np.ceil(position), 1).astype(int)
         share = np.where(fluxes | derived, np.nan, after - position)

@@ -1,7 +1,6 @@
 """Checking the structure of a coefficient, and replacing its callables, which leaves a pytree of arrays."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from jaxdd._jax.cusps import flat_at_zero
 from jaxdd._jax.tracing import Traced, is_traced, trace
-from jaxdd._runtime.faults import AccuracyWarning
+from jaxdd._runtime.faults import AccuracyWarning, warn
 from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
 from jaxdd.model.coefficients import (
@@ -258,11 +257,10 @@ def _argument_name(function: Any) -> str | None:
 
 
 def _warn(name: str, argument: str, meaning: str, remedy: str) -> None:
-    warnings.warn(
+    warn(
         f"The function for {name} calls its argument `{argument}`, but it is given {meaning}. "
         f"If something else was meant, use {remedy}; if not, rename the argument.",
         AccuracyWarning,
-        stacklevel=2,
     )
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxdd._jax.arrays import program, to_jax, xp
 from jaxdd._jax.tracing import is_traced
+from jaxdd._runtime.faults import warn
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.model.evaluation import Formula, Site, sample, stacked
@@ -82,10 +82,9 @@ def as_initial(space: Space, initial: Any) -> Solution:
             "Carry it over with initial.transfer(space)."
         )
     if lost := [name for name in initial.space.names if name not in space.names]:
-        warnings.warn(
+        warn(
             f"The initial state has the scalars {lost}, but the model has only {list(space.names)}, so the "
-            "run drops them. To keep them, name them in Model(scalars=...).",
-            stacklevel=4,
+            "run drops them. To keep them, name them in Model(scalars=...)."
         )
     return carrying(initial, space.names)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any, NoReturn
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdd._jax.interpreter import Verdict
+from jaxdd._runtime.faults import warn
 from jaxdd.model.scalars import PAIR
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
@@ -53,11 +53,10 @@ def stored_chunks(folder: Folder, own: Index, runner: Runner) -> list[tuple[Job,
     except _Disagreement as difference:
         _refuse(folder, own, changed or ["function"], f" {difference}")
     if unknown:
-        warnings.warn(
+        warn(
             f"{folder.path} was written by {folder.index.software}, whose solutions did not hold "
             f"{', '.join(sorted(unknown))}. What needs them is NaN for the stored members; to have it, "
-            "use another folder.",
-            stacklevel=3,
+            "use another folder."
         )
     # A chain whose stored warm start no longer fits is run again: a cold start midway could change branch.
     return [(job, chunk) for job, chunk in stored if job.band not in stranded]

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes import ucd
 from jaxdd.io.meshes.parsing import decode_name, lines, numbers, read_text, table
-from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, shape_of, warn
+from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, shape_of
 from jaxdd.mesh.errors import MeshError
 
 # An element type's name → its dimension. The captured digits count its nodes.

@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxdd._runtime.faults import warn
 from jaxdd._runtime.memory import require_mesh_memory
 from jaxdd.io.meshes import arrays, polyhedra
 from jaxdd.io.meshes.arrays import Groups
 from jaxdd.io.meshes.joining import first_coincident, touching_walls
-from jaxdd.io.meshes.raw import SHAPES, Block, Part, RawMesh, warn
+from jaxdd.io.meshes.raw import SHAPES, Block, Part, RawMesh
 from jaxdd.io.meshes.splitting import split
 from jaxdd.mesh import checks
 from jaxdd.mesh._arrays import row_keys

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes.parsing import decode_name, plain_file, require_file_memory
-from jaxdd.io.meshes.raw import Block, RawMesh, damaged, optional, optional_package, warn
+from jaxdd.io.meshes.raw import Block, RawMesh, damaged, optional, optional_package
 from jaxdd.mesh._arrays import unique_rows
 from jaxdd.mesh.errors import MeshError
 

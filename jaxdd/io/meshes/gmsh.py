@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes import freefem, via_gmsh, via_meshio, via_vtk
 from jaxdd.io.meshes.parsing import decode_name, numbers, read_bytes, runs, table
-from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, look_up, optional, warn
+from jaxdd.io.meshes.raw import SHAPES, Block, Labels, RawMesh, damaged, group_by_tag, look_up, optional
 from jaxdd.mesh.errors import MeshError
 
 # Shape → Gmsh's element type → its number of nodes.

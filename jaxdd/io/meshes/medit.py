@@ -3,8 +3,9 @@
 import re
 from pathlib import Path
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes.parsing import numbers, read_text, table
-from jaxdd.io.meshes.raw import Block, RawMesh, warn
+from jaxdd.io.meshes.raw import Block, RawMesh
 from jaxdd.mesh.errors import MeshError
 
 # Keyword → shape and number of nodes.

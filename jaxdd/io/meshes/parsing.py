@@ -13,8 +13,9 @@ from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd._runtime.memory import require_memory
-from jaxdd.io.meshes.raw import damaged, warn
+from jaxdd.io.meshes.raw import damaged
 from jaxdd.mesh.errors import MeshError
 
 # The mark of little-endian UTF-32 begins with that of UTF-16, so it goes first.

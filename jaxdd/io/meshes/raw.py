@@ -1,17 +1,16 @@
 """What a mesh file holds, before it is cleaned up: elements of any shape, and groups of them."""
 
-import warnings
 from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from importlib import import_module
-from inspect import currentframe
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int
 
+from jaxdd._runtime.faults import warn
 from jaxdd.mesh.errors import MeshError
 
 # Shape → its dimension and number of corners. The names are meshio's. A polygon, or a polyhedron's
@@ -198,11 +197,3 @@ def optional_package(name: str) -> ModuleType:
 def missing_package(name: str | None) -> ImportError:
     """The error for a format whose package is not installed."""
     return ImportError(f"This mesh format needs {name}. Install it with `pip install {name}`.", name=name)
-
-
-def warn(message: str) -> None:
-    """Warn from the first line outside this package, however deep in a reader the cause was found."""
-    frame, level = currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("jaxdd."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

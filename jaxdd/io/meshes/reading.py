@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes import (
     abaqus,
     arrays,
@@ -29,7 +30,7 @@ from jaxdd.io.meshes import (
 )
 from jaxdd.io.meshes.build import build
 from jaxdd.io.meshes.parsing import read_opening, without_gz
-from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package, warn
+from jaxdd.io.meshes.raw import RawMesh, damaged, missing_package
 from jaxdd.mesh.errors import MeshError
 from jaxdd.mesh.mesh import Mesh
 

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes.parsing import columns, lines, numbers, read_text
-from jaxdd.io.meshes.raw import Block, Labels, RawMesh, damaged, shape_of, warn
+from jaxdd.io.meshes.raw import Block, Labels, RawMesh, damaged, shape_of
 
 
 def read(path: Path) -> RawMesh:

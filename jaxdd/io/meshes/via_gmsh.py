@@ -4,8 +4,9 @@ import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes import isolated
-from jaxdd.io.meshes.raw import damaged, unreadable, warn
+from jaxdd.io.meshes.raw import damaged, unreadable
 
 SUFFIXES = (".nas", ".bdf", ".cgns", ".diff", ".off", ".p3d", ".stl")
 _MSH_OPENINGS = (b"$MeshFormat", b"$NOD", b"$NOE")

@@ -9,8 +9,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes.parsing import plain_file, require_file_memory
-from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, group_by_tag, per_row, unreadable, warn
+from jaxdd.io.meshes.raw import SHAPES, Block, RawMesh, group_by_tag, per_row, unreadable
 from jaxdd.mesh._arrays import unique_rows
 from jaxdd.mesh.checks import signed_volumes
 from jaxdd.mesh.errors import MeshError

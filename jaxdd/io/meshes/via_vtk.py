@@ -11,9 +11,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxdd._runtime.faults import warn
 from jaxdd.io.meshes import isolated, via_meshio
 from jaxdd.io.meshes.parsing import plain_file, require_file_memory
-from jaxdd.io.meshes.raw import Block, RawMesh, damaged, unreadable, warn
+from jaxdd.io.meshes.raw import Block, RawMesh, damaged, unreadable
 from jaxdd.mesh.errors import MeshError
 
 _XML = {

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import itertools
 import os
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxdd._runtime.faults import warn
 from jaxdd.inverse.observations import Observations, plain
 from jaxdd.io.readings import advice, header, sheets
 from jaxdd.io.readings.body import Body
@@ -33,7 +33,7 @@ def read(source: Any, options: Options) -> Observations:
         outcomes = advice.working_calls(fault, options, attempt)
         raise ValueError(f"{fault.place}: {fault}{_suggested(list(outcomes), source)}") from None
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return table
 
 
