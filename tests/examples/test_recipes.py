@@ -37,7 +37,7 @@ for flow in FLOWS:
     assert_allclose(jaxdd.solve(SPACES[flow], plain(velocity=channel)).discharge("left"), 2, rtol=1e-8)
 sheared = {"left": Open(1.0), "right": Open(), "top": NavierSlip(4.0), "bottom": NavierSlip(4.0)}
 for flow in VISCOUS:
-    found = jaxdd.solve(SPACES[flow], plain(gamma=0.0, velocity=sheared)).discharge("left")
+    found = jaxdd.solve(SPACES[flow], plain(gamma=0.0, inertia=0.0, velocity=sheared)).discharge("left")
     assert_allclose(found, 1 / 12 + 1 / 8, rtol=1e-8)
 """,
     "A scheme": """
