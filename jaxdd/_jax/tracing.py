@@ -49,7 +49,9 @@ class Traced(eqx.Module):
         jaxpr = self.program.jaxpr
         operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
         taken = {operand for operand in operands if not isinstance(operand, Literal)}
-        return [variable in taken for variable in jaxpr.invars]
+        # From JAX 0.11 on, the constants of an open program count among its inputs.
+        arguments = [*jaxpr.constvars, *jaxpr.invars][len(self.captured) + len(self.literals) :]
+        return [variable in taken for variable in arguments]
 
     def constants(self) -> list[Array]:
         literals = jax.lax.stop_gradient(self.literals)

@@ -148,3 +148,8 @@ def test_a_solve_uses_its_own_coefficients_rule_and_callback():
     assert_allclose(slope(scaled_jvp(2.0)), 2 * slope(scaled_jvp(1.0)), rtol=1e-8)
     for value in (10.0, 1000.0):
         assert_allclose(nusselt(tabulated(value)), nusselt(value), rtol=1e-8)
+
+
+def test_it_knows_which_arguments_are_used_beside_constants_and_literals():
+    weights = np.arange(3.0)
+    assert trace(lambda a, b, c: 1 + b * weights, 1.0, 1.0, 1.0).used == [False, True, False]
