@@ -64,7 +64,7 @@ def test_errors_of_a_host_function_arrive(route, size, error, message):
 
 def test_xla_running_out_is_a_memory_error():
     with pytest.raises(MemoryError, match="coarser mesh"), memory_errors():
-        jax.jit(lambda x: jnp.full(2**56, x))(1.0).block_until_ready()
+        jax.jit(lambda x: jnp.full(2**50, x))(1.0).block_until_ready()
 
 
 @pytest.mark.slow
