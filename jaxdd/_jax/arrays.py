@@ -15,6 +15,8 @@ import numpy as np
 from jax.extend.core import find_top_trace
 from jaxtyping import Array, PyTree
 
+from jaxdd._jax import tape, tape_rules
+
 Carry = TypeVar("Carry")
 
 with jax.core.eval_context():
@@ -32,7 +34,9 @@ def eager() -> bool:
 
 class _Namespace:
     def __getattr__(self, name: str) -> Any:
-        return getattr(np if eager() else jnp, name)
+        if not eager():
+            return getattr(jnp, name)
+        return getattr(tape_rules if name in ("asarray", "full") and tape.recording.get() else np, name)
 
 
 xp: Any = _Namespace()  # NumPy or jax.numpy
@@ -84,7 +88,7 @@ def to_jax(tree: PyTree) -> PyTree:
 def constant(tree: Carry) -> Carry:
     """`tree` without its derivatives."""
     if not _transforming():
-        return tree
+        return jax.tree.map(tape.value_of, tree) if tape.on_tape(tree) else tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
@@ -112,19 +116,16 @@ def choose(holds: Any, if_true: Carry, if_false: Carry) -> Carry:
 def take(table: Any, indices: Any) -> Array:
     """`table[..., indices]`, for indices that are known to be in range."""
     if eager():
-        return np.take(table, indices, axis=-1, mode="clip")
+        return tape_rules.take(table, indices)
     return jnp.asarray(table).at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def scatter(size: int, indices: Any, values: Any) -> Array:
     """The transpose of `take`: sums of `values`, whose last axes are those of `indices`."""
-    leading = values.shape[: values.ndim - indices.ndim]
-    if not eager():
-        total = jnp.zeros((*leading, size))
-        return total.at[..., indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-    flat = np.asarray(indices).ravel()
-    rows = np.asarray(values).reshape(int(np.prod(leading)), len(flat))
-    return np.array([np.bincount(flat, row, size) for row in rows], float).reshape(*leading, size)  # type: ignore[return-value]
+    if eager():
+        return tape_rules.scatter(size, indices, values)
+    total = jnp.zeros((*values.shape[: values.ndim - indices.ndim], size))
+    return total.at[..., indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def with_row(array: Any, index: Any, row: Any) -> Array:

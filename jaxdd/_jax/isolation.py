@@ -1,12 +1,15 @@
 """Keeping the NaN of a failed member of a batch out of the others' derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxdd._jax import tape
 from jaxdd._jax.arrays import constant, eager, xp
 from jaxdd._jax.custom_rules import keeping_rules
 
@@ -40,7 +43,19 @@ def masked(function: Callable[[PyTree], PyTree], inputs: PyTree, ok: Bool[Array,
     """The values of `isolated` without its derivatives' guard, for callers who raise on failure."""
     if eager() and ok:
         return function(inputs)
+    if eager() and tape.on_tape(inputs):
+        total = sum(leaf.sum() for leaf in jax.tree.leaves(inputs) if tape.is_taped(leaf))
+        return _map_numbers(lambda y: _nan_on_tape(total, y), function(constant(inputs)))
     return _map_numbers(lambda y: y * xp.where(ok, 1, jnp.nan).astype(y.dtype), function(inputs))
+
+
+def _nan_on_tape(total: Any, like: Array) -> Array:
+    return tape.derived(
+        like * np.nan,
+        total,
+        lambda t: np.full((len(t), *like.shape), np.nan),
+        lambda t: np.where(t.reshape(len(t), -1).any(1), np.nan, 0.0),
+    )
 
 
 def _map_numbers(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
