@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
+from jaxdd._jax import description
 from jaxdd._jax.jaxprs import apply, opened
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -36,6 +37,10 @@ class Fingerprint:
     operations: str
     calls_python: bool
     extras: tuple[Any, ...] = dataclasses.field(hash=False, repr=False)
+
+
+class Opaque:
+    """An option of an operation that stands for jaxdd's own Python code, which its `description` covers."""
 
 
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -94,6 +99,11 @@ class _Walk:
             self.calls_python |= inner.calls_python
             self.extras += inner.extras
             return inner.operations
+        if isinstance(value, Opaque):
+            digest = description.digest(value)
+            self.calls_python |= digest is None
+            self.extras.append(value)
+            return digest
         if isinstance(value, Mapping):
             return [(key, self.describe(value[key])) for key in sorted(value)]
         if isinstance(value, tuple | list):

@@ -14,7 +14,7 @@ import threading
 from collections.abc import Callable, Iterator
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from jaxdd._jax.arrays import eager
 # By XLA's numbers for them.
 _DTYPES = dict(enumerate(["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8"], 1))
 _DTYPES |= {15: "c8", 18: "c16"}
+_TYPES = {np.dtype(name).type for name in _DTYPES.values()}
 _METADATA_REQUEST, _UNKNOWN_ERROR = 1, 2
 # XLA hands on only the text of an error.
 _OUT_OF_MEMORY = re.compile(
@@ -85,47 +86,72 @@ def _views(buffers: Any) -> list[np.ndarray]:
     return views
 
 
+def _listed(arrays: Any) -> list[Any]:
+    return arrays if isinstance(arrays, list) else [arrays]
+
+
 class _Interrupting(int):
     """XLA's error pointer, which raises Ctrl-C again once freed. Any sooner would abort the handler."""
 
     __del__: Any = _thread.interrupt_main
 
 
-class HostFunction:
-    """A module-level function from NumPy arrays to one array, callable from compiled code.
+def can_pass(array: Any) -> bool:
+    """Whether a host function can take it, and a tape hold it."""
+    dtype = jnp.result_type(array)
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.type in _TYPES
 
-    The function must not use JAX, nor keep its operands: they are views of XLA's buffers. What it
-    raises reaches the caller as a `JaxRuntimeError` with the same message.
+
+class HostFunction:
+    """A module-level function from NumPy arrays to one array or a list of them, callable from compiled code.
+
+    The function must not keep its operands, which are views of XLA's buffers, nor use JAX outside
+    `executables.own_device`. What it raises reaches the caller as a `JaxRuntimeError` with the same message.
     """
+
+    _all: ClassVar[list["HostFunction"]] = []
 
     def __init__(self, function: Callable[..., Any]):
         self.function = function
         self._name = f"{function.__module__}.{function.__qualname__}".replace(".", "_")
         self._pointer: Any = None
-        self._callbacks: dict[np.dtype, Callable[..., np.ndarray]] = {}  # JAX's caches go by identity
+        self._callbacks: dict[Any, Callable[..., Any]] = {}  # JAX's caches go by identity
         self._lock = threading.Lock()
+        self._all.append(self)
 
     def __call__(self, like: Any, *operands: ArrayLike, vmap_method: str = "sequential") -> Array:
-        """Call the function, whose result has the shape and type of `like`."""
+        """Call the function, whose result has the shapes and types of `like`."""
         if eager():
+            stopping.heed()
             return np.asarray(self.function(*map(np.asarray, operands)), like.dtype)  # type: ignore[return-value]
-        result = jax.ShapeDtypeStruct(like.shape, like.dtype)
+        results = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in _listed(like)]
         arrays = [jax.lax.stop_gradient(jnp.asarray(operand)) for operand in operands]
         stopping.prepare()
         if jax.default_backend() != "cpu" or _interface_version() is None:
-            callback = self._callbacks.setdefault(
-                result.dtype, functools.partial(self._call_back, result.dtype)
-            )
-            return jax.pure_callback(callback, result, *arrays, vmap_method=vmap_method)
+            dtypes = tuple(result.dtype for result in results)
+            callback = self._callbacks.setdefault(dtypes, functools.partial(self._call_back, dtypes))
+            found = jax.pure_callback(callback, results, *arrays, vmap_method=vmap_method)
+        else:
+            self._register()
+            found = jax.ffi.ffi_call(self._name, results, vmap_method=vmap_method)(*arrays)
+        return list(found) if isinstance(like, list) else found[0]  # type: ignore[return-value]
+
+    @staticmethod
+    def prepare_all() -> None:
+        """For a program that was compiled in another process."""
+        stopping.prepare()
+        for each in HostFunction._all:
+            each._register()
+
+    def _register(self) -> None:
         with self._lock:
             if self._pointer is None:
                 self._pointer = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(self._handle)
                 jax.ffi.register_ffi_target(self._name, jax.ffi.pycapsule(self._pointer), platform="cpu")
-        return jax.ffi.ffi_call(self._name, result, vmap_method=vmap_method)(*arrays)  # type: ignore[return-value]
 
-    def _call_back(self, dtype: np.dtype, *operands: Array) -> np.ndarray:
+    def _call_back(self, dtypes: tuple[np.dtype, ...], *operands: Array) -> list[np.ndarray]:
         with stopping.host_call():
-            return np.asarray(self.function(*map(np.asarray, operands)), dtype)
+            return list(map(np.asarray, _listed(self.function(*map(np.asarray, operands))), dtypes))
 
     def _handle(self, pointer: Any) -> int | None:
         try:
@@ -135,7 +161,9 @@ class HostFunction:
                 version.major, version.minor = _interface_version() or (0, 0)
             else:
                 with stopping.host_call():
-                    _views(frame.results)[0][...] = self.function(*_views(frame.operands))
+                    results = _listed(self.function(*_views(frame.operands)))
+                    for view, result in zip(_views(frame.results), results, strict=True):
+                        view[...] = result
         except BaseException as error:  # nothing may propagate into XLA's stack
             message = f"{type(error).__name__}: {error}".encode()
             failure = pointer.contents.api.contents.create_error(

@@ -21,7 +21,7 @@ import numpy as np
 _PAUSE_SECONDS, _IDLE_SHARE, _PATIENCE_SECONDS = 0.05, 0.02, 10.0
 
 _exiting, _needed = threading.Event(), threading.Event()
-_calls: list[None] = []  # an entry for each host call under way
+_calls: list[int] = []  # the thread of each host call under way
 _unheard: list[int] = []  # a zero for each Ctrl-C that the main thread has yet to hear
 _hear = ctypes.CFUNCTYPE(ctypes.c_int)(_unheard.pop)  # not Python code, which another Ctrl-C could cut short
 
@@ -29,13 +29,19 @@ _hear = ctypes.CFUNCTYPE(ctypes.c_int)(_unheard.pop)  # not Python code, which a
 @contextlib.contextmanager
 def host_call() -> Iterator[None]:
     """Raise, before and after the block, if the program that makes this call should end."""
-    _calls.append(None)
+    _calls.append(thread := threading.get_ident())
     try:
         _check()
         yield
         _check()
     finally:
-        _calls.pop()
+        _calls.remove(thread)
+
+
+def heed() -> None:
+    """The same from within a long host call. Elsewhere Python hears Ctrl-C by itself."""
+    if threading.get_ident() in _calls:
+        _check()
 
 
 def _check() -> None:
