@@ -5,21 +5,22 @@ In a kernel's data, the last axis of each array runs over the cells, or has leng
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from jaxdd._jax import tape
 from jaxdd._jax.arrays import take
-from jaxdd._jax.compiling import quick_options
+from jaxdd._jax.flat import Derivative, Flat, places_of, replaced
 from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._jax.records import Record
 from jaxdd._jax.tracing import Traced
-
-_KERNELS = 256  # compiled ones to keep
+from jaxdd._runtime import kernels
 
 
 class Gathered(Record):
@@ -52,52 +53,88 @@ def map_cells(kernel: Callable[..., Any], data: tuple, cells: int, length: int, 
     return _in_chunks(kernel, data, cells, max(length, 2), axis)
 
 
-class _Slot:
-    """Marks a leaf that is to be cut into chunks."""
+class _Slot(NamedTuple):
+    """An array that is cut into chunks along an `axis`, or that is `Gathered`."""
 
-    def __init__(self, table: np.ndarray, indices: np.ndarray | None = None):
-        self.table, self.indices = table, indices
+    table: np.ndarray
+    axis: int = -1
+    indices: np.ndarray | None = None
+    padded: bool = False  # with zeros, and not with the last cell again
 
     def part(self, start: int, length: int) -> np.ndarray:
         whole = self.table if self.indices is None else self.indices
-        part = whole[..., start : start + length]
-        if part.shape[-1] < length:
-            part = take(part, np.arange(length))  # type: ignore[assignment]  # repeats the last cell
-        return part if self.indices is None else take(self.table, part)  # type: ignore[return-value]
+        part = whole.swapaxes(self.axis, 0)[start : start + length].swapaxes(self.axis, 0)
+        if (count := part.shape[self.axis]) < length:
+            part = part.take(np.arange(length), self.axis, mode="clip")
+            if self.padded:
+                part.swapaxes(self.axis, 0)[count:] = 0
+        return part if self.indices is None else self.table.take(part, -1)
 
 
 def _in_python(kernel: Callable[..., Any], data: tuple, cells: int, length: int, axis: int) -> PyTree:
     def mark(leaf: Any) -> Any:
         if isinstance(leaf, Gathered):
-            return _Slot(leaf.table, leaf.indices)  # type: ignore[arg-type]
-        return leaf if isinstance(leaf, Traced) or np.shape(leaf)[-1:] <= (1,) else _Slot(np.asarray(leaf))
+            return _Slot(leaf.table, -1, leaf.indices)  # type: ignore[arg-type]
+        return leaf if isinstance(leaf, Traced) or np.shape(leaf)[-1:] <= (1,) else _Slot(leaf)
 
-    parts, structure = jax.tree.flatten(data, is_leaf=lambda node: isinstance(node, (Traced, Gathered)))
-    leaves = [mark(part) for part in parts]
-    compiled, length = _compiled(kernel, structure), length if cells > 1 else 1
+    marked = jax.tree.map(mark, data, is_leaf=lambda node: isinstance(node, Traced | Gathered))
+    given, structure = jax.tree.flatten(marked, is_leaf=lambda node: type(node) is _Slot)
+    arrays = [leaf.table if type(leaf) is _Slot else leaf for leaf in given]
+    values = [np.asarray(tape.value_of(array)) for array in arrays]
+    leaves = [
+        _Slot(value, *leaf[1:]) if type(leaf) is _Slot else value
+        for leaf, value in zip(given, values, strict=True)
+    ]
+    function, run = Flat(kernel, structure), functools.partial(_joined, cells, length if cells > 1 else 1)
+    results, layout = run(function, leaves, itertools.repeat(axis))
+    varied, real = places_of(map(tape.is_taped, arrays)), places_of(map(tape.is_real, results))
+    if not (varied and real):
+        return layout.unflatten(results)
 
-    def launch(start: int) -> PyTree:
-        return compiled(*(leaf.part(start, length) if isinstance(leaf, _Slot) else leaf for leaf in leaves))
+    # The vectors have one more axis in front. Those of an array that all cells share have none to cut.
+    of_inputs = [-1 if type(leaves[place]) is _Slot else None for place in varied]
+    of_results = [axis + (axis >= 0)] * len(real)
 
-    running, results = launch(0), list[np.ndarray]()
-    layout: Any
+    def apply(transposed: bool, vectors: tape.Vectors) -> tape.Vectors:
+        derivative = Derivative(function, len(leaves), varied, None, transposed)
+        before, after = (of_results, of_inputs) if transposed else (of_inputs, of_results)
+
+        def along(*row: np.ndarray) -> list[np.ndarray]:
+            slots = (
+                v[None] if cut is None else _Slot(v[None], cut, None, True)
+                for v, cut in zip(row, before, strict=True)
+            )
+            return run(derivative, [*leaves, *slots], after)[0]
+
+        return list(map(np.concatenate, zip(*map(along, *vectors), strict=True)))
+
+    size = sum(value.nbytes for value in values)
+    linear = tape.Linear(functools.partial(apply, False), functools.partial(apply, True), size)
+    taped = tape.recorded([results[place] for place in real], [arrays[place] for place in varied], linear)
+    return layout.unflatten(replaced(results, real, taped))
+
+
+def _joined(
+    cells: int, length: int, function: Callable[..., Any], leaves: list[Any], axes: Iterable[int | None]
+) -> tuple[list[np.ndarray], Any]:
+    """Each result of all chunks, joined along its axis, or summed if it has none."""
+    results: list[np.ndarray] = []
     for start in range(0, cells, length):
-        parts, layout = jax.tree.flatten(running)
-        running = launch(start + length) if start + length < cells else None  # runs during the copying
-        results = results or [np.empty(_with_length(part.shape, axis, cells), part.dtype) for part in parts]
-        for whole, part in zip(results, parts, strict=True):
-            target = whole.swapaxes(axis, 0)[start : start + length]
-            target[...] = np.asarray(part).swapaxes(axis, 0)[: len(target)]
-    return layout.unflatten(results)
-
-
-@functools.lru_cache(_KERNELS)
-def _compiled(kernel: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    def run(*leaves: Any) -> PyTree:
-        return kernel(*structure.unflatten(leaves))
-
-    run.__name__ = kernel.__name__
-    return jax.jit(run, compiler_options=quick_options())
+        chunk = [leaf.part(start, length) if type(leaf) is _Slot else leaf for leaf in leaves]
+        parts, layout = kernels.launch(function, chunk)
+        results = results or [
+            np.zeros(part.shape)
+            if axis is None
+            else np.empty(_with_length(part.shape, axis, cells), part.dtype)
+            for part, axis in zip(parts, axes, strict=False)
+        ]
+        for whole, part, axis in zip(results, parts, axes, strict=False):
+            if axis is None:
+                whole += part
+            else:
+                target = whole.swapaxes(axis, 0)[start : start + length]
+                target[...] = part.swapaxes(axis, 0)[: len(target)]
+    return results, layout
 
 
 @numpy_shortcut(_in_python)
