@@ -95,7 +95,9 @@ class Setup(Record):
             _require_levels(space.unmoved, setup)
         return setup
 
-    def coarsened(self, coarse: Space, parents: Parents, middles: Int[np.ndarray, " coarse_cell"]) -> "Setup":
+    def coarsened(
+        self, layout: Layout, tree: Tree | None, parents: Parents, middles: Int[np.ndarray, " coarse_cell"]
+    ) -> "Setup":
         """On a coarser mesh with the same points and walls, whose cells take the values of the `middles`."""
 
         def sampled(node: Any) -> Any:
@@ -107,10 +109,10 @@ class Setup(Record):
             coefficients=jax.tree.map(
                 sampled, self.coefficients, is_leaf=lambda n: isinstance(n, CellValues)
             ),
-            layout=Layout.of(coarse, self.conditions, self.solved),
+            layout=layout,
             wells=wells and dataclasses.replace(wells, cells=scatter(len(middles), parents, wells.cells) > 0),
             point_sources=sources and dataclasses.replace(sources, cells=take(parents, sources.cells)),
-            tree=self.tree and Tree.of(coarse.unmoved.tables),
+            tree=tree,
         )
 
     @property

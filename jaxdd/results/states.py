@@ -37,10 +37,8 @@ def with_state(space: Space, state: State, status: Any = Status.CONVERGED.value)
 
 def no_solution(space: Space) -> Solution:
     """Shaped like the result of `solve`, but not converged: as a guess it asks for a cold start."""
-    tables = space.tables
-    inflow = np.zeros((len(tables.names), len(tables.wall_cells)))
-    shapes = Values.bare(tables, np.zeros(tables.size), inflow=inflow)
-    return with_values(space, jax.tree.map(lambda array: array * np.nan, shapes), Status.NOT_REACHED, np.nan)
+    values = jax.tree.map(lambda array: array * np.nan, Values.zeros(space.tables))
+    return with_values(space, values, Status.NOT_REACHED, np.nan)
 
 
 def from_fields(space: Space, fields: Any, what: str) -> Solution:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -50,8 +51,11 @@ class Values(Record):
     @staticmethod
     def of(problem: Problem, state: State, earlier: Earlier = ()) -> tuple["Values", Audit]:
         moments = problem.inflow_moments(state)
-        inflow = moments.sum(1)
-        audit = Audit.of(*constant((problem, state, inflow, earlier)))
+        audit = Audit.of(*constant((problem, state, moments.sum(1), earlier)))
+        return Values.from_moments(problem, state, moments, audit.imbalance), audit
+
+    @staticmethod
+    def from_moments(problem: Problem, state: State, moments: fluxes.Moments, imbalance: Array) -> "Values":
         c, basis = problem.coefficients, problem.basis
         viscosity = xp.zeros(_viscosity_shape(problem.tables))
         if problem.tables.flow.needs_viscosity:
@@ -59,18 +63,17 @@ class Values(Record):
                 problem.survey(_viscosity, state), (len(basis.rule.weights), basis.cells)
             )
             viscosity = basis[SCALARS].element.projection(basis.rule) @ at_points
-        values = Values(
+        return Values(
             state=state,
             hydrostatic=problem.hydrostatic,
             floating=problem.walls.layout.floating.astype(float),
             convection=c.inertia[1, 0, 0] if c.uniform_inertia else xp.zeros(()),
             viscosity=viscosity,
-            inflow=inflow,
+            inflow=moments.sum(1),
             local_inflow=fluxes.local_inflow(problem, state, moments),
             least_speed=_AT_REST * constant(problem).scales().sizes(constant(state))[VELOCITY],
-            imbalance=audit.imbalance,
+            imbalance=imbalance,
         )
-        return values, audit
 
     @staticmethod
     def bare(tables: Tables, state: Any, **others: Any) -> "Values":
@@ -86,6 +89,12 @@ class Values(Record):
             "imbalance": np.full(len(tables.names), np.nan),
         }
         return Values(state, **plain | others)
+
+    @staticmethod
+    def zeros(tables: Tables) -> "Values":
+        """Shaped like those of a solve."""
+        inflow = np.zeros((len(tables.names), len(tables.wall_cells)))
+        return jax.tree.map(np.zeros_like, Values.bare(tables, np.zeros(tables.size), inflow=inflow))
 
     def as_start(self, tables: Tables) -> "Values":
         """Shaped like those of a time step on `tables`. Fluxes that are not known there are NaN."""

@@ -1,17 +1,20 @@
 """Nested iteration: a cold start is solved on a coarser mesh, so that the fine one needs few factorisations.
 
-Only in plain Python, where the coarser mesh uses the same kernels. One program would compile twice as long.
+Only on the host, where the coarser mesh uses the same kernels. One program would compile twice as long.
 The root must be the one that a start from rest would find, so any sign of another drops the coarse start.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
-from jaxdd._jax.arrays import first_of, outside_traces, to_numpy, xp
+from jaxdd._jax.arrays import first_of, outside_traces, program, xp
+from jaxdd._jax.hosting import hosted
+from jaxdd._jax.modes import numpy_shortcut
+from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.processes import say
 from jaxdd._runtime.status import Status
 from jaxdd.diagnostics.audit import Audit
@@ -20,10 +23,12 @@ from jaxdd.mesh import Mesh
 from jaxdd.mesh.coarsening import coarsen
 from jaxdd.problem.bounds import with_firmness
 from jaxdd.problem.discretization import discretize
+from jaxdd.problem.hydrostatics import Tree
+from jaxdd.problem.layout import Layout
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.prolongation import Parents, prolong
 from jaxdd.problem.setup import Setup
-from jaxdd.problem.space import Space
+from jaxdd.problem.space import Space, Tables
 from jaxdd.solvers.continuation import climb, report_progress
 from jaxdd.solvers.newton import Aim, Root, Work, newton
 from jaxdd.solvers.options import Newton
@@ -49,29 +54,58 @@ class _Coarse(NamedTuple):
     middles: Int[np.ndarray, " cell"]
 
 
-def coarse_start(space: Space, setup: Setup, system: System, solver: Newton) -> State | None:
-    """A state near the root, or None if that does not pay or cannot be trusted."""
+class _Plan(NamedTuple):
+    """All that a solve on a coarser mesh needs of it, as arrays."""
+
+    system: System
+    tables: Tables
+    layout: Layout
+    tree: Tree | None
+    parents: Parents
+    middles: Int[np.ndarray, " cell"]
+
+
+def coarse_start(space: Space, setup: Setup, system: System, solver: Newton, warm: Array) -> State | None:
+    """A state near the root, unless the start is `warm`. None or NaN if that does not pay or is not trusted."""
     cells, shared = len(space.unmoved.mesh.cells), system.linear.shared.shape[1]
-    if cells < _LEAST_CELLS or cells * shared**2 < _LEAST_ENTRIES:
+    if cells < _LEAST_CELLS or cells * shared**2 < _LEAST_ENTRIES or (not is_traced(warm) and warm):
         return None
     if (coarse := space.kept("coarse", lambda: _coarse(space.unmoved))) is None:
         return None
-    with outside_traces(), np.errstate(all="ignore"):
+    with outside_traces():
         # A space of its own, so that its factors are freed before the large ones are made.
         small = space.on(coarse.mesh)
-        setup, tables = to_numpy((setup, space.tables))
-        setup = setup.coarsened(small, coarse.parents, coarse.middles)
-        moved = dataclasses.replace(small.tables, points=tables.points)
-        problem, invalid = discretize(setup, moved)
-        if invalid != Status.CONVERGED:
-            return None
-        rough = dataclasses.replace(solver, tolerance=_TOLERANCE, max_steps=_BUDGET)
-        if tables.transport.limits:
-            problem = with_firmness(problem, 0.0)
-        found = climb(System.of(small, setup, solver.linear), problem, rough)
-        if found is None or not _is_trustworthy(problem, *found):
-            return None
-        return prolong(moved, tables, coarse.parents, found[1])
+        layout, tree = Layout.of(small, setup.conditions, setup.solved), setup.tree and Tree.of(small.tables)
+        plan = _Plan(System.of(small, setup, solver.linear), small.tables, layout, tree, *coarse[1:])
+    return hosted(_expected, lambda: np.zeros(space.tables.size), plan, setup, space.tables, solver, warm)
+
+
+def _from_coarse(plan: _Plan, setup: Setup, tables: Tables, solver: Newton, warm: Array) -> State:
+    nothing: Any = np.full(tables.size, np.nan)
+    if warm:
+        return nothing
+    moved = dataclasses.replace(plan.tables, points=tables.points)
+    problem, invalid = discretize(setup.coarsened(*plan[2:]), moved)
+    if invalid != Status.CONVERGED:
+        return nothing
+    if tables.transport.limits:
+        problem = with_firmness(problem, 0.0)
+    found = climb(plan.system, problem, dataclasses.replace(solver, tolerance=_TOLERANCE, max_steps=_BUDGET))
+    if found is None or not _is_trustworthy(problem, *found):
+        return nothing
+    return prolong(moved, tables, plan.parents, found[1])
+
+
+@program
+@numpy_shortcut(_from_coarse)
+def _expected(plan: _Plan, setup: Setup, tables: Tables, solver: Newton, warm: Array) -> State:
+    return xp.full(tables.size, np.nan)
+
+
+@numpy_shortcut(lambda state: None if state is None or np.isnan(state).any() else state)
+def usable(expected: State | None) -> State | None:
+    """What `coarse_start` gave, if `confirm` can go on from it."""
+    return None
 
 
 def confirm(

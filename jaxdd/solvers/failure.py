@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxdd._jax import marks
 from jaxdd._jax.arrays import constant, program, to_numpy, xp
 from jaxdd._jax.host import HostFunction
+from jaxdd._jax.hosting import hosted
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import Fault, flagged
 from jaxdd._runtime.status import Status
@@ -50,12 +51,20 @@ def audited(
     ok: Array,
     others: Sizes | None = None,
     *,
-    may_call_host: bool,
+    throw: bool,
+    on_host: bool,
 ) -> PyTree:
     """`result`, with a warning of the faults in `audit` and of `others`, unless the solve failed."""
-    if is_traced(audit) and not may_call_host:  # a warning is not worth leaving the device for
+    if is_traced(audit) and not (throw or on_host):  # a warning is not worth leaving the device for
         return result
-    return flagged(result, _sizes(audit, constant(tables), ok, others or {}))
+    arguments = audit, constant(tables), ok, others or {}
+    if not on_host:
+        return flagged(result, _sizes(*arguments))
+
+    def like() -> Sizes:
+        return dict.fromkeys([*Audit.empty(len(tables.names)).faults(tables), *(others or {})], np.zeros(()))
+
+    return flagged(result, hosted(_sizes, like, *constant(arguments)))
 
 
 @program

@@ -13,6 +13,8 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxdd._jax import tape
+from jaxdd._jax.arrays import constant
 from jaxdd._jax.custom_rules import keeping_rules
 from jaxdd._jax.modes import numpy_shortcut
 from jaxdd.fem.basis import State
@@ -20,7 +22,14 @@ from jaxdd.problem.problem import Problem
 from jaxdd.solvers.system import System
 
 
-@numpy_shortcut(lambda system, problem, state: state)
+def _on_tape(system: System, problem: Problem, state: State) -> State:
+    if not tape.on_tape(problem):
+        return state
+    solve = functools.partial(system.solve_once, constant(problem), state)
+    return tape.derived(state, problem.residual(state), lambda t: -solve(t, False), lambda t: -solve(t, True))
+
+
+@numpy_shortcut(_on_tape)
 def as_root(system: System, problem: Problem, state: State) -> State:
     """`state`, a root of `problem` found by any means, with the derivatives of that root."""
     return keeping_rules(_as_root)(system, problem, state)
@@ -40,9 +49,9 @@ def _as_root_jvp(
     varies = jax.tree.map(
         lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), problem, tangents[1]
     )
-    varying, constant = eqx.partition(problem, varies)
+    varying, fixed = eqx.partition(problem, varies)
     _, change = jax.jvp(
-        lambda part: eqx.combine(part, constant).residual(root),
+        lambda part: eqx.combine(part, fixed).residual(root),
         (varying,),
         (eqx.filter(tangents[1], varies),),
     )

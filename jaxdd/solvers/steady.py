@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdd._jax import marks
-from jaxdd._jax.arrays import choose, constant, first_of, known, opaque, program, to_jax, xp
+from jaxdd._jax.arrays import choose, constant, first_of, opaque, program, to_jax, xp
 from jaxdd._jax.host import memory_errors
 from jaxdd._jax.isolation import isolated, masked
+from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Status, either, first_fault
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
@@ -23,7 +24,7 @@ from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import as_guess
 from jaxdd.results.values import Values
-from jaxdd.solvers.coarse_start import coarse_start, confirm
+from jaxdd.solvers.coarse_start import coarse_start, confirm, usable
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.fixed_point import find_fixed_point
@@ -31,7 +32,7 @@ from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import FixedPoint, Newton
 from jaxdd.solvers.penalty_continuation import within_bounds
-from jaxdd.solvers.system import System
+from jaxdd.solvers.system import System, compiled_when_hot
 
 
 class _Found(NamedTuple):
@@ -40,6 +41,16 @@ class _Found(NamedTuple):
     factorizations: Array
     status: Array
     smoothing: Array
+
+    @staticmethod
+    def zeros(tables: Tables) -> "_Found":
+        return _Found(np.zeros(tables.size), *[np.int32(0)] * 3, np.zeros(()))  # type: ignore[arg-type, call-arg]
+
+
+class _Options(Record):
+    solver: Newton | FixedPoint = static()
+    progress: bool = static()
+    throw: bool = static()
 
 
 @memory_errors()
@@ -57,23 +68,26 @@ def solve(
     space = space.carrying(setup.names)
     if not isinstance(solver, Newton | FixedPoint):
         raise TypeError(f"solver must be jaxdd.Newton() or jaxdd.FixedPoint(), not {solver!r}.")
-    system, tables = opaque((System.of(space, setup, solver.linear), space.tables))
+    system, tables = System.of(space, setup, solver.linear), space.tables
+    if not system.on_host:
+        system, tables = opaque((system, tables))
     inputs = setup, tables
     start, site = _start(space, guess), marks.Site()
     if marks.sweeping.value:
         start, throw = marks.recall(site, *start, inputs), False
-    fixed, expected = constant(inputs), None
-    if isinstance(solver, Newton) and system.on_host and known((fixed, start)) and not start[1]:
-        expected = coarse_start(constant(space), fixed[0], system, solver)
-    found = _search(system, *fixed, *start, expected, solver, bool(progress))
-    values, audit = _values(system, *inputs, found, bool(throw))
+    fixed, options, expected = constant(inputs), _Options(solver, bool(progress), bool(throw)), None
+    if isinstance(solver, Newton) and system.on_host:
+        expected = coarse_start(constant(space), fixed[0], system, solver, start[1])
+    found = system.call(_search, lambda: _Found.zeros(tables), *fixed, *start, expected, options)
+    found = marks.named_root(found)
+    values, audit = system.call(
+        _values, lambda: (Values.zeros(tables), Audit.empty(len(tables.names))), *inputs, found, options
+    )
     counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}
     solution = Solution(space, **to_jax(counts | {"time": np.zeros(()), "values": values}))
     if marks.sweeping.value:
         solution = marks.remember(site, solution, solution.values.state, solution.converged)
-    solution = audited(
-        solution, audit, space.tables, solution.converged, may_call_host=throw or system.on_host
-    )
+    solution = audited(solution, audit, space.tables, solution.converged, throw=throw, on_host=system.on_host)
     return checked(solution, solution.status, throw=throw, on_host=system.on_host)
 
 
@@ -85,7 +99,8 @@ def _start(space: Space, guess: Any) -> tuple[Any, Any]:
     return constant(guess.values.state), guess.converged
 
 
-@program(static=(6, 7))
+@program
+@compiled_when_hot
 def _search(
     system: System,
     setup: Setup,
@@ -93,14 +108,12 @@ def _search(
     guess: State,
     warm: Array,
     expected: State | None,
-    solver: Newton | FixedPoint,
-    progress: bool,
+    options: _Options,
 ) -> _Found:
     problem, invalid = discretize(setup, tables)
     invalid = either(invalid, first_fault([(Status.GUESS_NOT_FINITE, warm & ~xp.isfinite(guess))]))
-    find = system.one_by_one(functools.partial(_find, solver, progress, expected))
+    find = system.one_by_one(functools.partial(_find, options.solver, options.progress, usable(expected)))
     found = find(system, problem, guess, warm, invalid != Status.CONVERGED)
-    found = marks.named_root(found)
     return found._replace(status=either(invalid, problem.diagnose(found.root, found.status)))
 
 
@@ -142,8 +155,11 @@ def _find(
     return _Found(root.state, root.work.steps, root.work.factorizations, root.status, root.smoothing)
 
 
-@program(static=(4,))
-def _values(system: System, setup: Setup, tables: Tables, found: _Found, throw: bool) -> tuple[Values, Audit]:
+@program
+@compiled_when_hot
+def _values(
+    system: System, setup: Setup, tables: Tables, found: _Found, options: _Options
+) -> tuple[Values, Audit]:
     """The results, with their derivatives."""
 
     def values(inputs: tuple[Setup, Tables]) -> tuple[Values, Audit]:
@@ -152,4 +168,4 @@ def _values(system: System, setup: Setup, tables: Tables, found: _Found, throw: 
             problem = with_firmness(problem, 1.0, found.smoothing)
         return Values.of(problem, as_root(system, problem, found.root))
 
-    return (masked if throw else isolated)(values, (setup, tables), found.status == Status.CONVERGED)
+    return (masked if options.throw else isolated)(values, (setup, tables), found.status == Status.CONVERGED)

@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.arrays import cond, traced_once, xp
+from jaxdd._jax.hosting import hosted
 from jaxdd._jax.modes import placeholder, release, sequential_vmap
 from jaxdd._jax.records import Record, static
+from jaxdd._runtime import kernels
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Condensed, Factor, eliminate
@@ -17,6 +19,9 @@ from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
 from jaxdd.solvers.tracers import Tracers
+
+
+_SMALL = 5 * 10**5  # entries in the condensed matrices of all cells
 
 
 class Factors(NamedTuple):
@@ -54,6 +59,15 @@ class System(Record):
     def refresh_cost(self) -> float:
         """About how many iterations a new Jacobian and its factorisation are worth."""
         return self.linear.solver.refresh_cost
+
+    def is_hot(self, function: Callable[..., Any], *arguments: PyTree, calls: int = 1) -> bool:
+        """See `kernels.is_hot`. Only on a small mesh is Python's share of the time worth compiling away."""
+        small = self.on_host and self.linear.shared.size * self.linear.shared.shape[1] < _SMALL
+        return small and kernels.is_hot(function, (self, arguments), calls)
+
+    def call(self, function: Callable[..., PyTree], like: Callable[[], PyTree], *arguments: PyTree) -> PyTree:
+        """A `program` of this system and the arguments. A host solver's is `hosted`, and so not traced."""
+        return hosted(function, like, self, *arguments) if self.on_host else function(self, *arguments)
 
     def residual(self, problem: Problem, state: State) -> State:
         """The residual, summed over MPI processes. It has no derivatives, so it is for iterations."""
@@ -109,6 +123,18 @@ class System(Record):
     def one_by_one(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """Under `vmap`, run a host solver's members in turn, so that each stops when it has converged."""
         return sequential_vmap(function) if self.on_host else function
+
+
+def compiled_when_hot(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a function whose first argument is a system. Many calls with a small one compile it whole."""
+
+    @functools.wraps(function)
+    def run(system: System, *arguments: PyTree) -> PyTree:
+        if system.is_hot(function, *arguments):
+            return kernels.compiled(function, system, *arguments)
+        return function(system, *arguments)
+
+    return run
 
 
 @functools.partial(traced_once, static=(3,))

@@ -240,7 +240,7 @@ class _Continuation(NamedTuple):
         values, audit = _values(self.curve.at(point.parameter).problem, point.state)
         solution = with_values(space, values)
         if "event" not in verdict:  # whose state may be interpolated
-            solution = audited(solution, audit, space.tables, solution.converged, may_call_host=True)
+            solution = audited(solution, audit, space.tables, solution.converged, throw=True, on_host=True)
         return Station(point.parameter, jax.tree.map(np.asarray, self.observe(solution)), solution, **verdict)
 
     def branch(self, origin: list[Station], stations: list[Station], complete: bool, message: str) -> Branch:

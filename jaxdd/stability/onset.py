@@ -74,7 +74,7 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
     found, audit = _search(system, *constant(inputs), tree)
     factor, code = to_jax((_factor(system, *inputs, found, bool(throw)), found.status))
     ok = found.status == Status.CONVERGED
-    factor = audited(factor, audit, space.tables, ok, may_call_host=throw or system.on_host)
+    factor = audited(factor, audit, space.tables, ok, throw=throw, on_host=system.on_host)
     return checked(factor, code, throw=throw, on_host=system.on_host)
 
 

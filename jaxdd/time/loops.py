@@ -1,60 +1,124 @@
 """The loop over time steps: in Python, or in one program whose reverse mode has two-level checkpoints."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdd._jax.arrays import opaque, outside_traces, traced_once
+from jaxdd._jax.arrays import constant, opaque, outside_traces, program, traced_once
+from jaxdd._jax.hosting import repeated
 from jaxdd._jax.isolation import isolated
-from jaxdd._jax.modes import anywhere, placeholder, to_xp
+from jaxdd._jax.modes import anywhere, numpy_shortcut, to_xp
+from jaxdd._jax.records import Record, static
+from jaxdd._jax.tape import on_tape
+from jaxdd._runtime import kernels
 from jaxdd.solvers.system import System
-from jaxdd.time.stepping import Run, RunState, pose, step
+from jaxdd.time.adjoint import Trail
+from jaxdd.time.retracing import BLOCK, Taken, filed, table_for
+from jaxdd.time.stepping import Run, RunState, no_factor, step
 
 # Up to this many steps, reverse mode keeps every state. Beyond, it keeps about 2√steps and solves twice.
 _UNCHECKPOINTED = 32
 
 
+class Length(Record):
+    """A run's ticks, and the most steps that a program makes room for."""
+
+    ticks: int = static()
+    most: int = static()
+
+
+def loop(system: System, run: Run, start: RunState, length: Length) -> tuple[RunState, PyTree]:
+    """The end of a run, and its stacked observations."""
+
+    def like() -> tuple[RunState, PyTree]:
+        shapes = None if run.observe is None else run.observe.shapes
+        return start, jax.tree.map(lambda s: jax.ShapeDtypeStruct((length.ticks, *s.shape), s.dtype), shapes)
+
+    return system.call(_loop, like, run, start, length)
+
+
 def loop_in_python(
-    system: System, run: Run, current: RunState, at_tick: Callable[[RunState], None]
+    system: System,
+    run: Run,
+    start: RunState,
+    every: int = 0,
+    at_tick: Callable[[RunState], None] | None = None,
 ) -> tuple[RunState, PyTree]:
-    """For known values. It ends with the first step that fails, or at Ctrl-C."""
+    """It ends with the first step that fails, or at Ctrl-C. `at_tick` is called after `every` so many."""
     rows: list = []
     with outside_traces():
-        system, run, current = to_xp((system, run, current))
+        system, run, start = to_xp((system, run, start))
         with np.errstate(all="ignore"):
             run = _prepared(run)
-        current = _with_factor(system, run, current)
-        while current.active(run):
-            with np.errstate(all="ignore"):
-                current, observed = _step(system, run, current)
-            if current.ticks > len(rows):
-                rows.append(observed)
+        trail = Trail(system, run, start.now) if on_tape((run, start.now)) else None
+        fixed, current = constant((run, start))
+        while current.active(fixed):
+            before, until = current.ticks, (current.ticks // every + 1) * every if every else run.ticks
+            with np.errstate(all="ignore"), repeated(int(run.ticks)):
+                current, steps = _some_steps(system, fixed, current, until)
+            for taken, moment, observed in steps:
+                rows += [observed] if taken.ticked else []
+                if trail:
+                    trail.add(taken, moment)
+            if at_tick and before < current.ticks == until:
                 at_tick(current)
         blank = run.blank()
 
     def stacked(like: Array, *parts: Array) -> np.ndarray:
-        missing = np.full_like(like, np.nan if eqx.is_inexact_array(like) else 0)
-        return np.stack([*parts, *[missing] * (int(run.ticks) - len(parts))])
+        return np.array(parts, like.dtype).reshape(len(parts), *like.shape)
 
-    return _without_factor(current), jax.tree.map(stacked, blank, *rows)
+    now, table = current.now, jax.tree.map(stacked, blank, *rows)
+    if trail:
+        now, table = trail.attach(now, table) if current.steps else (start.now, table)
+    if missing := int(run.ticks) - len(rows):
+        with outside_traces():
+            zeros = jax.tree.map(lambda leaf: np.zeros((missing, *leaf.shape), leaf.dtype), blank)
+            unreached = isolated(lambda _: zeros, (run, start.now), np.False_)  # type: ignore[arg-type]
+        table = jax.tree.map(lambda *parts: np.concatenate(parts), table, unreached)
+    return _without_factor(current._replace(now=now)), table
+
+
+def _some_steps(system: System, run: Run, current: RunState, until: Any) -> tuple[RunState, list[Any]]:
+    """One step, or a compiled block of them. With each that succeeds come its moment and its observation."""
+    if not system.is_hot(step, run):
+        after, observed = _step(system, run, _with_factor(system, run, current))
+        succeeded = after.steps > current.steps
+        return after, [(Taken.between(current, after), after.now.moment, observed)] if succeeded else []
+    after, table = kernels.compiled(_block, system, run, _without_factor(current), np.int32(until))
+    columns, structure = jax.tree.flatten(table)
+    count = after.steps - current.steps
+    return after, [structure.unflatten(row) for row in zip(*(c[:count].copy() for c in columns), strict=True)]
+
+
+def _block(system: System, run: Run, first: RunState, until: Array) -> tuple[RunState, PyTree]:
+    def unfinished(carry: tuple[RunState, PyTree]) -> Array:
+        return carry[0].active(run) & (carry[0].ticks < until) & (carry[0].steps < first.steps + BLOCK)
+
+    def advance(carry: tuple[RunState, PyTree]) -> tuple[RunState, PyTree]:
+        before, table = carry
+        after, observed = step(system, run, before)
+        row = Taken.between(before, after), after.now.moment, observed
+        return after, filed(table, before.steps - first.steps, row)
+
+    table = table_for((Taken.between(first, first), first.now.moment, run.blank()))
+    last, table = jax.lax.while_loop(unfinished, advance, (_with_factor(system, run, first), table))
+    return _without_factor(last), table
 
 
 _prepared, _step = traced_once(Run.prepared), traced_once(step)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def loop_in_program(
-    system: System, run: Run, current: RunState, ticks: int, most: int
-) -> tuple[RunState, PyTree]:
-    """Up to `most` steps, in checkpointed segments."""
+@program
+@numpy_shortcut(lambda system, run, start, _: loop_in_python(system, run, start))
+def _loop(system: System, run: Run, current: RunState, size: Length) -> tuple[RunState, PyTree]:
+    """In checkpointed segments."""
+    ticks, most = size.ticks, size.most
     segments = math.ceil(most / max(_UNCHECKPOINTED, math.sqrt(most)))
     length = math.ceil(most / segments)
     if run.control is not None:
@@ -119,12 +183,9 @@ def _segment(
 
 
 def _with_factor(system: System, run: Run, current: RunState) -> RunState:
-    def factorise() -> Any:
-        problem = pose(run, current.now, run.clock.whole(current.ticks)).problem
-        return system.factorise(problem, current.now.values.state)
-
-    factor = placeholder(factorise)
-    return current._replace(work=current.work._replace(factor=factor))
+    if current.work.factor is not None:
+        return current
+    return current._replace(work=current.work._replace(factor=no_factor(system, run, current.now.moment)))
 
 
 def _without_factor(current: RunState) -> RunState:

@@ -29,7 +29,7 @@ from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.system import System
 from jaxdd.time.clock import Clock
-from jaxdd.time.loops import loop_in_program, loop_in_python
+from jaxdd.time.loops import Length, loop, loop_in_python
 from jaxdd.time.step_control import Control
 from jaxdd.time.steppers import STEPPERS
 from jaxdd.time.stepping import Instant, Run, RunState
@@ -159,14 +159,11 @@ def simulate(
 
     if output is not None or restart is not None:
         end, observed = _loop_and_write(space, system, run, start, output, restart, output_every)
-    elif known((run, start)):
-        end, observed = loop_in_python(system, run, start, lambda _: None)
-    elif control is None:
-        end, observed = loop_in_program(system, run, start, steps, steps)
     else:
-        most = int(max_steps or _STEPS_IN_ALL + _STEPS_FOR_EACH * steps)
-        run = dataclasses.replace(run, control=dataclasses.replace(control, limit=xp.asarray(most, np.int32)))
-        end, observed = loop_in_program(system, run, start, steps, most)
+        most = steps if control is None else int(max_steps or _STEPS_IN_ALL + _STEPS_FOR_EACH * steps)
+        if control is not None and not known((run, start)):
+            run = dataclasses.replace(run, control=dataclasses.replace(control, limit=np.int32(most)))
+        end, observed = loop(system, run, start, Length(steps, most))
 
     final, times, usable = _conclude(end.now, end.status, clock, steps)
     # Reading the progress bar's number keeps the bar in the program.
@@ -185,7 +182,7 @@ def simulate(
         else _time_faults(end.error, end.steps, observe is not None or output is not None, space.names)
     )
     result = audited(
-        to_jax(result), end.audit, space.tables, end.steps > 0, others, may_call_host=throw or system.on_host
+        to_jax(result), end.audit, space.tables, end.steps > 0, others, throw=throw, on_host=system.on_host
     )
     return checked(result, end.status, end.aim, throw=throw, on_host=system.on_host)
 
@@ -282,13 +279,9 @@ def _loop_and_write(
         if restart is not None:
             solution.save(restart)
 
-    def write_if_due(current: RunState) -> None:
-        if current.ticks % every == 0:
-            write(current)
-
     if start.status == Status.CONVERGED:
         write(start)
-    end, observed = loop_in_python(system, run, start, write_if_due)
+    end, observed = loop_in_python(system, run, start, every, write)
     if end.ticks % every:
         write(end)
     return end, observed

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdd._jax.arrays import checkpoint, choose, cond, constant, first_of, to_numpy, xp
+from jaxdd._jax.arrays import checkpoint, choose, cond, constant, first_of, xp
 from jaxdd._jax.isolation import gated, isolated
-from jaxdd._jax.modes import Latest, anywhere, numpy_shortcut, python_cond
+from jaxdd._jax.modes import Latest, anywhere, numpy_shortcut, placeholder, python_cond
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
+from jaxdd._runtime import kernels
 from jaxdd._runtime.status import Status, either
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.diagnostics.budgets import Earlier
@@ -25,7 +26,7 @@ from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Tables
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
-from jaxdd.solvers.newton import Work
+from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.system import System
 from jaxdd.time import progress
 from jaxdd.time.clock import Clock, Interval
@@ -36,12 +37,24 @@ from jaxdd.time.time_error import TimeError
 _PATIENCE = 40  # factorisations after which a step that may be shortened is given up
 
 
+class Moment(NamedTuple):
+    """All of an instant that the next step depends on."""
+
+    time: Array
+    state: State
+    history: History
+
+
 class Instant(NamedTuple):
     """The numbers of a `Solution` in time."""
 
     time: Array
     values: Values
     history: History
+
+    @property
+    def moment(self) -> Moment:
+        return Moment(self.time, self.values.state, self.history)
 
 
 class Run(Record):
@@ -80,7 +93,10 @@ class Run(Record):
 
 
 class RunState(NamedTuple):
-    """`now` is the last instant solved for. `status` tells of the latest step, which was to end at `aim`."""
+    """`now` is the last instant solved for. `status` tells of the latest step, which was to end at `aim`.
+
+    That step went a `share` of the way to the next stop.
+    """
 
     now: Instant
     trend: Trend | None
@@ -88,6 +104,7 @@ class RunState(NamedTuple):
     steps: Array
     status: Array
     aim: Array
+    share: Array
     audit: Audit
     error: TimeError | None
     shown: Array
@@ -105,6 +122,7 @@ class RunState(NamedTuple):
             zero,
             zero,
             status,
+            never,
             never,
             Audit.empty(len(tables.names)),
             error,
@@ -130,12 +148,12 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
     active, ticks, solved = current.active(run), current.ticks, Latest()
     fixed, now = constant((run, current.now))
     taken = (_uniform if run.control is None else _chosen)(system, fixed, current._replace(now=now), solved)
-    root, interval = taken.root, _interval(fixed, now, ticks, taken.share)
+    root, interval = taken.root, interval_of(fixed, now.moment, ticks, taken.share)
     ok = active & (root.status == Status.CONVERGED)
 
     def advance(run: Run, now: Instant) -> tuple[Instant, Audit, TimeError | None, PyTree]:
-        interval, stepper = _interval(run, now, ticks, taken.share), run.stepper
-        problem, earlier, _, checksum = solved.or_else(lambda: pose(run, now, interval))
+        interval, stepper = interval_of(run, now.moment, ticks, taken.share), run.stepper
+        problem, earlier, _, checksum = solved.or_else(lambda: pose(run, now.moment, interval))
         history = History(now.values.state, interval.dt * taken.smooth, run.clock.origin, problem.bounds)
         values, audit = Values.of(problem, stepper.differentiable(system, problem, root.state), earlier)
         new = Instant(interval.time, values, history)
@@ -144,7 +162,12 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
             stepper.order,
             stepper.solver.tolerance,
         )
-        return new, audit, error, _observed(run, new, root.work, interval.observed)
+        return (
+            new,
+            audit,
+            error,
+            observation(run, new, (root.work.steps, root.work.factorizations), interval.observed),
+        )
 
     def advance_or_skip(inputs: tuple[Run, Instant]) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         # Only a run that chooses its steps has many to skip.
@@ -170,6 +193,7 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
         steps=steps,
         status=status,
         aim=xp.where(active, interval.time, current.aim),
+        share=xp.asarray(taken.share, float),
         audit=choose(ok, current.audit.followed_by(audit, interval.dt), current.audit),
         error=choose(ok, constant(error), current.error),
         shown=progress.show(shown, shown, ticks, run.ticks, well) if run.progress else shown,
@@ -177,12 +201,12 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
     ), observed
 
 
-def pose(run: Run, now: Instant, interval: Interval) -> Posed:
+def pose(run: Run, now: Moment, interval: Interval) -> Posed:
     sampled, checksum = run.sampled, None
     if sampled is None:
         setup = _call(run.setup, interval.model_time)
         sampled, checksum = Sampled.of(setup, run.tables, steady=False), _checksum(constant(setup))
-    state = now.values.state
+    state = now.state
     problem, invalid = sampled.problem(Past.of(sampled.basis, state, now.history.bounds))
     factor, earlier = run.stepper.difference(state, now.history.state, ratio(interval.dt, _last_dt(run, now)))
     return Posed(run.stepper.pose(problem, interval.dt, factor, earlier), earlier, invalid, checksum)
@@ -199,16 +223,28 @@ def _checksum(setup: Setup) -> Array:
 
 
 def _uniform(system: System, run: Run, current: RunState, solved: Latest) -> Step:
-    now, interval = current.now, run.clock.whole(current.ticks)
-    guess = now.values.state + ratio(interval.dt, _last_dt(run, now)) * (now.values.state - now.history.state)
-    trial = _solve(system, run, now, current.active(run), solved, interval, guess, current.work)
-    return Step(1.0, trial.root, None, True)  # type: ignore[arg-type]
+    interval, active = run.clock.whole(current.ticks), current.active(run)
+    root = extrapolated(system, run, current.now.moment, active, solved, interval, current.work)
+    return Step(1.0, root, None, True)  # type: ignore[arg-type]
+
+
+def extrapolated(
+    system: System, run: Run, now: Moment, active: Any, solved: Latest, interval: Interval, work: Work
+) -> Root:
+    """The root of a step, from a guess on the line through the last two states."""
+    guess = now.state + ratio(interval.dt, _last_dt(run, now)) * (now.state - now.history.state)
+    return _solve(system, run, now, active, solved, interval, guess, work).root
+
+
+def no_factor(system: System, run: Run, now: Moment) -> Any:
+    """A placeholder for a loop that has yet to factorise."""
+    return placeholder(lambda: system.factorise(pose(run, now, run.clock.whole(0)).problem, now.state))
 
 
 def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step:
     def find(system: System, run: Run, current: RunState) -> Step:
         assert run.control is not None and current.trend is not None
-        now, solver = current.now, run.stepper.solver
+        now, solver = current.now.moment, run.stepper.solver
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _PATIENCE))
         hasty = dataclasses.replace(run, stepper=dataclasses.replace(run.stepper, solver=solver))
         return StepController(
@@ -216,7 +252,7 @@ def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step
             clock=run.clock,
             ticks=current.ticks,
             time=now.time,
-            state=now.values.state,
+            state=now.state,
             last_dt=_last_dt(run, now),
             trend=current.trend,
             order=run.stepper.order,
@@ -230,7 +266,7 @@ def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step
 def _solve(
     system: System,
     run: Run,
-    now: Instant,
+    now: Moment,
     active: Any,
     solved: Latest,
     interval: Interval,
@@ -244,13 +280,13 @@ def _solve(
     return Trial(root._replace(status=status), invalid, problem.scales())
 
 
-def _interval(run: Run, now: Instant, ticks: Array, share: Array) -> Interval:
+def interval_of(run: Run, now: Moment, ticks: Array, share: Array) -> Interval:
     if run.control is None:
         return run.clock.whole(ticks)
     return run.clock.part(ticks, now.time, run.control.jumps, share)
 
 
-def _last_dt(run: Run, now: Instant) -> Array:
+def _last_dt(run: Run, now: Moment) -> Array:
     """The step before, or zero if there was none or a jump lies between."""
     if run.control is None:
         return now.history.dt
@@ -258,9 +294,11 @@ def _last_dt(run: Run, now: Instant) -> Array:
     return xp.where(at_jump, 0.0, now.history.dt)
 
 
-def _observed(run: Run, now: Instant, work: Work, wanted: Any) -> PyTree:
+def observation(run: Run, now: Instant, counts: tuple[Array, Array], wanted: Any) -> PyTree:
+    """`counts` are the iterations and the factorisations so far."""
+
     def observe(inputs: tuple[Traced, Instant]) -> PyTree:
-        return _call(*inputs, work.steps, work.factorizations)
+        return _call(*inputs, *counts)
 
     if run.observe is None:
         return None
@@ -269,9 +307,10 @@ def _observed(run: Run, now: Instant, work: Work, wanted: Any) -> PyTree:
     return cond(anywhere(wanted), lambda: isolated(observe, (run.observe, now), wanted), run.blank)
 
 
-_compiled_call = jax.jit(Traced.__call__)
+def _leaves(function: Traced, *arguments: Any) -> list[Array]:
+    return jax.tree.leaves(function(*arguments))
 
 
-@numpy_shortcut(lambda *arguments: to_numpy(_compiled_call(*arguments)))
+@numpy_shortcut(lambda f, *x: f.program.structure.unflatten(kernels.compiled(_leaves, f, *x, sparse=True)))
 def _call(function: Traced, *arguments: Any) -> PyTree:
     return function(*arguments)

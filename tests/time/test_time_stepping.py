@@ -224,9 +224,9 @@ def test_nothing_is_computed_after_a_failed_step(monkeypatch):
     calls, step = [], loops._step
     monkeypatch.setattr(loops, "_step", lambda *arguments: calls.append(None) or step(*arguments))
     run = jaxdd.simulate(
-        SPACE, switching(0.15), CONDUCTION, dt=0.1, steps=1000, observe=left_flux, throw=False
+        SPACE, switching(0.15), CONDUCTION, dt=0.1, steps=200, observe=left_flux, throw=False
     )
-    assert len(calls) == 2 and run.observed.shape == (1000, 2)
+    assert len(calls) == 2 and run.observed.shape == (200, 2)
 
 
 @pytest.mark.slow
