@@ -24,7 +24,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxdd-tests-", ignore_cleanup_errors=True)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
-os.environ.setdefault("JAXDD_CACHE", os.path.join(os.environ["JAX_COMPILATION_CACHE_DIR"], "jaxdd"))
+os.environ.setdefault("JAXDD_CACHE", f"{os.environ['JAX_COMPILATION_CACHE_DIR']}/jaxdd")
 
 
 def pytest_addoption(parser):

@@ -39,9 +39,7 @@ class Executable(NamedTuple):
 @functools.cache
 def _device() -> Any:
     jax.devices()  # JAX's own client comes first, with the user's settings
-    return xla_client.make_cpu_client(
-        asynchronous=bool(int(os.environ.get("ASYNC", 0))), num_devices=1
-    ).devices()[0]
+    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
 
 
 def own_device() -> contextlib.AbstractContextManager[Any]:

@@ -132,7 +132,7 @@ class HostFunction:
             callback = self._callbacks.setdefault(dtypes, functools.partial(self._call_back, dtypes))
             found = jax.pure_callback(callback, results, *arrays, vmap_method=vmap_method)
         else:
-            self._register()
+            self.register()
             found = jax.ffi.ffi_call(self._name, results, vmap_method=vmap_method)(*arrays)
         return list(found) if isinstance(like, list) else found[0]  # type: ignore[return-value]
 
@@ -141,9 +141,9 @@ class HostFunction:
         """For a program that was compiled in another process."""
         stopping.prepare()
         for each in HostFunction._all:
-            each._register()
+            each.register()
 
-    def _register(self) -> None:
+    def register(self) -> None:
         with self._lock:
             if self._pointer is None:
                 self._pointer = ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))(self._handle)

@@ -27,9 +27,12 @@ from jaxdd._jax.host import HostFunction, can_pass
 from jaxdd._jax.interpreter import survey
 from jaxdd._jax.tracing import Traced
 
-# After about so many calls on a small mesh, Python has cost as much as the compilation of a whole program.
+# After about so many time steps or solves on a small mesh, Python has cost as much as their compilation.
 MANY = 250
+# A solve in a transformed function counts this many times: its user expects to wait once, and call it often.
+TRANSFORMED = 6
 many_calls = contextvars.ContextVar("many_calls", default=False)
+solve_counts = contextvars.ContextVar("solve_counts", default=1)
 
 Type = tuple[tuple[int, ...], np.dtype]
 
@@ -44,18 +47,33 @@ def repeated(count: int) -> Iterator[None]:
         many_calls.reset(token)
 
 
-def hosted(function: Callable[..., PyTree], like: Callable[[], PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`, for a `program` whose results have the shapes and types of `like()`."""
-    if known(arguments) or jax.default_backend() != "cpu" or _has_marks(arguments):
+def hosted(
+    function: Callable[..., PyTree],
+    *arguments: PyTree,
+    on_host: bool = True,
+    like: Callable[[], PyTree] | None = None,
+) -> PyTree:
+    """`function(*arguments)`, for a `program`. Unless it may run `on_host`, it is traced.
+
+    Its results have the shapes and types of `like()`. By default those are learnt from a run on zeros.
+    """
+    if not on_host or jax.default_backend() != "cpu" or known(arguments) or _has_marks(arguments):
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    with outside_traces():
-        shapes, results = jax.tree.flatten(like())
-    types = tuple((np.shape(shape), np.dtype(jnp.result_type(shape))) for shape in shapes)
-    if not all(map(can_pass, [*leaves, *shapes])):
+    if not all(map(can_pass, leaves)):
         return function(*arguments)
+    with outside_traces():
+        zeros = (np.zeros(*_type(leaf)) for leaf in leaves)
+        shapes, results = jax.tree.flatten(like() if like else function(*structure.unflatten(zeros)))
+    if not all(map(can_pass, shapes)):
+        return function(*arguments)
+    types = tuple(map(_type, shapes))
     job = _Values(_Cast(Flat(function, structure), results, types), (), many_calls.get())
     return results.unflatten(_hosted_p.bind(*leaves, job=job))
+
+
+def _type(array: Any) -> Type:
+    return np.shape(array), jnp.result_type(array)
 
 
 def _has_marks(arguments: PyTree) -> bool:
@@ -220,13 +238,14 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[l
         found = _hosted_p.bind(*operands[: job.first], *vectors, job=job)
         results = [y.reshape(size, len(y) // size, *y.shape[1:]) for y in found]
     else:
-        job = dataclasses.replace(job, many=job.many or size >= MANY)
+        job = dataclasses.replace(job, many=job.many or TRANSFORMED * size >= MANY)
         results = jax.lax.map(lambda one: _hosted_p.bind(*replaced(operands, batched, one), job=job), members)
     return results, [0] * len(results)
 
 
 def _run(job: Job, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     def run() -> list[Any]:
+        solve_counts.set(TRANSFORMED)
         with outside_traces(), executables.own_device(), repeated(MANY * job.many), np.errstate(all="ignore"):
             return job.run(*operands)
 

@@ -32,10 +32,10 @@ from jaxdd.problem.space import Space, Tables
 from jaxdd.solvers.continuation import climb, report_progress
 from jaxdd.solvers.newton import Aim, Root, Work, newton
 from jaxdd.solvers.options import Newton
-from jaxdd.solvers.system import System
+from jaxdd.solvers.system import SMALL, System
 
 # With fewer cells, or fewer entries in their condensed matrices, the detour costs more than it saves.
-_LEAST_CELLS, _LEAST_ENTRIES = 1000, 8 * 10**5
+_LEAST_CELLS, _LEAST_ENTRIES = 1000, SMALL
 _RATIO, _FEWEST = 3.5, 80  # of the edges' lengths, unless that would leave fewer cells than this
 _LARGEST_SHARE = 0.25  # of the cells; many small regions or a thin domain may leave more
 _TOLERANCE, _BUDGET = 1e-2, 20  # on the coarser mesh; the budget counts factorisations
@@ -66,7 +66,7 @@ class _Plan(NamedTuple):
 
 
 def coarse_start(space: Space, setup: Setup, system: System, solver: Newton, warm: Array) -> State | None:
-    """A state near the root, unless the start is `warm`. None or NaN if that does not pay or is not trusted."""
+    """A state near the root, unless the start is `warm`. None or NaN if it does not pay, or is doubtful."""
     cells, shared = len(space.unmoved.mesh.cells), system.linear.shared.shape[1]
     if cells < _LEAST_CELLS or cells * shared**2 < _LEAST_ENTRIES or (not is_traced(warm) and warm):
         return None
@@ -77,7 +77,9 @@ def coarse_start(space: Space, setup: Setup, system: System, solver: Newton, war
         small = space.on(coarse.mesh)
         layout, tree = Layout.of(small, setup.conditions, setup.solved), setup.tree and Tree.of(small.tables)
         plan = _Plan(System.of(small, setup, solver.linear), small.tables, layout, tree, *coarse[1:])
-    return hosted(_expected, lambda: np.zeros(space.tables.size), plan, setup, space.tables, solver, warm)
+    return hosted(
+        _expected, plan, setup, space.tables, solver, warm, like=lambda: np.zeros(space.tables.size)
+    )
 
 
 def _from_coarse(plan: _Plan, setup: Setup, tables: Tables, solver: Newton, warm: Array) -> State:

@@ -57,14 +57,7 @@ def audited(
     """`result`, with a warning of the faults in `audit` and of `others`, unless the solve failed."""
     if is_traced(audit) and not (throw or on_host):  # a warning is not worth leaving the device for
         return result
-    arguments = audit, constant(tables), ok, others or {}
-    if not on_host:
-        return flagged(result, _sizes(*arguments))
-
-    def like() -> Sizes:
-        return dict.fromkeys([*Audit.empty(len(tables.names)).faults(tables), *(others or {})], np.zeros(()))
-
-    return flagged(result, hosted(_sizes, like, *constant(arguments)))
+    return flagged(result, hosted(_sizes, *constant((audit, tables, ok, others or {})), on_host=on_host))
 
 
 @program

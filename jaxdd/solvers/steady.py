@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxdd._jax import marks
 from jaxdd._jax.arrays import choose, constant, first_of, opaque, program, to_jax, xp
 from jaxdd._jax.host import memory_errors
+from jaxdd._jax.hosting import hosted
 from jaxdd._jax.isolation import isolated, masked
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Status, either, first_fault
@@ -78,10 +79,16 @@ def solve(
     fixed, options, expected = constant(inputs), _Options(solver, bool(progress), bool(throw)), None
     if isinstance(solver, Newton) and system.on_host:
         expected = coarse_start(constant(space), fixed[0], system, solver, start[1])
-    found = system.call(_search, lambda: _Found.zeros(tables), *fixed, *start, expected, options)
+    call = functools.partial(hosted, on_host=system.on_host)
+    found = call(_search, system, *fixed, *start, expected, options, like=lambda: _Found.zeros(tables))
     found = marks.named_root(found)
-    values, audit = system.call(
-        _values, lambda: (Values.zeros(tables), Audit.empty(len(tables.names))), *inputs, found, options
+    values, audit = call(
+        _values,
+        system,
+        *inputs,
+        found,
+        options,
+        like=lambda: (Values.zeros(tables), Audit.empty(len(tables.names))),
     )
     counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}
     solution = Solution(space, **to_jax(counts | {"time": np.zeros(()), "values": values}))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.arrays import cond, traced_once, xp
-from jaxdd._jax.hosting import hosted
+from jaxdd._jax.hosting import solve_counts
 from jaxdd._jax.modes import placeholder, release, sequential_vmap
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime import kernels
@@ -20,8 +20,8 @@ from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
 from jaxdd.solvers.tracers import Tracers
 
-
-_SMALL = 5 * 10**5  # entries in the condensed matrices of all cells
+# With fewer entries in the cells' condensed matrices, Python takes a third of a solve's time and more.
+SMALL = 8 * 10**5
 
 
 class Factors(NamedTuple):
@@ -62,12 +62,8 @@ class System(Record):
 
     def is_hot(self, function: Callable[..., Any], *arguments: PyTree, calls: int = 1) -> bool:
         """See `kernels.is_hot`. Only on a small mesh is Python's share of the time worth compiling away."""
-        small = self.on_host and self.linear.shared.size * self.linear.shared.shape[1] < _SMALL
+        small = self.on_host and self.linear.shared.size * self.linear.shared.shape[1] < SMALL
         return small and kernels.is_hot(function, (self, arguments), calls)
-
-    def call(self, function: Callable[..., PyTree], like: Callable[[], PyTree], *arguments: PyTree) -> PyTree:
-        """A `program` of this system and the arguments. A host solver's is `hosted`, and so not traced."""
-        return hosted(function, like, self, *arguments) if self.on_host else function(self, *arguments)
 
     def residual(self, problem: Problem, state: State) -> State:
         """The residual, summed over MPI processes. It has no derivatives, so it is for iterations."""
@@ -130,7 +126,7 @@ def compiled_when_hot(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     @functools.wraps(function)
     def run(system: System, *arguments: PyTree) -> PyTree:
-        if system.is_hot(function, *arguments):
+        if system.is_hot(function, *arguments, calls=solve_counts.get()):
             return kernels.compiled(function, system, *arguments)
         return function(system, *arguments)
 

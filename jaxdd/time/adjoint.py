@@ -1,4 +1,4 @@
-"""The derivatives of a run in plain Python: its discrete adjoint and its tangent, one step at a time.
+"""The derivatives of a run in plain Python: its discrete adjoint and its tangent, step by step.
 
 The run leaves its states behind. If they outgrow their memory, only checkpoints stay, about √steps apart,
 and the steps between two are solved again when they are needed.
@@ -14,139 +14,156 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxdd._jax import tape
-from jaxdd._jax.arrays import constant
 from jaxdd._jax.flat import Flat, places_of, replaced
-from jaxdd._jax.hosting import repeated
 from jaxdd._runtime import kernels
-from jaxdd.fem.basis import State
 from jaxdd.solvers.system import System
-from jaxdd.time.retracing import BLOCK, Taken, retake, retrace
+from jaxdd.time.retracing import BLOCK, Stretch, Taken, padded, retake, retrace
 from jaxdd.time.stepping import Instant, Moment, Run
 
 MOST_BYTES = 2**26  # of the states, before only checkpoints are kept
 
 
 class Trail:
-    """The steps of a run from `start`. `run` and `start` may have derivatives."""
+    """The steps of a run without derivatives, from which the moment after any of them can be had again."""
 
-    def __init__(self, system: System, run: Run, start: Instant):
-        self._inputs = run, start.moment
-        self._system, (self._run, first) = system, constant(self._inputs)
-        self._steps, self._moments, self._stride = list[Taken](), {0: first}, 1
+    def __init__(self, system: System, run: Run, start: Moment):
+        self.system, self.run, self.steps = system, run, list[Taken]()
+        self._moments, self._last, self._stride = {0: start}, start, 1
+
+    @property
+    def size(self) -> int:
+        return 2 * self._last.state.nbytes * len(self._moments)
 
     def add(self, taken: Taken, moment: Moment) -> None:
-        self._steps.append(jax.tree.map(np.array, taken))
-        if len(self._steps) % self._stride:
-            return
-        self._moments[len(self._steps)] = jax.tree.map(np.array, moment) if self._stride > 1 else moment
-        if len(self._moments) > max(self._stride, BLOCK) + 1 and self._size > MOST_BYTES:
+        self.steps.append(taken)
+        self._last = moment
+        if len(self.steps) % self._stride == 0:
+            self._moments[len(self.steps)] = moment
+        if len(self._moments) > max(self._stride, BLOCK) + 1 and self.size > MOST_BYTES:
             self._stride = max(2 * self._stride, BLOCK)
             self._moments = {n: kept for n, kept in self._moments.items() if n % self._stride == 0}
 
-    def attach(self, last: Instant, observed: PyTree) -> tuple[Instant, PyTree]:
-        """The last instant and the stacked observations of these steps, with their derivatives."""
-        leaves, (run, start) = jax.tree.leaves(self._inputs), self._inputs
-        jumps = run.control and run.control.jumps
-        # Times vary only where something moves them, since a model need have no derivative by time.
-        timed = tape.on_tape((run.clock, jumps, start.time, start.history.dt))
-        moving = Moment(
-            timed,
-            True,
-            dataclasses.replace(jax.tree.map(lambda _: True, start.history), dt=timed, origin=False),
-        )
-        self._of_run = places_of(map(tape.is_taped, jax.tree.leaves(run)))
-        self._of_moment, self._last = places_of(jax.tree.leaves(moving)), last.moment
-        count = len(jax.tree.leaves(run))
-        operands = [leaves[place] for place in (*self._of_run, *(count + place for place in self._of_moment))]
-        anchor = next(filter(tape.is_taped, leaves))
-        operands = [x if tape.is_taped(x) else tape.Taped(x, anchor.tape) for x in operands]
-        self._shapes = [operand.shape for operand in operands]
-        del self._inputs
+    def stretches(self, length: int, reverse: bool) -> Iterator[tuple[list[Taken], list[Moment]]]:
+        """So many steps at a time, one or a `BLOCK`, with the moments before, between and after them."""
+        end, span, order = len(self.steps), max(self._stride, length), reversed if reverse else iter
+        for first in order(range(0, end, span)):
+            moments = list(self._between(first, min(first + span, end)))
+            for start in order(range(0, len(moments) - 1, length)):
+                yield self.steps[first + start : first + start + length], moments[start : start + length + 1]
 
-        results, structure = jax.tree.flatten((last.moment, last.values, observed))
-        real = places_of(tape.is_real(np.asarray(result)) for result in results)
-        self._ends = np.cumsum([len(jax.tree.leaves(part)) for part in (last.moment, last.values)])
-        self._result_shapes = [np.shape(results[place]) for place in real]
-        linear = tape.Linear(self._push, self._pull, self._size)
-        taped = tape.recorded([results[place] for place in real], operands, linear)
-        moment, values, observed = structure.unflatten(replaced(results, real, taped))
-        return Instant(moment.time, values, moment.history), observed
-
-    @property
-    def _size(self) -> int:
-        return 2 * self._moments[0].state.nbytes * len(self._moments)
-
-    def _push(self, tangents: tape.Vectors) -> tape.Vectors:
-        (of_run, of_moment), end = _split(tangents, len(self._of_run)), len(self._steps)
-        results = [np.zeros((len(tangents[0]), *shape)) for shape in self._result_shapes]
-        for number, before, root in self._states(reverse=False):
-            taken = self._steps[number]
-            whole = number == end - 1 or bool(taken.ticked and self._run.observe)
-            found = self._linearized(taken, before, root, whole).push([*of_run, *of_moment])
-            of_moment = [found[place] for place in self._of_moment]
-            if number == end - 1:
-                results[: self._ends[1]] = found[: self._ends[1]]
-            if whole and taken.ticked:
-                for table, row in zip(results[self._ends[1] :], found[self._ends[1] :], strict=True):
-                    table[:, taken.ticks] = row
-        return results
-
-    def _pull(self, seeds: tape.Vectors) -> tape.Vectors:
-        of_moment, of_values, tables = _split(seeds, *self._ends)
-        totals = [np.zeros((len(seeds[0]), *shape)) for shape in self._shapes]
-        blank = [np.zeros_like(seed) for seed in of_moment]
-        for number, before, root in self._states(reverse=True):
-            taken = self._steps[number]
-            rows = [
-                table[:, taken.ticks] if taken.ticked else np.zeros((len(table), *table.shape[2:]))
-                for table in tables
-            ]
-            whole = any(seed.any() for seed in (*of_values, *rows))
-            if not whole and not any(seed.any() for seed in of_moment):
-                continue
-            linear = self._linearized(taken, before, root, whole)
-            of_run, earlier = _split(
-                linear.pull([*of_moment, *[*of_values, *rows] * whole]), len(self._of_run)
+    def _between(self, first: int, last: int) -> Iterator[Moment]:
+        yield (moment := self._moments[first])
+        if self._stride == 1:
+            yield from map(self._moments.__getitem__, range(first + 1, last + 1))
+            return
+        hot = self.system.is_hot(retrace, self.run, calls=last - first)
+        solve = functools.partial(kernels.compiled, retrace) if hot else retrace
+        for start in range(first, last - 1, BLOCK):
+            steps = self.steps[start : min(start + BLOCK, last - 1)]
+            columns, structure = jax.tree.flatten(
+                solve(self.system, self.run, moment, Stretch.of(steps, BLOCK))
             )
-            totals[: len(of_run)] = map(np.add, totals, of_run)
-            of_moment, of_values = (
-                replaced(blank, self._of_moment, earlier),
-                list(map(np.zeros_like, of_values)),
-            )
-        return [*totals[: len(self._of_run)], *(of_moment[place] for place in self._of_moment)]
-
-    def _linearized(self, taken: Taken, before: Moment, root: State, whole: bool) -> tape.Linear:
-        """One step, to its moment. If `whole`, also to its values and its observation."""
-        arguments = self._run, before, self._system, taken if whole else taken._replace(imbalance=None), root
-        leaves, structure = jax.tree.flatten(arguments)
-        count = len(jax.tree.leaves(self._run))
-        varied = *self._of_run, *(count + place for place in self._of_moment)
-        function, leaves = Flat(retake, structure), list(map(np.asarray, leaves))
-        with repeated(len(self._steps) * (not whole or self._run.observe is not None)):
-            if self._system.is_hot(retake, arguments, dict.fromkeys(varied)):
-                return kernels.linearized(function, leaves, varied)
-        return tape.linearize(function, leaves, varied)[1]
-
-    def _states(self, reverse: bool) -> Iterator[tuple[int, Moment, State]]:
-        """Each step's number, the moment before it, and its root."""
-        end, order = len(self._steps), reversed if reverse else iter
-        for first in order(range(0, end, self._stride)):
-            stop = min(first + self._stride, end)
-            moments = [self._moments[first], *self._between(first, stop), self._moments.get(stop, self._last)]
-            for number in order(range(first, stop)):
-                yield number, moments[number - first], moments[number - first + 1].state
-
-    def _between(self, first: int, stop: int) -> Iterator[Moment]:
-        moment, system = self._moments[first], self._system
-        for start in range(first, stop - 1, BLOCK):
-            steps = self._steps[start : min(start + BLOCK, stop - 1)]
-            table = jax.tree.map(lambda *rows: np.stack(rows), *steps, *steps[-1:] * (BLOCK - len(steps)))
-            with repeated(len(self._steps)):
-                hot = system.is_hot(retrace, self._run, calls=len(steps))
-            run = functools.partial(kernels.compiled, retrace) if hot else retrace
-            moments = run(system, self._run, moment, table, np.int32(len(steps)))
             for index in range(len(steps)):
-                yield (moment := jax.tree.map(lambda rows, index=index: rows[index], moments))
+                yield (moment := structure.unflatten(column[index] for column in columns))
+        yield self._moments.get(last, self._last)
+
+
+def with_derivatives(trail: Trail, run: Run, start: Moment, last: Instant, observed: PyTree) -> PyTree:
+    """The `last` instant and the stacked observations of a trail, whose `run` and `start` are on a tape."""
+    # Times vary only where something moves them, since a model need have no derivative by time.
+    timed = tape.on_tape((run.clock, run.control and run.control.jumps, start.time, start.history.dt))
+    history = dataclasses.replace(jax.tree.map(lambda _: True, start.history), dt=timed, origin=False)
+    of_run, of_moment = (
+        jax.tree.leaves(jax.tree.map(tape.is_taped, run)),
+        jax.tree.leaves((timed, True, history)),
+    )
+    leaves, varied = jax.tree.leaves((run, start)), places_of([*of_run, *of_moment])
+    own = next(filter(tape.is_taped, leaves)).tape
+    operands = [x if tape.is_taped(x := leaves[place]) else tape.Taped(x, own) for place in varied]
+
+    results, structure = jax.tree.flatten(jax.tree.map(np.asarray, (last.moment, last.values, observed)))
+    real = places_of(map(tape.is_real, results))
+    sweeps = _Sweeps(
+        trail=trail,
+        varied=varied,
+        moving=places_of(of_moment),
+        inputs=[operand.shape for operand in operands[: sum(of_run)]],
+        outputs=[results[place].shape for place in real],
+        ends=(len(of_moment), len(of_moment) + len(jax.tree.leaves(last.values))),
+    )
+    taped = tape.recorded(
+        [results[i] for i in real], operands, tape.Linear(sweeps.push, sweeps.pull, trail.size)
+    )
+    moment, values, observed = structure.unflatten(replaced(results, real, taped))
+    return Instant(moment.time, values, moment.history), observed
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sweeps:
+    """From what varies in the run and its first moment, to its last moment and values and its observations.
+
+    Attributes:
+        varied, moving: The places of what varies, among the leaves of the run and a moment, and of a moment.
+        inputs, outputs: The shapes of the run's leaves that vary, and of all results.
+        ends: Where the moment's and the values' results end.
+    """
+
+    trail: Trail
+    varied: tuple[int, ...]
+    moving: tuple[int, ...]
+    inputs: list[tuple[int, ...]]
+    outputs: list[tuple[int, ...]]
+    ends: tuple[int, int]
+
+    def push(self, tangents: tape.Vectors) -> tape.Vectors:
+        (of_run, of_moment), length = _split(tangents, len(self.inputs)), self._length(False)
+        tables = [np.zeros((len(tangents[0]), *shape)) for shape in self.outputs[self.ends[1] :]]
+        for steps, moments in self.trail.stretches(length, reverse=False):
+            own, ticks = _ticks(steps)
+            whole = steps[-1] is self.trail.steps[-1] or bool(own and tables)
+            linear = self._linearized(steps, moments, length, whole)
+            moment, values, rows = _split(linear.push([*of_run, *of_moment]), *self.ends)
+            of_moment = [moment[place] for place in self.moving]
+            for table, found in zip(tables, rows, strict=False):
+                table[:, ticks] = found[:, own]
+        return [*moment, *values, *tables]
+
+    def pull(self, seeds: tape.Vectors) -> tape.Vectors:
+        (of_moment, of_values, tables), length = _split(seeds, *self.ends), self._length(True)
+        totals = [np.zeros((len(seeds[0]), *shape)) for shape in self.inputs]
+        blank = list(map(np.zeros_like, of_moment))
+        for steps, moments in self.trail.stretches(length, reverse=True):
+            (own, ticks), rows = _ticks(steps), [np.zeros((len(t), length, *t.shape[2:])) for t in tables]
+            for part, table in zip(rows, tables, strict=True):
+                part[:, own] = table[:, ticks]
+            whole = length > 1 or any(seed.any() for seed in (*of_values, *rows))
+            linear = self._linearized(steps, moments, length, whole)
+            of_run, earlier = _split(linear.pull([*of_moment, *[*of_values, *rows] * whole]), len(totals))
+            totals, of_moment = list(map(np.add, totals, of_run)), replaced(blank, self.moving, earlier)
+            of_values = list(map(np.zeros_like, of_values))
+        return [*totals, *(of_moment[place] for place in self.moving)]
+
+    def _length(self, reverse: bool) -> int:
+        trail, kind = self.trail, {(reverse, self.varied): None}
+        return BLOCK if trail.system.is_hot(retake, trail.run, kind, calls=len(trail.steps)) else 1
+
+    def _linearized(self, steps: list[Taken], moments: list[Moment], length: int, whole: bool) -> tape.Linear:
+        """Of some steps. Unless the `whole` is wanted, a single one leaves out its values and observation."""
+        if length == 1 and not whole:
+            steps = [steps[0]._replace(imbalance=None)]
+        roots = padded([moment.state for moment in moments[1:]], length)
+        arguments = self.trail.run, moments[0], self.trail.system, Stretch.of(steps, length), roots
+        leaves, structure = jax.tree.flatten(arguments)
+        function, leaves = Flat(retake, structure), list(map(np.asarray, leaves))
+        if length == 1:
+            return tape.linearize(function, leaves, self.varied)[1]
+        return kernels.linearized(function, leaves, self.varied)
+
+
+def _ticks(steps: list[Taken]) -> tuple[list[int], list[int]]:
+    """The steps that were observed, and their rows among the observations."""
+    own = list(places_of(taken.ticked for taken in steps))
+    return own, [int(steps[place].ticks) for place in own]
 
 
 def _split(vectors: tape.Vectors, *ends: Any) -> list[tape.Vectors]:

@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxdd._jax.arrays import constant, opaque, outside_traces, program, traced_once
-from jaxdd._jax.hosting import repeated
+from jaxdd._jax.hosting import hosted, repeated
 from jaxdd._jax.isolation import isolated
 from jaxdd._jax.modes import anywhere, numpy_shortcut, to_xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tape import on_tape
 from jaxdd._runtime import kernels
 from jaxdd.solvers.system import System
-from jaxdd.time.adjoint import Trail
+from jaxdd.time.adjoint import Trail, with_derivatives
 from jaxdd.time.retracing import BLOCK, Taken, filed, table_for
 from jaxdd.time.stepping import Run, RunState, no_factor, step
 
@@ -40,7 +40,7 @@ def loop(system: System, run: Run, start: RunState, length: Length) -> tuple[Run
         shapes = None if run.observe is None else run.observe.shapes
         return start, jax.tree.map(lambda s: jax.ShapeDtypeStruct((length.ticks, *s.shape), s.dtype), shapes)
 
-    return system.call(_loop, like, run, start, length)
+    return hosted(_loop, system, run, start, length, on_host=system.on_host, like=like)
 
 
 def loop_in_python(
@@ -56,8 +56,8 @@ def loop_in_python(
         system, run, start = to_xp((system, run, start))
         with np.errstate(all="ignore"):
             run = _prepared(run)
-        trail = Trail(system, run, start.now) if on_tape((run, start.now)) else None
         fixed, current = constant((run, start))
+        trail = Trail(system, fixed, current.now.moment) if on_tape((run, start.now.moment)) else None
         while current.active(fixed):
             before, until = current.ticks, (current.ticks // every + 1) * every if every else run.ticks
             with np.errstate(all="ignore"), repeated(int(run.ticks)):
@@ -74,8 +74,10 @@ def loop_in_python(
         return np.array(parts, like.dtype).reshape(len(parts), *like.shape)
 
     now, table = current.now, jax.tree.map(stacked, blank, *rows)
-    if trail:
-        now, table = trail.attach(now, table) if current.steps else (start.now, table)
+    if not current.steps:
+        now = start.now
+    elif trail:
+        now, table = with_derivatives(trail, run, start.now.moment, now, table)
     if missing := int(run.ticks) - len(rows):
         with outside_traces():
             zeros = jax.tree.map(lambda leaf: np.zeros((missing, *leaf.shape), leaf.dtype), blank)
@@ -92,8 +94,8 @@ def _some_steps(system: System, run: Run, current: RunState, until: Any) -> tupl
         return after, [(Taken.between(current, after), after.now.moment, observed)] if succeeded else []
     after, table = kernels.compiled(_block, system, run, _without_factor(current), np.int32(until))
     columns, structure = jax.tree.flatten(table)
-    count = after.steps - current.steps
-    return after, [structure.unflatten(row) for row in zip(*(c[:count].copy() for c in columns), strict=True)]
+    rows = range(after.steps - current.steps)  # are copied, so that no checkpoint keeps its whole block
+    return after, [structure.unflatten([column[row].copy() for column in columns]) for row in rows]
 
 
 def _block(system: System, run: Run, first: RunState, until: Array) -> tuple[RunState, PyTree]:

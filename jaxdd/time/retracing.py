@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.arrays import while_loop, with_row, xp
-from jaxdd._jax.modes import Latest
+from jaxdd._jax.modes import Latest, numpy_shortcut
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
-from jaxdd.results.values import History, Values
+from jaxdd.results.values import Values
 from jaxdd.solvers.newton import Work
 from jaxdd.solvers.system import System
 from jaxdd.time import stepping
@@ -41,40 +41,76 @@ class Taken(NamedTuple):
         )
 
 
-def retake(run: Run, now: Moment, system: System, taken: Taken, root: State) -> PyTree:
-    """The moment after a step whose root is known. Given an `imbalance`, also its values and observation."""
+class Stretch(NamedTuple):
+    """Some steps in a row, stacked. Those beyond `count` only fill a `BLOCK`."""
+
+    steps: Taken
+    count: Array
+
+    @staticmethod
+    def of(steps: list[Taken], length: int) -> "Stretch":
+        return Stretch(padded(steps, length), np.int32(len(steps)))  # type: ignore[arg-type]
+
+
+def padded(rows: list[PyTree], length: int) -> PyTree:
+    return jax.tree.map(lambda *parts: np.array(parts), *rows, *rows[-1:] * (length - len(rows)))
+
+
+def _retake_one(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array) -> PyTree:
+    moment, values, observed = _retake(
+        run, now, system, *jax.tree.map(lambda x: x[0], (stretch.steps, roots))
+    )
+    return moment, values, jax.tree.map(lambda leaf: leaf[None], observed)
+
+
+@numpy_shortcut(_retake_one)
+def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array) -> PyTree:
+    """The moment after steps whose roots are known. In plain Python there is only one.
+
+    If they have an `imbalance`, the last values and all observations follow.
+    """
+
+    @jax.checkpoint
+    def advance(carry: PyTree, entry: tuple[Array, Taken, State]) -> PyTree:
+        moment, values, observed = jax.lax.cond(
+            entry[0] < stretch.count,
+            lambda: _retake(run, carry[0], system, *entry[1:]),
+            lambda: (*carry, run.blank()),
+        )
+        return (moment, values), observed
+
+    entries = np.arange(len(roots)), stretch.steps, roots
+    last, observed = jax.lax.scan(advance, (now, Values.zeros(run.tables)), entries)
+    return *last, observed
+
+
+def _retake(run: Run, now: Moment, system: System, taken: Taken, root: State) -> PyTree:
     interval = stepping.interval_of(run, now, taken.ticks, taken.share)
     problem = stepping.pose(run, now, interval).problem
     state = run.stepper.differentiable(system, problem, root)
-    history = History(now.state, interval.dt * taken.smooth, run.clock.origin, problem.bounds)
-    moment = Moment(interval.time, state, history)
+    moment = now.followed_by(run, interval, state, problem, taken.smooth)
     if taken.imbalance is None:
-        return moment
+        return moment, None, None
     values = Values.from_moments(problem, state, problem.inflow_moments(state), taken.imbalance)
-    return (
-        moment,
-        values,
-        stepping.observation(run, Instant(moment.time, values, history), taken.counts, taken.ticked),
-    )
+    instant = Instant(moment.time, values, moment.history)
+    return moment, values, stepping.observation(run, instant, taken.counts, taken.ticked)
 
 
-def retrace(system: System, run: Run, now: Moment, steps: Taken, count: Array) -> Moment:
-    """The moments after the first `count` of a `BLOCK` of steps, solved anew. NaN if that fails."""
+def retrace(system: System, run: Run, now: Moment, stretch: Stretch) -> Moment:
+    """The moments after each of some steps, solved anew and stacked. NaN if that fails."""
 
     def advance(carry: tuple[Any, Moment, Work, Moment]) -> tuple[Any, Moment, Work, Moment]:
         index, now, work, table = carry
-        taken, posed = jax.tree.map(lambda rows: rows[index], steps), Latest()
+        taken, posed = jax.tree.map(lambda rows: rows[index], stretch.steps), Latest()
         interval = stepping.interval_of(run, now, taken.ticks, taken.share)
         root = stepping.extrapolated(system, run, now, True, posed, interval, work)
-        bounds = posed.or_else(lambda: stepping.pose(run, now, interval)).problem.bounds
+        problem = posed.or_else(lambda: stepping.pose(run, now, interval)).problem
         state = xp.where(root.status == Status.CONVERGED, root.state, np.nan)
-        now = Moment(
-            interval.time, state, History(now.state, interval.dt * taken.smooth, run.clock.origin, bounds)
-        )
+        now = now.followed_by(run, interval, state, problem, taken.smooth)
         return index + 1, now, root.work, filed(table, index, now)
 
     first = xp.zeros((), np.int32), now, Work.start(stepping.no_factor(system, run, now)), table_for(now)
-    return while_loop(lambda carry: carry[0] < count, advance, first)[-1]
+    return while_loop(lambda carry: carry[0] < stretch.count, advance, first)[-1]
 
 
 def table_for(row: PyTree) -> PyTree:

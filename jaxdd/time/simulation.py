@@ -1,6 +1,7 @@
 """Time-dependent flow."""
 
 import dataclasses
+import functools
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -14,18 +15,21 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxdd._jax.arrays import constant, known, program, to_jax, xp
 from jaxdd._jax.host import memory_errors
+from jaxdd._jax.hosting import hosted
 from jaxdd._jax.isolation import isolated
+from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import is_traced, trace
 from jaxdd._runtime.display import described
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.model.model import Model
+from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import as_initial, started_scalars
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
-from jaxdd.solvers.failure import audited, checked
+from jaxdd.solvers.failure import Sizes, audited, checked
 from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.system import System
 from jaxdd.time.clock import Clock
@@ -126,7 +130,7 @@ def simulate(
         raise TypeError(f"simulate takes solver=jaxdd.Newton(...), not {solver!r}.")
     if np.shape(dt) or not (is_traced(dt) or 0 < dt < np.inf):  # type: ignore[operator]
         raise ValueError(f"dt must be one positive, finite number, not {dt!r}.")
-    dt, zero = jnp.asarray(dt, float), np.zeros((), np.int32)
+    dt, zero = (jnp if is_traced(dt) else np).asarray(dt, float), np.zeros((), np.int32)
     if not isinstance(space, Space):
         raise TypeError(f"Expected a jaxdd.Space, not {type(space).__name__}. Make one with Space(mesh).")
 
@@ -140,7 +144,8 @@ def simulate(
     shapes = setup.shapes if callable(model) else setup
     space = space.carrying(shapes.names)
     first, system = as_initial(space, initial), System.of(space, shapes, solver.linear)
-    start, clock = _prepare(space.tables, first.time, first.values, first.history, dt, control)
+    call = functools.partial(hosted, on_host=system.on_host)
+    start, clock = call(_prepare, space.tables, first.time, first.values, first.history, dt, control)
     observer = None
     if observe is not None:
         observer = trace(
@@ -165,7 +170,10 @@ def simulate(
             run = dataclasses.replace(run, control=dataclasses.replace(control, limit=np.int32(most)))
         end, observed = loop(system, run, start, Length(steps, most))
 
-    final, times, usable = _conclude(end.now, end.status, clock, steps)
+    report = _Report(steps, observe is not None or output is not None, space.names)
+    final, times, usable, others = call(
+        _conclude, end.now, end.status, clock, constant(end.error), end.steps, report
+    )
     # Reading the progress bar's number keeps the bar in the program.
     counts = end.work.steps + xp.maximum(end.shown, 0), end.work.factorizations
     result = Trajectory(
@@ -176,18 +184,10 @@ def simulate(
         last=_solution(space, end.now, end.trend, usable, *counts),
         time_steps=end.steps,
     )
-    others = (
-        {}
-        if end.error is None
-        else _time_faults(end.error, end.steps, observe is not None or output is not None, space.names)
-    )
     result = audited(
         to_jax(result), end.audit, space.tables, end.steps > 0, others, throw=throw, on_host=system.on_host
     )
     return checked(result, end.status, end.aim, throw=throw, on_host=system.on_host)
-
-
-_time_faults = program(TimeError.faults, static=(2, 3))
 
 
 def _control(tolerance: Any, jumps: Any, max_steps: int | None) -> Control | None:
@@ -236,13 +236,24 @@ def _prepare(
     return start, Clock.continuing(now.time, now.history.origin, dt)
 
 
-@program(static=(3,))
-def _conclude(now: Instant, code: Array, clock: Clock, ticks: int) -> tuple[Instant, Array, Array]:
-    """The final instant, the times, and the status of the last good instant."""
+class _Report(Record):
+    """What a run has to tell. If it is `watched`, the times on the way count too."""
+
+    ticks: int = static()
+    watched: bool = static()
+    names: ScalarNames = static()
+
+
+@program
+def _conclude(
+    now: Instant, code: Array, clock: Clock, error: TimeError | None, steps: Array, report: _Report
+) -> tuple[Instant, Array, Array, Sizes]:
+    """The final instant, the times, the status of the last good instant, and the faults of uniform steps."""
     return (
         isolated(lambda instant: instant, now, code == Status.CONVERGED),
-        clock.after(xp.arange(1, ticks + 1)),
+        clock.after(xp.arange(1, report.ticks + 1)),
         code * (code == Status.INITIAL_NOT_FINITE),
+        {} if error is None else error.faults(steps, report.watched, report.names),
     )
 
 

@@ -44,6 +44,13 @@ class Moment(NamedTuple):
     state: State
     history: History
 
+    def followed_by(
+        self, run: "Run", interval: Interval, state: State, problem: Problem, smooth: Any
+    ) -> "Moment":
+        """After a step that is not `smooth`, the next starts afresh."""
+        history = History(self.state, interval.dt * smooth, run.clock.origin, problem.bounds)
+        return Moment(interval.time, state, history)
+
 
 class Instant(NamedTuple):
     """The numbers of a `Solution` in time."""
@@ -154,7 +161,7 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
     def advance(run: Run, now: Instant) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         interval, stepper = interval_of(run, now.moment, ticks, taken.share), run.stepper
         problem, earlier, _, checksum = solved.or_else(lambda: pose(run, now.moment, interval))
-        history = History(now.values.state, interval.dt * taken.smooth, run.clock.origin, problem.bounds)
+        history = now.moment.followed_by(run, interval, root.state, problem, taken.smooth).history
         values, audit = Values.of(problem, stepper.differentiable(system, problem, root.state), earlier)
         new = Instant(interval.time, values, history)
         error = current.error and current.error.after(
