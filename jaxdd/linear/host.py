@@ -16,12 +16,12 @@ import weakref
 import zlib
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Int, UInt64
 
 from jaxdd._jax.host import HostFunction, TooLarge
+from jaxdd._jax.records import static
 from jaxdd._runtime.memory import SMALLER
 from jaxdd._runtime.status import Status
 from jaxdd.linear.blocks import Rows, Splitting
@@ -81,7 +81,7 @@ class HostSolver(LinearSolver):
 
     pattern: Pattern
     identity: Int[np.ndarray, " 5"]
-    cost: float = eqx.field(static=True)
+    cost: float = static()
     on_host: ClassVar[bool] = True
 
     @classmethod

@@ -4,10 +4,10 @@ import abc
 import enum
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxdd._jax.records import Record
 from jaxdd.fem.levels import Levels
 from jaxdd.linear.partition import Partition
 
@@ -84,7 +84,7 @@ class Accuracy(enum.IntEnum):
     CHECKED = 2  # near rounding error, or else NaN
 
 
-class LinearSolver(eqx.Module):
+class LinearSolver(Record, abc.ABC):
     """A solver for the matrices of one pattern. Its methods run on NumPy arrays or traced; see `xp`."""
 
     on_host: ClassVar[bool]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._jax.modes import to_xp
+from jaxdd._jax.records import static
 from jaxdd.linear.device.dissection import dissect
 from jaxdd.linear.device.fronts import Fronts, build_fronts
 from jaxdd.linear.device.pivoting import IN_BOUNDS, Divided, Stacked, divide_by_gauss_jordan, divide_by_lu
@@ -50,8 +50,8 @@ class DeviceSolver(LinearSolver):
     levels: tuple[Fronts, ...]
     unknowns: Int[Array, "cells local"]
     families: Bool[Array, "family size"]
-    size: int = eqx.field(static=True)
-    dim: int = eqx.field(static=True)
+    size: int = static()
+    dim: int = static()
     on_host: ClassVar[bool] = False
 
     @classmethod
