@@ -17,6 +17,7 @@ Rows = Float[np.ndarray, "rhs size"]
 Operator = Callable[[Vector], Vector]
 
 _CHUNK = 2**18  # entries that are copied at once
+_MOST_COPIED = 2**22  # entries of a block whose absolute values are kept for the next product
 # For each entry between a cell's shared unknowns: the sparse matrix, its indices, and a solver's copies.
 SPARSE_BYTES = 28
 
@@ -75,10 +76,14 @@ class CellBlock(NamedTuple):
 Block: TypeAlias = scipy.sparse.sparray | CellBlock
 
 
+def _absolute(block: Any) -> Block:
+    return type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape)
+
+
 def magnitudes(block: Block, x: Vector) -> Vector:
     """|A| x, the product with the entries' absolute values."""
     if not isinstance(block, CellBlock):
-        return type(block)((abs(block.data), block.indices, block.indptr), shape=block.shape) @ x
+        return _absolute(block) @ x
     count = block.data.size // _CHUNK + 1
     chunks = zip(np.array_split(block.data, count), np.array_split(block.columns.local, count), strict=True)
     return block.total(np.concatenate([abs(data) @ x[local][..., None] for data, local in chunks]))
@@ -92,6 +97,7 @@ class Blocks:
 
     def __init__(self, splitting: Splitting, matrix: Matrix, lean: bool = False):
         self.splitting, self.transposed = splitting, False
+        self._absolute: dict[tuple[int, int, bool], Block] = {}
         self.scaling, self.fixed = (np.asarray(x)[splitting.order] for x in (matrix.scaling, matrix.fixed))
         cells, parts = np.asarray(matrix.cells), list(enumerate(splitting.parts))
         self.blocks: dict[tuple[int, int], Block] = {
@@ -152,7 +158,13 @@ class Blocks:
         """The norm of each family's right-hand side and coupling terms. Zero becomes infinity."""
         x, terms, slices = abs(x), abs(rhs), self.splitting.slices
         for (i, j), block in self.blocks.items():
-            if i != j or len(slices) == 1:
+            if i == j and len(slices) > 1:
+                continue
+            if isinstance(block, CellBlock) or block.nnz > _MOST_COPIED:
                 terms[slices[i]] += magnitudes(block, x[slices[j]])
+                continue
+            if (key := (i, j, self.transposed)) not in self._absolute:
+                self._absolute[key] = _absolute(block)
+            terms[slices[i]] += self._absolute[key] @ x[slices[j]]
         sizes = self.norms(terms)
         return np.where(sizes == 0, np.inf, sizes)
