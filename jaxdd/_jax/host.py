@@ -77,13 +77,15 @@ def _interface_version() -> tuple[int, int] | None:
 
 
 def _views(buffers: Any) -> list[np.ndarray]:
-    views = []
-    for index in range(buffers.size):
-        buffer = buffers.buffers[index].contents
-        shape, dtype = buffer.dims[: buffer.rank], np.dtype(_DTYPES[buffer.dtype])
-        memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data or 0)
-        views.append(np.frombuffer(memoryview(memory), dtype).reshape(shape))
-    return views
+    found = (pointer.contents for pointer in buffers.buffers[: buffers.size])
+    return [_view(buffer.data or 0, buffer.dtype, *buffer.dims[: buffer.rank]) for buffer in found]
+
+
+@functools.lru_cache(2**12)  # a loop passes the same buffers again and again
+def _view(address: int, kind: int, *shape: int) -> np.ndarray:
+    dtype = np.dtype(_DTYPES[kind])
+    memory = (ctypes.c_char * (math.prod(shape) * dtype.itemsize)).from_address(address)
+    return np.frombuffer(memoryview(memory), dtype).reshape(shape)
 
 
 def _listed(arrays: Any) -> list[Any]:
