@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxdd._jax.arrays import to_jax, xp
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described
 from jaxdd._runtime.status import Status
@@ -125,14 +126,12 @@ class Model(eqx.Module):
 
         `rayleigh` is the fluid's Rayleigh number. Papers on porous media quote its product with `darcy`.
         """
-        ra, da, pr, le, ratio = (
-            jnp.asarray(number, float) for number in (rayleigh, darcy, prandtl, lewis, buoyancy_ratio)
-        )
-        ra, da, pr, le, ratio = jnp.broadcast_arrays(ra, da, pr, le, ratio)
-        alpha = (-ra * pr, -ra * pr * ratio)
-        return cls(
-            gamma=pr / da, viscosity=pr, alpha=alpha, diffusivity=(jnp.ones_like(le), 1 / le), **others
-        )
+        numbers = (xp.asarray(number, float) for number in (rayleigh, darcy, prandtl, lewis, buoyancy_ratio))
+        ra, da, pr, le, ratio = xp.broadcast_arrays(*numbers)
+        with np.errstate(all="ignore"):  # the solve names what is not finite
+            alpha, diffusivity = (-ra * pr, -ra * pr * ratio), (xp.ones_like(le), 1 / le)
+            given = {"gamma": pr / da, "viscosity": pr.copy(), "alpha": alpha, "diffusivity": diffusivity}
+        return cls(**to_jax(given), **others)
 
     @classmethod
     def from_darcy_numbers(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxdd._jax.arrays import program, take, to_jax
+from jaxdd._jax.modes import to_xp
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status
@@ -47,7 +48,7 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return self.status == Status.CONVERGED.value
+        return to_jax(to_xp(self.status) == Status.CONVERGED.value)
 
     @property
     def message(self) -> Any:
