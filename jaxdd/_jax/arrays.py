@@ -1,6 +1,6 @@
 """One source for two ways to run: in Python on NumPy arrays, or traced into a single program.
 
-Outside JAX's transformations, loops run in Python and whatever depends on the size of the mesh in NumPy.
+In plain Python, and in the calls of `hosting`, loops run in Python and whatever depends on the mesh in NumPy.
 Only kernels on chunks of cells are compiled, so a new mesh needs no compilation, and Ctrl-C works.
 """
 

@@ -51,6 +51,8 @@ def _described(value: Any) -> Any:
         return _name(value), own, _described([cells, value.__defaults__, value.__kwdefaults__])
     if kind is types.MethodType:
         return _described([value.__func__, value.__self__])
+    if kind.__module__.startswith("equinox.") and kind.__name__ == "_Missing":  # in every module's structure
+        return "missing"
     name = _described(kind)
     if isinstance(value, enum.Enum):
         return name, value.name

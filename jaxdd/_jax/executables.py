@@ -39,7 +39,8 @@ class Executable(NamedTuple):
 @functools.cache
 def _device() -> Any:
     jax.devices()  # JAX's own client comes first, with the user's settings
-    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.devices()[0]
 
 
 def own_device() -> contextlib.AbstractContextManager[Any]:
@@ -89,10 +90,10 @@ def to_bytes(executable: Executable) -> bytes | None:
 def from_bytes(content: bytes, prepare: Callable[[], None]) -> Executable | None:
     """The bytes must be trusted, since they are code. `prepare` registers the host functions."""
     with contextlib.suppress(Exception):
-        parts, structure, targets = pickle.loads(content)
+        (code, inputs, outputs), structure, targets = pickle.loads(content)
         if targets:
             prepare()
-        run = serialize_executable.deserialize_and_load(*parts, _device().client, [_device()])
+        run = serialize_executable.deserialize_and_load(code, inputs, outputs, _device().client, [_device()])
         return Executable(run, structure, targets)
     return None
 

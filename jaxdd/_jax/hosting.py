@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
-from jaxdd._jax import description, executables, marks, recordings, tape
+from jaxdd._jax import description, executables, recordings, tape
 from jaxdd._jax.arrays import known, outside_traces, to_jax, to_numpy, xp
 from jaxdd._jax.fingerprint import Opaque
 from jaxdd._jax.flat import Derivative, Flat, places_of, replaced
@@ -27,12 +27,12 @@ from jaxdd._jax.host import HostFunction, can_pass
 from jaxdd._jax.interpreter import survey
 from jaxdd._jax.tracing import Traced
 
-# After about so many time steps or solves on a small mesh, Python has cost as much as their compilation.
+# After about so many time steps on a small mesh, Python has cost as much as their compilation would.
 MANY = 250
-# A solve in a transformed function counts this many times: its user expects to wait once, and call it often.
-TRANSFORMED = 6
+# A steady solve counts so many times, and only in a compiled program, whose user expects to call it often.
+SOLVE = 10
 many_calls = contextvars.ContextVar("many_calls", default=False)
-solve_counts = contextvars.ContextVar("solve_counts", default=1)
+in_program = contextvars.ContextVar("in_program", default=False)
 
 Type = tuple[tuple[int, ...], np.dtype]
 
@@ -57,31 +57,32 @@ def hosted(
 
     Its results have the shapes and types of `like()`. By default those are learnt from a run on zeros.
     """
-    if not on_host or jax.default_backend() != "cpu" or known(arguments) or _has_marks(arguments):
+    if not on_host or jax.default_backend() != "cpu" or known(arguments) or _must_be_seen(arguments):
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     if not all(map(can_pass, leaves)):
         return function(*arguments)
     with outside_traces():
         zeros = (np.zeros(*_type(leaf)) for leaf in leaves)
-        shapes, results = jax.tree.flatten(like() if like else function(*structure.unflatten(zeros)))
+        shapes, results = jax.tree.flatten(
+            like() if like else function(*jax.tree.unflatten(structure, zeros))
+        )
     if not all(map(can_pass, shapes)):
         return function(*arguments)
     types = tuple(map(_type, shapes))
     job = _Values(_Cast(Flat(function, structure), results, types), (), many_calls.get())
-    return results.unflatten(_hosted_p.bind(*leaves, job=job))
+    return jax.tree.unflatten(results, _hosted_p.bind(*leaves, job=job))
 
 
 def _type(array: Any) -> Type:
     return np.shape(array), jnp.result_type(array)
 
 
-def _has_marks(arguments: PyTree) -> bool:
-    """A sweep must see those of a user's function, such as that of a probe which `observe` reads."""
-    if not marks.sweeping.value:
-        return False
+def _must_be_seen(arguments: PyTree) -> bool:
+    """Whether a user's function has effects, such as printing, or marks that a sweep must read."""
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Traced))
-    return any(survey(node.program.jaxpr).marked for node in nodes if isinstance(node, Traced))
+    programs = [node.program.jaxpr for node in nodes if isinstance(node, Traced)]
+    return any(program.effects or survey(program).marked for program in programs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +134,7 @@ class _Values(Opaque):
         *results, ticket = _hosted_p.bind(*leaves, job=dataclasses.replace(self, varied=varied))
         results += [ticket] * bool(self.varied)
         derivative = Derivative(self.function, len(leaves), varied, tuple(range(len(real))))
-        vectors = (tangents[place][None] for place in varied)
+        vectors = (jnp.asarray(tangents[place])[None] for place in varied)
         changes = _hosted_p.bind(*leaves, ticket, *vectors, job=_Linear(derivative, varied, self.many))
         return results, replaced(list(map(_zero, results)), real, [change[0] for change in changes])
 
@@ -184,7 +185,8 @@ class _Linear(Opaque):
         varied = _nonzero(tangents)
         return jax.jvp(
             lambda *values: self.traced(*replaced(operands, varied, values)),
-            *([each[place] for place in varied] for each in (operands, tangents)),
+            [operands[place] for place in varied],
+            [tangents[place] for place in varied],
         )
 
     def transpose(self, seeds: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
@@ -216,7 +218,7 @@ Job = _Values | _Linear
 
 
 def _nonzero(tangents: Sequence[Any]) -> tuple[int, ...]:
-    return places_of(type(t) is not ad.Zero and t.dtype != jax.dtypes.float0 for t in tangents)
+    return places_of(type(t) is not ad.Zero and jnp.result_type(t) != jax.dtypes.float0 for t in tangents)
 
 
 def _zero(value: Any) -> Any:
@@ -238,14 +240,14 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, job: Job) -> tuple[l
         found = _hosted_p.bind(*operands[: job.first], *vectors, job=job)
         results = [y.reshape(size, len(y) // size, *y.shape[1:]) for y in found]
     else:
-        job = dataclasses.replace(job, many=job.many or TRANSFORMED * size >= MANY)
+        job = dataclasses.replace(job, many=job.many or SOLVE * size >= MANY)
         results = jax.lax.map(lambda one: _hosted_p.bind(*replaced(operands, batched, one), job=job), members)
     return results, [0] * len(results)
 
 
-def _run(job: Job, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+def _run(job: Job, operands: Sequence[np.ndarray], compiled: bool = False) -> list[np.ndarray]:
     def run() -> list[Any]:
-        solve_counts.set(TRANSFORMED)
+        in_program.set(compiled)
         with outside_traces(), executables.own_device(), repeated(MANY * job.many), np.errstate(all="ignore"):
             return job.run(*operands)
 
@@ -262,7 +264,7 @@ _lock, _THIS_PROCESS = threading.Lock(), secrets.token_hex(32)
 def _enter(name: np.ndarray, number: np.ndarray, *operands: np.ndarray) -> list[np.ndarray]:
     if number >= len(jobs := _jobs.get(name.tobytes(), [])):
         raise RuntimeError("This program was compiled in another process. Trace and compile it in this one.")
-    return _run(jobs[number], operands)
+    return _run(jobs[number], operands, compiled=True)
 
 
 def _lowered(*operands: Any, job: Job) -> list[Any]:

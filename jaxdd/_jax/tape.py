@@ -122,7 +122,7 @@ def value_of(leaf: Any) -> Any:
     return leaf.value if type(leaf) is Taped else leaf
 
 
-def recorded(values: Sequence[Any], operands: Sequence[Taped], linear: Linear) -> list[Taped]:
+def recorded(values: Sequence[Any], operands: Sequence[Any], linear: Linear) -> list[Taped]:
     """`values`, whose derivative by the operands is `linear`."""
     tape = operands[0].tape
     assert all(operand.tape is tape for operand in operands)
@@ -132,7 +132,7 @@ def recorded(values: Sequence[Any], operands: Sequence[Taped], linear: Linear) -
     return results
 
 
-def derived(value: Any, operand: Taped, push: Callable[..., Any], pull: Callable[..., Any]) -> Any:
+def derived(value: Any, operand: Any, push: Callable[..., Any], pull: Callable[..., Any]) -> Any:
     """`recorded`, from one array to one."""
     return recorded([value], [operand], Linear(lambda ts: [push(*ts)], lambda ts: [pull(*ts)]))[0]
 
@@ -164,7 +164,7 @@ def linearize(
         functools.partial(_sweep, backward, outputs, inputs, True),
         sum(entry.linear.size for entry in entries),
     )
-    return structure.unflatten(map(value_of, results)), linear
+    return jax.tree.unflatten(structure, map(value_of, results)), linear
 
 
 def _sweep(

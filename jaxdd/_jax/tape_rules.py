@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxdd._jax import executables
+from jaxdd._jax.flat import places_of, replaced
 from jaxdd._jax.tape import OTHERWISE, RULES, Linear, Vectors, derived, is_real, is_taped, recorded, value_of
 
 
@@ -147,7 +148,7 @@ def _moving(function: Any, *arguments: Any, **options: Any) -> Any:
     layout = [(is_taped(each), np.shape(value_of(each))) for each in operands]
 
     def apply(leaves: Any) -> Any:
-        return function(*structure.unflatten(leaves), *others, **options)
+        return function(*jax.tree.unflatten(structure, leaves), *others, **options)
 
     def origins() -> np.ndarray:
         numbers = map(np.arange, ends[:-1], ends[1:])
@@ -202,6 +203,14 @@ def _matmul(_: Any, a: Any, b: Any) -> Any:
     )
 
 
+@_rule(np.linalg.solve)
+def _solve(solve: Any, a: Any, b: Any) -> Any:
+    if b.ndim == 1:
+        return _solve(solve, a, b[:, None])[..., 0]
+    y = solve(matrices := value_of(a), value_of(b))
+    return derived(y, b - a @ y, lambda t: solve(matrices, t), lambda t: solve(matrices.mT, t))
+
+
 @_rule(np.einsum)
 def _einsum(_: Any, subscripts: str, *operands: Any) -> Any:
     """For subscripts in lower case, none of which an operand repeats."""
@@ -226,7 +235,7 @@ def _einsum(_: Any, subscripts: str, *operands: Any) -> Any:
 
 def _select(conditions: Any, choices: Any, default: Any = 0.0) -> Any:
     cases = zip(conditions[::-1], choices[::-1], strict=True)
-    return functools.reduce(lambda others, case: np.where(*case, others), cases, default)
+    return functools.reduce(lambda others, case: np.where(case[0], case[1], others), cases, default)
 
 
 def _broadcast_arrays(*arrays: Any) -> list[Any]:
@@ -262,14 +271,13 @@ def _piecewise_constant(function: Any, array: Any, *arguments: Any, **options: A
 def _by_jax(function: Any, *arguments: Any, **options: Any) -> Any:
     """Comparisons have no derivative. JAX finds that of all else, and compiles it for each shape."""
     leaves, structure = jax.tree.flatten((arguments, options))
-    places, values = [i for i, leaf in enumerate(leaves) if is_taped(leaf)], list(map(value_of, leaves))
+    places, values = places_of(map(is_taped, leaves)), list(map(value_of, leaves))
 
     def apply(function: Any, *varied: Any) -> Any:
-        replaced = dict(zip(places, varied, strict=True))
-        arguments, options = structure.unflatten(replaced.get(i, value) for i, value in enumerate(values))
+        arguments, options = jax.tree.unflatten(structure, replaced(values, places, varied))
         return function(*arguments, **options)
 
-    point = [values[place] for place in places]
+    point = tuple(values[place] for place in places)
     if not is_real(y := apply(function, *point)):
         return y
     library = jnp.linalg if "linalg" in getattr(function, "__module__", "") else jnp

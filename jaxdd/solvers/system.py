@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxdd._jax.arrays import cond, traced_once, xp
-from jaxdd._jax.hosting import solve_counts
+from jaxdd._jax.hosting import SOLVE, in_program
 from jaxdd._jax.modes import placeholder, release, sequential_vmap
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime import kernels
@@ -122,11 +122,11 @@ class System(Record):
 
 
 def compiled_when_hot(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a function whose first argument is a system. Many calls with a small one compile it whole."""
+    """For a part of a steady solve, whose first argument is the system. See `System.is_hot`."""
 
     @functools.wraps(function)
     def run(system: System, *arguments: PyTree) -> PyTree:
-        if system.is_hot(function, *arguments, calls=solve_counts.get()):
+        if in_program.get() and system.is_hot(function, *arguments, calls=SOLVE):
             return kernels.compiled(function, system, *arguments)
         return function(system, *arguments)
 

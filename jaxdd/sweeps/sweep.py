@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxdd._jax import fingerprint, marks
-from jaxdd._jax.hosting import TRANSFORMED, repeated
+from jaxdd._jax.hosting import SOLVE, repeated
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import flagged
 from jaxdd._runtime.status import Status
@@ -91,7 +91,7 @@ def sweep(
     pool = DevicePool.of(jax.local_devices()[:1] if nested else devices)
 
     shapes = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays]
-    with repeated(TRANSFORMED * count):
+    with repeated(SOLVE * count):
         task = Task.of(lambda member: function(rebuild(member)), shapes, warm)
     layout = Layout.of(count, chain, chunk_size, len(pool), task.on_host)
 

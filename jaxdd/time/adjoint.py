@@ -64,7 +64,7 @@ class Trail:
                 solve(self.system, self.run, moment, Stretch.of(steps, BLOCK))
             )
             for index in range(len(steps)):
-                yield (moment := structure.unflatten(column[index] for column in columns))
+                yield (moment := jax.tree.unflatten(structure, [column[index] for column in columns]))
         yield self._moments.get(last, self._last)
 
 
@@ -94,7 +94,7 @@ def with_derivatives(trail: Trail, run: Run, start: Moment, last: Instant, obser
     taped = tape.recorded(
         [results[i] for i in real], operands, tape.Linear(sweeps.push, sweeps.pull, trail.size)
     )
-    moment, values, observed = structure.unflatten(replaced(results, real, taped))
+    moment, values, observed = jax.tree.unflatten(structure, replaced(results, real, taped))
     return Instant(moment.time, values, moment.history), observed
 
 

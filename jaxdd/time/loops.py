@@ -1,4 +1,4 @@
-"""The loop over time steps: in Python, or in one program whose reverse mode has two-level checkpoints."""
+"""The loop over time steps: in Python on the host, or in one program with two-level checkpoints."""
 
 import dataclasses
 import math
@@ -95,7 +95,7 @@ def _some_steps(system: System, run: Run, current: RunState, until: Any) -> tupl
     after, table = kernels.compiled(_block, system, run, _without_factor(current), np.int32(until))
     columns, structure = jax.tree.flatten(table)
     rows = range(after.steps - current.steps)  # are copied, so that no checkpoint keeps its whole block
-    return after, [structure.unflatten([column[row].copy() for column in columns]) for row in rows]
+    return after, [jax.tree.unflatten(structure, [column[row].copy() for column in columns]) for row in rows]
 
 
 def _block(system: System, run: Run, first: RunState, until: Array) -> tuple[RunState, PyTree]:

@@ -42,14 +42,14 @@ class Taken(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Some steps in a row, stacked. Those beyond `count` only fill a `BLOCK`."""
+    """Some steps in a row, stacked. Those beyond its `length` only fill a `BLOCK`."""
 
     steps: Taken
-    count: Array
+    length: Array
 
     @staticmethod
-    def of(steps: list[Taken], length: int) -> "Stretch":
-        return Stretch(padded(steps, length), np.int32(len(steps)))  # type: ignore[arg-type]
+    def of(steps: list[Taken], room: int) -> "Stretch":
+        return Stretch(padded(steps, room), np.int32(len(steps)))  # type: ignore[arg-type]
 
 
 def padded(rows: list[PyTree], length: int) -> PyTree:
@@ -73,7 +73,7 @@ def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array
     @jax.checkpoint
     def advance(carry: PyTree, entry: tuple[Array, Taken, State]) -> PyTree:
         moment, values, observed = jax.lax.cond(
-            entry[0] < stretch.count,
+            entry[0] < stretch.length,
             lambda: _retake(run, carry[0], system, *entry[1:]),
             lambda: (*carry, run.blank()),
         )
@@ -110,7 +110,7 @@ def retrace(system: System, run: Run, now: Moment, stretch: Stretch) -> Moment:
         return index + 1, now, root.work, filed(table, index, now)
 
     first = xp.zeros((), np.int32), now, Work.start(stepping.no_factor(system, run, now)), table_for(now)
-    return while_loop(lambda carry: carry[0] < stretch.count, advance, first)[-1]
+    return while_loop(lambda carry: carry[0] < stretch.length, advance, first)[-1]
 
 
 def table_for(row: PyTree) -> PyTree:

@@ -167,7 +167,9 @@ def simulate(
     else:
         most = steps if control is None else int(max_steps or _STEPS_IN_ALL + _STEPS_FOR_EACH * steps)
         if control is not None and not known((run, start)):
-            run = dataclasses.replace(run, control=dataclasses.replace(control, limit=np.int32(most)))
+            run = dataclasses.replace(
+                run, control=dataclasses.replace(control, limit=xp.asarray(most, np.int32))
+            )
         end, observed = loop(system, run, start, Length(steps, most))
 
     report = _Report(steps, observe is not None or output is not None, space.names)

@@ -245,7 +245,9 @@ def extrapolated(
 
 def no_factor(system: System, run: Run, now: Moment) -> Any:
     """A placeholder for a loop that has yet to factorise."""
-    return placeholder(lambda: system.factorise(pose(run, now, run.clock.whole(0)).problem, now.state))
+    return placeholder(
+        lambda: system.factorise(pose(run, now, run.clock.whole(xp.zeros((), np.int32))).problem, now.state)
+    )
 
 
 def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step:
