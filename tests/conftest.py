@@ -81,6 +81,12 @@ def pytest_configure(config):
         choice.choose = lambda name, *rest: choose(chosen if name == "auto" else name, *rest)
 
 
+@pytest.fixture
+def one_program(monkeypatch):
+    """A transformation traces all of a solve, as it does for a second derivative or an accelerator."""
+    monkeypatch.setattr("jaxdd._jax.hosting._must_be_seen", lambda _: True)
+
+
 @pytest.fixture(params=["pseudostress", "conservative", "darcy"])
 def flow(request):
     return request.param

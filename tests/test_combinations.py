@@ -51,7 +51,11 @@ def differences(function):
 
 
 def under_jit(draw, results):
-    assert_allclose(jax.jit(results)(1.0), results(1.0), **ALIKE)
+    """On the host, and as the one program that a small problem becomes once it has run often."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxdd._runtime.kernels.MANY", 0)
+        hot = np.asarray(jax.jit(lambda theta: results(theta))(1.0))
+    assert_allclose([jax.jit(results)(1.0), hot], [results(1.0)] * 2, **ALIKE)
 
 
 def under_vmap(draw, results):
@@ -67,6 +71,7 @@ def tolerances(draw, size):
 def first_derivative(draw, results):
     slope = jax.grad(lambda theta: MIXTURE @ results(theta))(1.0)
     assert_allclose(slope, MIXTURE @ differences(results)[0], **tolerances(draw, 1e-3))
+    assert_allclose(slope, MIXTURE @ jax.jacfwd(results)(1.0), **ALIKE)
 
 
 def second_derivative(draw, results):
@@ -92,7 +97,7 @@ def test_it_converges_balances_and_moves(seed):
 
 
 def check_of(seed):
-    """Each transformation compiles a whole program, so a draw takes one of them."""
+    """Each transformation has much to compile, so a draw takes one of them."""
     return (under_jit, under_vmap, first_derivative, second_derivative)[seed % 4]
 
 

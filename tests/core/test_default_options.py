@@ -8,13 +8,17 @@ from common import run_python
 from numpy.testing import assert_allclose
 
 SCRIPT = """
-import json, os, sys, jax
+import json, os, sys, jax, numpy as np
+from jaxdd._jax import hosting
 from combinations import Draw
 assert not os.environ["XLA_FLAGS"]
 draw = Draw(int(sys.argv[1]))
 def results(theta):
     return draw.results(draw.solved(draw.space(theta), theta)[0])
 total, slope = jax.jit(jax.value_and_grad(lambda theta: results(theta).sum()))(1.0)
+hosting._must_be_seen = lambda _: True  # all in one program
+whole = jax.jit(jax.value_and_grad(lambda theta: results(theta).sum()))(1.0)
+assert np.allclose(whole, [total, slope], rtol=1e-6, atol=1e-7)
 print(json.dumps([results(1.0).tolist(), float(total), float(slope)]))
 """
 

@@ -54,7 +54,7 @@ def test_the_hybridised_schemes_have_second_derivatives_under_jit_and_vmap(flow)
 
 
 @pytest.mark.slow
-def test_a_compiled_solve_in_many_chunks_equals_one_run_in_python(flow):
+def test_a_compiled_solve_in_many_chunks_equals_one_run_in_python(flow, one_program):
     space = jaxdd.Space(jaxdd.rectangle(21, 19, grading=0.4), flow=flow)
 
     def results(alpha):

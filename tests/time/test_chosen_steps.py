@@ -150,7 +150,7 @@ def test_gradients_of_a_batch_with_one_that_fails():
 
 
 @slow
-def test_reverse_mode_keeps_few_states():
+def test_reverse_mode_keeps_few_states(one_program):
     def memory(most):
         def last(heating):
             return tank(lambda t: heating, max_steps=most).observed.sum()

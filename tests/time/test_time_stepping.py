@@ -191,7 +191,7 @@ def test_derivatives_through_time(derivative, steps):
 
 
 @slow
-def test_the_memory_of_reverse_mode_grows_slowly():
+def test_the_memory_of_reverse_mode_grows_slowly(one_program):
     def memory(steps):
         def last(gamma):
             return jaxdd.simulate(SPACE, cavity(gamma=gamma), {}, dt=0.01, steps=steps).final.flux("left")[0]
