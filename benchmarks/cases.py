@@ -20,14 +20,6 @@ import jaxdd  # noqa: E402
 
 WALLS = {"left": 0.5, "right": -0.5}
 PEER_TOLERANCE = 1e-8
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}  # JAX 0.10 alone
-
-
-def compiled(function, *arguments, quick=False):
-    """The compiled function, bound to its arguments, and the seconds to trace and compile it."""
-    start = time.perf_counter()
-    program = jax.jit(function, compiler_options=QUICK if quick else None).lower(*arguments).compile()
-    return lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - start
 
 
 def seconds(run):
@@ -48,7 +40,10 @@ def measure(make_space, function, argument, repeats):
 
     answer = run()
     first = time.perf_counter() - STARTED
-    return answer | {"first": first, "seconds": statistics.median(seconds(run) for _ in range(repeats))}
+    return answer | {
+        "first": first,
+        "seconds": statistics.median([seconds(run) for _ in range(repeats)] or [first]),
+    }
 
 
 def porous(gamma=100.0, rayleigh=1e4, diffusivity=(1.0, 0.5)):
@@ -76,16 +71,6 @@ def cavity(repeats, n=32, order=1, grading=0.6, flow="pseudostress", **options):
         make, lambda space, gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0, repeats
     )
     return result | {"unknowns": make().unknowns}
-
-
-def jitted(repeats, quick=False, **options):
-    """The cavity as one program, on a mesh that it has solved on before."""
-    space, solver = jaxdd.Space(jaxdd.rectangle(32, 32, grading=0.6)), jaxdd.Newton(**options)
-    run, compilation = compiled(
-        lambda gamma: numbers(jaxdd.solve(space, porous(gamma), solver=solver)), 100.0, quick=quick
-    )
-    run()
-    return {"compile": compilation, "seconds": statistics.median(seconds(run) for _ in range(repeats))}
 
 
 def novelty(repeats, **options):
@@ -202,17 +187,15 @@ def tracers(repeats, count, chain=False, **options):
 
 
 def steps(repeats, flow="pseudostress", **options):
-    """100 steps of BDF2 on 200 cells, where Python's own time shows: plain, and as one program."""
+    """100 steps on 200 cells, where Python's own time shows. The third run compiles them."""
     space, solver = jaxdd.Space(jaxdd.rectangle(10, 10, grading=0.6), flow=flow), jaxdd.Newton(**options)
 
-    def nusselt(rayleigh):
-        model = porous(rayleigh=rayleigh)
-        return jaxdd.simulate(space, model, {}, dt=0.002, steps=100, solver=solver).final.flux("left")[0]
+    def run():
+        jaxdd.simulate(space, porous(), {}, dt=0.002, steps=100, solver=solver)
 
-    plain = measure(lambda: space, lambda _, rayleigh: {"nusselt": nusselt(rayleigh)}, 1e4, repeats)
-    run, compilation = compiled(nusselt, 1e4)
-    run()
-    return plain | {"compile": compilation, "jit": statistics.median(seconds(run) for _ in range(repeats))}
+    _, python, third, *later = (seconds(run) for _ in range(3 + repeats))
+    compiled = statistics.median(later)
+    return {"python": python, "compiled": compiled, "compile": third - (python + compiled) / 2}
 
 
 def without_mkl(repeats, case, **options):
@@ -223,29 +206,6 @@ def without_mkl(repeats, case, **options):
 
 def accuracy(repeats, meshes, **options):
     return [cavity(repeats, *mesh, tolerance=1e-6, **options) for mesh in meshes]
-
-
-def gradient(repeats, parameters=5, n=32, quick=False, **options):
-    """The solve and its gradient take turns, so that a drift in the machine's speed cancels."""
-    space, solver = jaxdd.Space(jaxdd.rectangle(n, n, grading=0.6)), jaxdd.Newton(**options)
-
-    def nusselt(p):
-        if parameters == 5:
-            model = porous(100 * p[0], diffusivity=(p[1], 0.5 * p[2])).replace(
-                alpha=(-1e4 * p[3], -3e3 * p[4])
-            )
-        else:
-            model = porous(jaxdd.CellValues(100 * p))
-        return jaxdd.solve(space, model, solver=solver).flux("left")[0]
-
-    point = jnp.ones(5 if parameters == 5 else len(space.mesh.cells))
-    both, compilation = compiled(jax.value_and_grad(nusselt), point, quick=quick)
-    if not repeats:
-        return {"compile": compilation}
-    value, _ = compiled(nusselt, point)
-    both()
-    ratios = [seconds(both) / seconds(value) for _ in range(5 * repeats)]
-    return {"ratio": statistics.median(ratios), "compile": compilation, "parameters": len(point)}
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Time jaxdd and its NGSolve peers in turn, each in a process of its own, on an otherwise idle machine.
 
 python benchmarks/run.py                   # everything
-python benchmarks/run.py cavity gradient   # some of it
+python benchmarks/run.py cavity jit        # some of it
 """
 
 import argparse
@@ -49,10 +49,11 @@ TAYLOR_HOOD_CURVES = [(2, (8, 16, 24)), (5, (3, 4, 5))]
 
 def run(script, *arguments, **environment):
     """The script's JSON output, its peak memory in GB, and the seconds of its whole process."""
+    # NGSolve looks for MKL there.
     libraries = os.pathsep.join([str(Path(sys.prefix) / "lib"), os.environ.get("LD_LIBRARY_PATH", "")])
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, str(HERE / script), *map(str, arguments)]
-    environment = inherited | {"LD_LIBRARY_PATH": libraries} | environment  # NGSolve looks for MKL there
+    environment = inherited | {"JAXDD_CACHE": "off", "LD_LIBRARY_PATH": libraries} | environment
     start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as process:
         output = process.stdout.read()
@@ -102,29 +103,58 @@ def novelty():
     print(f"a new mesh size adds {added['mesh']:.2f} s, a new function of x {added['function']:.2f} s")
 
 
-def jit():
-    result = ours("jitted")
-    print(f"the cavity under jit: {result['seconds']:.2f} s, after {result['compile']:.1f} s of compilation")
+def transformed(case, **options):
+    return run("transformed.py", case, json.dumps(options))
 
 
-def gradient():
-    for parameters in (5, "cells"):
-        result = ours("gradient", parameters=parameters)
-        print(
-            f"value and gradient, {result['parameters']} inputs: {result['ratio']:.2f} solves, "
-            f"after {result['compile']:.1f} s of compilation"
+def first_calls(ways, **options):
+    """Medians, over the plain first call of the same round. Each has a process of its own."""
+    rounds = [
+        [transformed("first", how=how, **options) for how in ("", *ways)] for _ in range(settings.repeats)
+    ]
+    print(f"the plain first call: {statistics.median(each[0]['seconds'] for each in rounds):.1f} s")
+    for place, how in enumerate(ways, 1):
+        first, other = (
+            statistics.median(each[place][key] / each[0]["seconds"] for each in rounds)
+            for key in ("seconds", "other")
         )
+        print(f"  {how}: {first:.2f} times as long, and {other:.2f} on another size of mesh")
 
 
-def quick():
-    value, both = ours("jitted", quick=True), ours("gradient", quick=True, repeats=0)
-    print(f"with compiler_options: value {value['compile']:.1f} s, with gradient {both['compile']:.1f} s")
+def jit():
+    first_calls(("jit", "jit vmap", "grad", "jit grad"))
+    ratios = transformed("warm", ways=("jit", "grad", "jit grad"))
+    print(
+        f"a warm plain call: {ratios.pop('seconds'):.2f} s",
+        *(f"{k}: {v:.2f}" for k, v in ratios.items()),
+        sep="; ",
+    )
+
+
+def adjoint():
+    for options in ({"steps": 100, "dt": 0.002}, {"steps": 10, "dt": 0.02, "tolerance": 1e-3}):
+        print(f"a simulation on 200 cells, with {options}")
+        first_calls(("grad", "jit grad"), n=10, **options)
+
+
+def tiny():
+    print(f"a sweep of 1,000 solves on 200 cells: {transformed('sweep')['seconds']:.1f} s")
+    for name, result in {
+        "1,000 in batches of jit(vmap)": transformed("sweep", batched=True),
+        "200 steps of Adam on a neural law": transformed("adam"),
+    }.items():
+        print(f"{name}: {result['seconds']:.1f} s, and {result['each']:.3f} s for each at the end")
 
 
 def cache():
-    with tempfile.TemporaryDirectory() as folder:
-        _, again = (ours("gradient", {"JAX_COMPILATION_CACHE_DIR": folder}, repeats=0) for _ in range(2))
-    print(f"compiling value and gradient from the persistent cache: {again['compile']:.1f} s")
+    """Whole processes, from the interpreter's start to its end."""
+    for name in ("cavity", "darcy"):
+        with tempfile.TemporaryDirectory() as folder:
+            own = functools.partial(ours, name, {"JAXDD_CACHE": folder}, repeats=0)
+            own()
+            pairs = [(own()["process"], run(*RACES[name][1])["process"]) for _ in range(3 * settings.repeats)]
+        seconds, ratio = statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
+        print(f"{RACES[name][0]}, with cached kernels: {seconds:.2f} s, {ratio:.2f} times NGSolve's time")
 
 
 def solvers():
@@ -152,8 +182,8 @@ def steps():
     for flow in ("pseudostress", "darcy"):
         result = ours("steps", flow=flow)
         print(
-            f"100 steps on 200 cells, {flow}: {result['seconds']:.2f} s in plain Python, "
-            f"{result['jit']:.2f} s under jit after {result['compile']:.1f} s of compilation"
+            f"100 steps on 200 cells, {flow}: {result['python']:.2f} s in Python, "
+            f"{result['compiled']:.2f} s after {result['compile']:.1f} s of compilation"
         )
 
 
@@ -188,7 +218,7 @@ def accuracy():
 
 OTHERS = {
     study.__name__: study
-    for study in (novelty, jit, gradient, quick, cache, solvers, without_mkl, tracers, steps, accuracy)
+    for study in (novelty, jit, adjoint, tiny, cache, solvers, without_mkl, tracers, steps, accuracy)
 }
 
 if __name__ == "__main__":
