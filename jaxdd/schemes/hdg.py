@@ -73,7 +73,7 @@ def viscous_facet_form(at: At, data: FacetCoefficients) -> Jets:
     penalty, traction = 2 * (degree + 1) ** 2 / at.h, dot(sym(at.grad_u), at.n)
     shear = 2 * c.viscosity * (penalty * jump - dot(at.tangents, traction))
     carried = c.inertia[1] * inner(terms.volume_flux(at), at.n)
-    leaving = xp.where(carried > 0, carried, 0.0)
+    leaving = c.inertia[1] * terms.outflow(terms.volume_flux(at), at.n)
     # Without viscosity ū would have no equation where nothing flows. It then becomes the mean of both sides.
     drag = terms.scalar_drag(c.gamma) * at.h
     tie = drag * (_INVISCID * drag * at.h) ** 2 / ((_INVISCID * drag * at.h) ** 2 + c.viscosity**2)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import xp
+from jaxdd._jax.arrays import constant, xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem.jets import At, Jets
@@ -21,6 +21,7 @@ from jaxdd.model.scalars import ScalarNames
 from jaxdd.model.table import DECLARED
 
 REMAINDER = "remainder"  # the name of the field b in `volume_flux`
+_TANGENTIAL = 1e-10  # of the speed on a cell's facets: a flow across one that may be a rounding error
 _DAMPED_REYNOLDS = 5.0  # up to this Reynolds number of the domain, friction alone keeps backflow in check
 
 
@@ -132,6 +133,16 @@ class WallData(Record):
     normal: Vector
     outlet: Scalar
     coefficients: FacetCoefficients
+
+
+def outflow(u: Vector, n: Vector) -> Scalar:
+    """The positive part of u·n, for upwinding.
+
+    Along a wall or a line of symmetry u·n is a rounding error, whose sign differs from kernel to kernel. The
+    Jacobian and the residual's derivative must agree on the slope there, so it is zero.
+    """
+    leaving, tangential = inner(u, n), _TANGENTIAL * constant(abs(u).sum(0).max(0))
+    return xp.where(leaving > tangential, leaving, constant(xp.maximum(leaving, 0.0)))
 
 
 def backflow(leaving: Scalar, c: FacetCoefficients, outlet: Scalar) -> Scalar:

@@ -129,3 +129,18 @@ def test_the_example_gains_on_a_fresh_mesh(tmp_path, capsys):
     found, checked = map(float, re.findall(r"gain (\S+)%", capsys.readouterr().out))
     assert checked > 0 and found == pytest.approx(checked, rel=0.3)
     assert (tmp_path / "wall-shape.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("shear", [0.1, 0.2, 0.3, 0.4])
+def test_an_inlet_through_which_nothing_flows_leaves_the_shape_derivative_right(shear):
+    """There u·n is a rounding error, of whose sign two kernels need not agree."""
+    space = jaxdd.Space(wobbled(jaxdd.rectangle(4, 4)), flow="darcy")
+    walls = {"left": 1.0, "right": 0.0, "top": jaxdd.Inlet(5.0), "bottom": jaxdd.Inlet(-3.0)}
+    model = jaxdd.Model(1.0, None, (-50.0, 0.0), (1.0, 1.0), temperature=walls)
+
+    def flux(shear):
+        points = space.mesh.points + shear * np.sin(2 * space.mesh.points[:, ::-1])
+        return jaxdd.solve(space.moved(points), model).flux("left")[0]
+
+    expected = (flux(shear + 1e-5) - flux(shear - 1e-5)) / 2e-5
+    assert_allclose([jax.grad(flux)(shear), jax.jacfwd(flux)(shear)], expected, rtol=1e-6)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-from jaxdd._jax.arrays import xp
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
@@ -50,9 +49,9 @@ class _WallPoint:
 
     @property
     def entering(self) -> Scalar:
-        c, leaving = self._c, inner(terms.volume_flux(self._at), self._at.n)
+        c, entering = self._c, terms.outflow(terms.volume_flux(self._at), -self._at.n)
         diffusion = inner(self._unit, c.diffusivity.means) / c.length
-        return xp.where(leaving < 0, -leaving, 0.0) + c.priming * diffusion
+        return entering + c.priming * diffusion
 
 
 def wall_form(at: At, data: tuple[ScalarCondition, Vector, FacetCoefficients]) -> Jets:
