@@ -1,7 +1,6 @@
 """Time-dependent flow."""
 
 import dataclasses
-import functools
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -144,8 +143,7 @@ def simulate(
     shapes = setup.shapes if callable(model) else setup
     space = space.carrying(shapes.names)
     first, system = as_initial(space, initial), System.of(space, shapes, solver.linear)
-    call = functools.partial(hosted, on_host=system.on_host)
-    start, clock = call(_prepare, space.tables, first.time, first.values, first.history, dt, control)
+    start, clock = _prepare(space.tables, first.time, first.values, first.history, dt, control)
     observer = None
     if observe is not None:
         observer = trace(
@@ -173,8 +171,8 @@ def simulate(
         end, observed = loop(system, run, start, Length(steps, most))
 
     report = _Report(steps, observe is not None or output is not None, space.names)
-    final, times, usable, others = call(
-        _conclude, end.now, end.status, clock, constant(end.error), end.steps, report
+    final, times, usable, others = hosted(
+        _conclude, end.now, end.status, clock, constant(end.error), end.steps, report, on_host=system.on_host
     )
     # Reading the progress bar's number keeps the bar in the program.
     counts = end.work.steps + xp.maximum(end.shown, 0), end.work.factorizations

@@ -105,7 +105,7 @@ def test_a_model_needs_no_derivative_by_time_unless_time_varies():
                 gamma, None, (-20.0, 0.0), (1.0, 1.0), temperature={"left": wall, "right": 0.0}
             )
 
-        return jaxdd.simulate(SPACE, model, {}, dt=0.1, steps=3).final.flux("left")[0]
+        return jaxdd.simulate(SPACE, model, {"temperature": gamma}, dt=0.1, steps=3).final.flux("left")[0]
 
     assert_allclose(
         jax.jit(jax.grad(function))(1.0), (function(1 + 1e-5) - function(1 - 1e-5)) / 2e-5, rtol=1e-6
