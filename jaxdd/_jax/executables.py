@@ -12,7 +12,7 @@ import pickle
 import platform
 import re
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -36,16 +36,25 @@ class Executable(NamedTuple):
     targets: frozenset[str]
 
 
+def has_own_client() -> bool:
+    """If a later JAX makes none, the kernels use JAX's own, and no solve may run within a program."""
+    return hasattr(xla_client, "make_cpu_client")
+
+
 @functools.cache
 def _device() -> Any:
-    jax.devices()  # JAX's own client comes first, with the user's settings
+    shared = jax.local_devices(backend="cpu")[0]  # JAX's own client comes first, with the user's settings
+    if not has_own_client():
+        return shared
     client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
     return client.devices()[0]
 
 
-def own_device() -> contextlib.AbstractContextManager[Any]:
-    """A block in which JAX works on that client."""
-    return jax.default_device(_device())
+@contextlib.contextmanager
+def own_device() -> Iterator[None]:
+    """A block in which JAX compiles for that client, and runs on it."""
+    with jax.default_device(_device()), jax.disable_jit(False):
+        yield
 
 
 def compile_for(
@@ -64,7 +73,7 @@ def compile_for(
 
     flat.__name__, token = _name(function) + secrets.token_hex(8) * to_keep, compiling.set(True)
     try:
-        with own_device(), jax.disable_jit(False):
+        with own_device():
             lowered = jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*each) for each in types)).lower()
             targets = frozenset(_TARGET.findall(lowered.as_text()))
             return Executable(lowered.compile(compiler_options=options), structures[0], targets)

@@ -57,10 +57,11 @@ def hosted(
 
     Its results have the shapes and types of `like()`. By default those are learnt from a run on zeros.
     """
-    if not on_host or jax.default_backend() != "cpu" or known(arguments) or _must_be_seen(arguments):
+    on_host = on_host and jax.default_backend() == "cpu" and executables.has_own_client()
+    if not on_host or known(arguments) or _must_be_seen(arguments):
         return function(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    if not all(map(can_pass, leaves)):
+    if not all(map(can_pass, leaves)) or any(map(_varies_by_device, leaves)):
         return function(*arguments)
     with outside_traces():
         zeros = (np.zeros(*_type(leaf)) for leaf in leaves)
@@ -76,6 +77,12 @@ def hosted(
 
 def _type(array: Any) -> Type:
     return np.shape(array), jnp.result_type(array)
+
+
+def _varies_by_device(leaf: Any) -> bool:
+    """Whether `shard_map` checks that of it. A host call's results would pass for the same on all devices."""
+    kind = jax.typeof(leaf)
+    return bool(kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", ()))
 
 
 def _must_be_seen(arguments: PyTree) -> bool:

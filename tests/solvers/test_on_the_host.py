@@ -105,6 +105,13 @@ def test_what_an_observer_prints_is_not_dropped_with_the_results():
     assert sorted(map(float, seen)) == [0.5, 1.0]
 
 
+def test_it_runs_while_jit_is_disabled():
+    space = jaxdd.Space(jaxdd.rectangle(2, 2), 0, flow="darcy")
+    with jax.disable_jit():
+        slope = jax.grad(nusselt)(1e3, space)
+    assert_allclose(slope, difference(lambda gamma: nusselt(gamma, space), 1e3, 0.1), rtol=1e-5)
+
+
 def test_threads_share_one_compiled_gradient():
     gradient, gammas = jax.jit(jax.grad(nusselt)), np.linspace(5, 20, 8)
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
