@@ -53,6 +53,8 @@ def _described(value: Any) -> Any:
         return _described([value.__func__, value.__self__])
     if kind.__module__.startswith("equinox.") and kind.__name__ == "_Missing":  # in every module's structure
         return "missing"
+    if kind is jax.sharding.Mesh and value.empty:  # in every call of `jit` within a law
+        return "no mesh"
     name = _described(kind)
     if isinstance(value, enum.Enum):
         return name, value.name

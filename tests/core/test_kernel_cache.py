@@ -5,6 +5,7 @@ import errno
 import os
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -110,6 +111,12 @@ def test_a_stale_kernel_is_not_found(folder, compilations, monkeypatch, changed)
         monkeypatch.setattr("basix.__version__", "0.0")
     check()
     assert len(compilations) == 2
+
+
+def test_a_law_with_inner_calls_and_rules_is_kept(folder, compilations):
+    for _ in range(2):
+        check(lambda x: jnp.where(x > -1, jax.nn.relu(x), 1.0), lambda x: x)
+    assert len(compilations) == 1
 
 
 def test_code_that_is_not_jaxdds_is_never_kept(folder, compilations):
