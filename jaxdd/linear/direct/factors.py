@@ -14,8 +14,9 @@ from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE, 
 
 # What the smallest factorisation costs, in solves.
 _OVERHEAD = 15.0
-# With fewer entries in the cell matrices, tests and iterations cost more than single precision saves.
-_LEAST_SINGLE = 5 * 10**5
+# With fewer entries in the cell matrices, tests and iterations cost more than single precision saves,
+# and than the field split does.
+_LEAST_SINGLE, _LEAST_SPLIT = 2 * 10**5, 5 * 10**5
 # The field split pays where a whole factorisation costs more than this many of its iterations.
 _SPLIT_ITERATIONS = 35
 # The contraction that the whole factor needs in single precision: better than that of a chord step.
@@ -114,7 +115,9 @@ class Costs:
         self.families = shares**2 * (_OVERHEAD + shares * arithmetic)
         self.iteration = 0.3 + 1.1 * (shares**2).sum()
         self.single_pays = cells * shared**2 >= _LEAST_SINGLE
-        self.split_pays = self.single_pays and self.whole > _SPLIT_ITERATIONS * self.iteration
+        self.split_pays = (
+            cells * shared**2 >= _LEAST_SPLIT and self.whole > _SPLIT_ITERATIONS * self.iteration
+        )
 
 
 class FamilyFactor(FamilyInverse):
