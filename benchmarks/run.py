@@ -123,10 +123,11 @@ def first_calls(ways, **options):
 
 def jit():
     first_calls(("jit", "jit vmap", "grad", "jit grad"))
-    ratios = transformed("warm", ways=("jit", "grad", "jit grad"))
+    ways = "jit", "grad", "jit grad"
+    ratios = transformed("warm", ways=ways)
     print(
-        f"a warm plain call: {ratios.pop('seconds'):.2f} s",
-        *(f"{k}: {v:.2f}" for k, v in ratios.items()),
+        f"a warm plain call: {ratios['seconds']:.2f} s",
+        *(f"{way}: {ratios[way]:.2f}" for way in ways),
         sep="; ",
     )
 

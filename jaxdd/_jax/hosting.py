@@ -102,7 +102,8 @@ class _Cast:
 
     def __call__(self, *leaves: Any) -> list[Any]:
         found = self.structure.flatten_up_to(self.function(*leaves))
-        results = [xp.asarray(y, dtype) for y, (_, dtype) in zip(found, self.types, strict=True)]
+        cast = xp.asarray
+        results = [cast(y, dtype) for y, (_, dtype) in zip(found, self.types, strict=True)]
         assert [y.shape for y in results] == [shape for shape, _ in self.types]
         return results
 

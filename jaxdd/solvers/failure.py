@@ -55,13 +55,17 @@ def audited(
     on_host: bool,
 ) -> PyTree:
     """`result`, with a warning of the faults in `audit` and of `others`, unless the solve failed."""
-    if is_traced(audit) and not (throw or on_host):  # a warning is not worth leaving the device for
-        return result
-    return flagged(result, hosted(_sizes, *constant((audit, tables, ok, others or {})), on_host=on_host))
+    sizes = hosted(fault_sizes, *constant((audit, tables, ok, others or {})), on_host=on_host)
+    return warned(result, sizes, throw=throw, on_host=on_host)
+
+
+def warned(result: PyTree, sizes: Sizes, *, throw: bool, on_host: bool) -> PyTree:
+    """A warning is not worth leaving the device for."""
+    return result if is_traced(sizes) and not (throw or on_host) else flagged(result, sizes)
 
 
 @program
-def _sizes(audit: Audit, tables: Tables, ok: Array, others: Sizes) -> Sizes:
+def fault_sizes(audit: Audit, tables: Tables, ok: Array, others: Sizes) -> Sizes:
     return {fault: xp.where(ok, size, 0.0) for fault, size in (audit.faults(tables) | others).items()}
 
 

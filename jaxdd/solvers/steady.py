@@ -27,7 +27,7 @@ from jaxdd.results.states import as_guess
 from jaxdd.results.values import Values
 from jaxdd.solvers.coarse_start import coarse_start, confirm, usable
 from jaxdd.solvers.continuation import Stage, find_root
-from jaxdd.solvers.failure import audited, checked
+from jaxdd.solvers.failure import Sizes, checked, fault_sizes, warned
 from jaxdd.solvers.fixed_point import find_fixed_point
 from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
@@ -82,19 +82,12 @@ def solve(
     call = functools.partial(hosted, on_host=system.on_host)
     found = call(_search, system, *fixed, *start, expected, options, like=lambda: _Found.zeros(tables))
     found = marks.named_root(found)
-    values, audit = call(
-        _values,
-        system,
-        *inputs,
-        found,
-        options,
-        like=lambda: (Values.zeros(tables), Audit.empty(len(tables.names))),
-    )
+    values, sizes = call(_values, system, *inputs, found, options, like=lambda: _blank_values(tables))
     counts = {"status": found.status, "steps": found.steps, "factorizations": found.factorizations}
     solution = Solution(space, **to_jax(counts | {"time": np.zeros(()), "values": values}))
     if marks.sweeping.value:
         solution = marks.remember(site, solution, solution.values.state, solution.converged)
-    solution = audited(solution, audit, space.tables, solution.converged, throw=throw, on_host=system.on_host)
+    solution = warned(solution, constant(sizes), throw=throw, on_host=system.on_host)
     return checked(solution, solution.status, throw=throw, on_host=system.on_host)
 
 
@@ -166,8 +159,8 @@ def _find(
 @compiled_when_hot
 def _values(
     system: System, setup: Setup, tables: Tables, found: _Found, options: _Options
-) -> tuple[Values, Audit]:
-    """The results, with their derivatives."""
+) -> tuple[Values, Sizes]:
+    """The results with their derivatives, and the sizes of their faults."""
 
     def values(inputs: tuple[Setup, Tables]) -> tuple[Values, Audit]:
         problem, _ = discretize(*inputs)
@@ -175,4 +168,10 @@ def _values(
             problem = with_firmness(problem, 1.0, found.smoothing)
         return Values.of(problem, as_root(system, problem, found.root))
 
-    return (masked if options.throw else isolated)(values, (setup, tables), found.status == Status.CONVERGED)
+    ok = found.status == Status.CONVERGED
+    results, audit = (masked if options.throw else isolated)(values, (setup, tables), ok)
+    return results, fault_sizes(*constant((audit, tables)), ok, {})
+
+
+def _blank_values(tables: Tables) -> tuple[Values, Sizes]:
+    return Values.zeros(tables), dict.fromkeys(Audit.empty(len(tables.names)).faults(tables), np.zeros(()))  # type: ignore[arg-type]
