@@ -14,9 +14,9 @@ from jaxdd.linear.refinement import LEAST_ACCURACY, ROUNDING, ROUNDS, UNUSABLE, 
 
 # What the smallest factorisation costs, in solves.
 _OVERHEAD = 15.0
-# With fewer entries in the cell matrices, tests and iterations cost more than single precision saves,
-# and than the field split does.
-_LEAST_SINGLE, _LEAST_SPLIT = 2 * 10**5, 5 * 10**5
+# With fewer entries in the cell matrices, tests and iterations cost more than single precision saves.
+_LEAST_SINGLE = 2 * 10**5
+_LEAST_SPLIT = 2.5  # times as many, for the field split
 # The field split pays where a whole factorisation costs more than this many of its iterations.
 _SPLIT_ITERATIONS = 35
 # The contraction that the whole factor needs in single precision: better than that of a chord step.
@@ -116,7 +116,8 @@ class Costs:
         self.iteration = 0.3 + 1.1 * (shares**2).sum()
         self.single_pays = cells * shared**2 >= _LEAST_SINGLE
         self.split_pays = (
-            cells * shared**2 >= _LEAST_SPLIT and self.whole > _SPLIT_ITERATIONS * self.iteration
+            cells * shared**2 >= _LEAST_SPLIT * _LEAST_SINGLE
+            and self.whole > _SPLIT_ITERATIONS * self.iteration
         )
 
 
