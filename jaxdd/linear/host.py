@@ -142,7 +142,7 @@ class _Workspace:
     """The engines of one pattern by ticket, the latest last."""
 
     def __init__(self, kind: type[HostSolver], pattern: Pattern):
-        self.entries = pattern.unknowns.size * pattern.unknowns.shape[1]
+        self.entries = pattern.entries
         self._kind, self._layout, self._lock = kind, Layout(pattern), threading.Lock()
         self._engines: dict[int, Engine] = {}
 

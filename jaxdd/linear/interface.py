@@ -33,6 +33,11 @@ class Pattern(NamedTuple):
     levels: Levels | None = None
 
     @property
+    def entries(self) -> int:
+        """Of all cells' matrices."""
+        return self.unknowns.size * self.unknowns.shape[1]
+
+    @property
     def has_flow(self) -> bool:
         """Whether there is a group 0. Without it, all the equations are those of transport."""
         return not self.groups.min()

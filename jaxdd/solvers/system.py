@@ -15,6 +15,7 @@ from jaxdd._runtime import kernels
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.linear.condensation import Condensed, Factor, eliminate
+from jaxdd.linear.host import HostSolver
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
@@ -62,7 +63,8 @@ class System(Record):
 
     def is_hot(self, function: Callable[..., Any], *arguments: PyTree, calls: int = 1) -> bool:
         """See `kernels.is_hot`. Only on a small mesh is Python's share of the time worth compiling away."""
-        small = self.on_host and self.linear.shared.size * self.linear.shared.shape[1] < SMALL
+        solver = self.linear.solver  # has the whole pattern, so that all MPI processes decide alike
+        small = isinstance(solver, HostSolver) and solver.pattern.entries < SMALL
         return small and kernels.is_hot(function, (self, arguments), calls)
 
     def residual(self, problem: Problem, state: State) -> State:
