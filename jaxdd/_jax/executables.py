@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 from jaxlib import xla_client
 from jaxtyping import PyTree
@@ -115,5 +116,6 @@ def compiler() -> str:
         if isinstance(value, int | str) and not re.search("cache|log", name)
     }
     topology = xla_client.get_topology_for_devices([_device()])
-    machine = platform.python_version(), platform.machine(), os.cpu_count(), topology.fingerprint()
+    features = np.show_config("dicts").get("SIMD Extensions")
+    machine = platform.python_version(), platform.machine(), os.cpu_count(), topology.fingerprint(), features
     return repr((jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS"), settings, machine))
