@@ -122,7 +122,7 @@ def test_in_three_dimensions():
 
 
 @pytest.mark.slow
-def test_a_gradient_is_that_of_the_program_which_starts_from_rest():
+def test_a_gradient_is_that_of_the_program_which_starts_from_rest(one_program):
     space = jaxdd.Space(MESH, flow="darcy")
 
     def nusselt(gamma):
