@@ -83,11 +83,11 @@ class Element:
     @property
     def points(self) -> Float[np.ndarray, "point dim"]:
         """Where a function is sampled to interpolate it."""
-        return self.reference.points
+        return self.reference.points.copy()  # a view in a kernel would keep the element alive
 
     @property
     def interpolation(self) -> Float[np.ndarray, "basis sample"]:
-        return self.reference.interpolation_matrix
+        return self.reference.interpolation_matrix.copy()
 
     def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
         """The basis functions, or their derivatives, in reference coordinates."""
