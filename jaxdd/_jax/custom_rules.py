@@ -12,6 +12,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxdd._jax.flat import replaced
 from jaxdd._jax.jaxprs import apply, opened
 from jaxdd._jax.rewriting import rewrite
 
@@ -53,8 +54,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, call: Any) -> tuple
 
     def jvp(primals: list[Any], tangents: list[Any]) -> Any:
         def of_moving(*moved: Any) -> list[Any]:
-            replaced = dict(zip(moving, moved, strict=True))
-            return _run(*(replaced.get(index, value) for index, value in enumerate(primals)), call=call)
+            return _run(*replaced(primals, moving, moved), call=call)
 
         return jax.jvp(of_moving, [primals[index] for index in moving], tangents)
 

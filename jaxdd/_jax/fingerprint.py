@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
 from jaxdd._jax import description
+from jaxdd._jax.flat import replaced
 from jaxdd._jax.jaxprs import apply, opened
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
@@ -176,8 +177,7 @@ def _transformed(equation: Any, singly: bool) -> Iterator[Any]:
 
     def transform(chosen: list[int], values: list[Any]) -> Any:
         def function(*varied: Any) -> list[Any]:
-            replaced = dict(zip(chosen, varied, strict=True))
-            return apply(equation, [replaced.get(index, value) for index, value in enumerate(values)])
+            return apply(equation, replaced(values, chosen, varied))
 
         varied = [values[index] for index in chosen]
         if batching:
