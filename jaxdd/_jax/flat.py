@@ -43,8 +43,7 @@ class Derivative:
         point = [jnp.asarray(leaves[place]) for place in self.inputs]
 
         def results(*varied: Array) -> list[Array]:
-            found = jax.tree.leaves(self.function(*replaced(leaves, self.inputs, varied)))
-            real = [y for y in map(jnp.asarray, found) if jnp.issubdtype(y.dtype, jnp.floating)]
+            real = self._real_results(replaced(leaves, self.inputs, varied))
             return real if self.outputs is None else [real[place] for place in self.outputs]
 
         values, pull = jax.vjp(results, *point) if self.transposed else (point, None)
@@ -69,12 +68,15 @@ class Derivative:
         probe.defjvp(note, symbolic_zeros=True)
 
         def probed(*leaves: Any) -> list[Array]:
-            found = map(jnp.asarray, jax.tree.leaves(self.function(*leaves)))
-            return probe([y for y in found if jnp.issubdtype(y.dtype, jnp.floating)])
+            return probe(self._real_results(leaves))
 
         tangents = [leaves[place][None] for place in self.inputs]
         shapes = jax.eval_shape(Derivative(probed, self.count, self.inputs), *leaves, *tangents)
         return flags or [False] * len(shapes)
+
+    def _real_results(self, leaves: Sequence[Any]) -> list[Array]:
+        found = map(jnp.asarray, jax.tree.leaves(self.function(*leaves)))
+        return [y for y in found if jnp.issubdtype(y.dtype, jnp.floating)]
 
 
 def replaced(values: Sequence[Any], places: Sequence[int], others: Sequence[Any]) -> list[Any]:
