@@ -114,9 +114,9 @@ class Costs:
         self.whole = _OVERHEAD + arithmetic
         self.families = shares**2 * (_OVERHEAD + shares * arithmetic)
         self.iteration = 0.3 + 1.1 * (shares**2).sum()
-        self.single_pays = cells * shared**2 >= _LEAST_SINGLE
+        self.single_pays = pattern.entries >= _LEAST_SINGLE
         self.split_pays = (
-            cells * shared**2 >= _LEAST_SPLIT * _LEAST_SINGLE
+            pattern.entries >= _LEAST_SPLIT * _LEAST_SINGLE
             and self.whole > _SPLIT_ITERATIONS * self.iteration
         )
 
