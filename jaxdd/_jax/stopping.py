@@ -12,7 +12,7 @@ import signal
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ _exiting, _needed = threading.Event(), threading.Event()
 _calls: list[int] = []  # the thread of each host call under way
 _unheard: list[int] = []  # a zero for each Ctrl-C that the main thread has yet to hear
 _hear = ctypes.CFUNCTYPE(ctypes.c_int)(_unheard.pop)  # not Python code, which another Ctrl-C could cut short
+after_programs: list[Callable[[], object]] = []  # called at exit, once no program can undo their work
 
 
 @contextlib.contextmanager
@@ -65,9 +66,14 @@ def wait_for_programs() -> None:
 
 
 @atexit.register  # on import, so that it runs after the user's own handlers
+def _end() -> None:
+    if _needed.is_set():
+        _finish_programs()
+    for release in after_programs:
+        release()
+
+
 def _finish_programs() -> None:
-    if not _needed.is_set():
-        return
     _exiting.set()
     wait_for_programs()
     deadline, busy = time.monotonic() + _PATIENCE_SECONDS, True

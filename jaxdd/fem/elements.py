@@ -1,6 +1,5 @@
 """Reference elements from Basix, and the maps between their values and those on a cell."""
 
-import atexit
 import dataclasses
 import functools
 import itertools
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import xp
+from jaxdd._jax.stopping import after_programs
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import (
     CELL_TYPES,
@@ -43,7 +43,7 @@ def _create(family: str, degree: int, dim: int) -> Any:
 
 
 # Basix reports elements that outlive the interpreter as leaks.
-atexit.register(_create.cache_clear)
+after_programs.append(_create.cache_clear)
 
 
 @dataclasses.dataclass(frozen=True)

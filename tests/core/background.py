@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdd._jax import host
+from jaxdd._jax import host, stopping
+from jaxdd.fem.elements import Element
 
 ending = sys.argv[1]
 running = threading.Event()
@@ -19,6 +20,9 @@ running = threading.Event()
 @host.HostFunction
 def slowly(x):
     running.set()
+    if ending == "element":  # as a solve that is under way does. Basix reports one that is left as a leak.
+        assert stopping._exiting.wait(60)
+        assert Element("lagrange", 1, 2).size == 3
     time.sleep(1.0 if ending == "thread" else 0.01)
     return x + 1
 

@@ -15,6 +15,7 @@ slow = pytest.mark.slow
     [
         ("end", 0, ""),
         ("convert", 0, "3.0\n"),
+        ("element", 0, ""),
         pytest.param("raise", 1, "", marks=slow),
         pytest.param("exit", 7, "", marks=slow),
         pytest.param("thread", 0, "", marks=slow),
