@@ -1,6 +1,5 @@
 """SciPy's SuperLU, which is there on every platform."""
 
-import atexit
 import functools
 import queue
 import threading
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse.linalg
 
 from jaxdd._jax.host import TooLarge
+from jaxdd._jax.stopping import after_programs
 from jaxdd._runtime.memory import SMALLER
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct.factors import Factorisation
@@ -34,7 +34,7 @@ class _Owner:
         self._lock, self._closed = threading.Lock(), False
         self._thread = threading.Thread(target=self._work, name="jaxdd-superlu", daemon=True)
         self._thread.start()
-        atexit.register(self._close)
+        after_programs.append(self._close)
 
     def run(self, job: Callable[[], None]) -> None:
         outcome: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
