@@ -168,6 +168,12 @@ class Status(enum.IntEnum):
         "The conduction state never loses stability to a steady mode that this mesh resolves. Check the sign "
         "of alpha, and use stability for oscillatory modes. If narrow cells are expected, refine the mesh.",
     )
+    NEGATIVE_STORAGE = 34, "storage is negative somewhere. It must be ≥ 0."
+    NO_STORAGE = (
+        35,
+        "storage is zero throughout a part of the mesh that has no open wall, so nothing fixes the pressure "
+        "there. Make it positive, make a wall Open(), or leave storage out.",
+    )
     OUTSIDE_MESH = 40, "A field was evaluated at a point outside the mesh. Move the point inside."
     SOURCE_OUTSIDE = 41, "A PointSource lies outside the mesh. Move it inside."
     WELL_OUTSIDE = 42, "A Well lies outside the moved mesh. Move it inside, or give it a region."
@@ -239,6 +245,7 @@ class Status(enum.IntEnum):
     WELLS_NOT_FINITE = _not_finite(118, "wells", may_be_law=False)
     WALLS_NOT_FINITE = _not_finite(119, "A wall's value for a Scalar", may_be_law=False)
     COEFFICIENT_NOT_FINITE = _not_finite(120, "A coefficient")
+    STORAGE_NOT_FINITE = _not_finite(121, "storage")
 
 
 Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds

@@ -12,7 +12,7 @@ from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import Fault, flagged, gathered
 from jaxdd._runtime.processes import say
 from jaxdd.accuracy.adjoint import Goal
-from jaxdd.accuracy.estimation import Estimate, estimate_unchecked, require_goal
+from jaxdd.accuracy.estimation import Estimate, estimate_unchecked, require_estimable, require_goal
 from jaxdd.accuracy.nesting import nested_model, nested_solution
 from jaxdd.mesh import Mesh
 from jaxdd.mesh.checks import signed_volumes
@@ -84,6 +84,7 @@ def adapt(
         ConvergenceError: A solve failed. The error's `result` holds the rounds before, if there are any.
     """
     require_goal(goal)
+    require_estimable(space, "adapt")
     max_unknowns = require_count("max_unknowns", max_unknowns, 1)
     if is_traced((model, tolerance, guess, jnp.zeros(()))):  # under jit, even a new array is traced
         raise TypeError(

@@ -12,7 +12,7 @@ from jaxdd.fem.facets import Facets
 from jaxdd.model.model import Model
 from jaxdd.problem.discretization import discretize
 from jaxdd.problem.setup import Setup
-from jaxdd.problem.space import Tables
+from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.system import System
@@ -56,10 +56,19 @@ def estimate(solution: Solution, model: Model, goal: Goal | None = None) -> Esti
         ValueError: The solution is not a steady state of the model.
     """
     require_goal(goal)
+    require_estimable(solution.space if isinstance(solution, Solution) else None, "estimate")
     setup, code = steady_setup(solution, model, "estimate")
     on_host = System.of(solution.space, setup).on_host
     state = checked(solution.values.state, code * solution.converged, throw=True, on_host=on_host)
     return estimate_unchecked(eqx.tree_at(lambda s: s.values.state, solution, state), model, setup, goal)
+
+
+def require_estimable(space: object, what: str) -> None:
+    if isinstance(space, Space) and space.tables.flow.lumped:
+        raise ValueError(
+            f'{what} cannot take flow="{space.flow}", which has no higher order to compare with. '
+            'Use flow="darcy", or compare with a solve on mesh.refine().'
+        )
 
 
 def require_goal(goal: Goal | None) -> None:

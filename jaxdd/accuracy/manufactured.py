@@ -96,6 +96,7 @@ class Manufactured:
         """The paper's errors: strain and pressure in L², stress in H(div), velocity and scalars in H¹.
 
         In the schemes whose stress is not an unknown, and so not in H(div), its error is that in L².
+        The nodal flow has neither strain nor stress, and its velocity's error is in L².
         """
         solution = carrying(solution, PAIR)  # further scalars have no exact solution here
         space, tables = solution.space, solution.space.tables
@@ -114,10 +115,14 @@ class Manufactured:
         means = function_mean(tables, Function(trace(levels, jnp.zeros(tables.dim))))
         pressure, normal_stress = solution.values.floating * means
         kind: Norm = "L2" if tables.flow.conserves else "Hdiv"
-        return {
-            "strain": solution.strain.error(exact.strain),
-            "stress": solution.stress.error(lambda x: stress(x) - normal_stress * jnp.eye(rows), kind),
-            "velocity": solution.velocity.error(exact.velocity, "H1"),
+        tensors = {}
+        if not tables.flow.lumped:
+            tensors["strain"] = solution.strain.error(exact.strain)
+            tensors["stress"] = solution.stress.error(
+                lambda x: stress(x) - normal_stress * jnp.eye(rows), kind
+            )
+        return tensors | {
+            "velocity": solution.velocity.error(exact.velocity, "H1" if tensors else "L2"),
             "scalars": solution.field("scalars").error(exact.scalars, "H1"),
             "pressure": solution.pressure.error(lambda x: exact.pressure(x) - pressure),
         }

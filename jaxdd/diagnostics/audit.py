@@ -150,7 +150,7 @@ class Audit(Record):
 
 def _frozen(problem: Problem, state: State, locks: bool) -> Problem:
     """With values at `state` in place of the laws that the audit reads."""
-    read = {"diffusivity", "source", "capacity"}
+    read = {"diffusivity", "source", "capacity", "storage"}
     read |= set() if problem.tables.flow.conserves else {"force"}
     if locks or problem.walls.layout.openings is not None or problem.wells is not None:
         read |= {"gamma", "viscosity", "forchheimer", "inertia"}

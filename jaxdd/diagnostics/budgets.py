@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Float, Int
 
-from jaxdd._jax.arrays import norm, xp
+from jaxdd._jax.arrays import norm, take, xp
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
@@ -16,7 +16,7 @@ from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import Scalar, Vector, inner, ratio, trace
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes import terms
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.scheme import PRESSURE, SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 from jaxdd.schemes.transport import galerkin
 
@@ -38,16 +38,21 @@ class Share(NamedTuple):
 
 
 class Scalars(NamedTuple):
-    """The scalars at the quadrature points, and their means. It stands in for `At` in the model's terms."""
+    """The scalars at the quadrature points, their means, and a pressure that stores fluid.
+
+    It stands in for `At` in the model's terms.
+    """
 
     phi: Vector
     mean: Float[Array, "scalar 1 1"]
+    p: Vector | None
 
     @staticmethod
     def of(problem: Problem, state: State) -> "Scalars":
         basis = problem.basis
         phi = basis.evaluate(state, SCALARS)
-        return Scalars(phi, basis.mean(phi)[:, None, None])
+        p = None if problem.coefficients.storage is None else basis.evaluate(state, PRESSURE)
+        return Scalars(phi, basis.mean(phi)[:, None, None], p)
 
 
 class Crossing(NamedTuple):
@@ -63,7 +68,11 @@ def crossings(problem: Problem, state: State) -> list[Crossing]:
     found = []
     for patch in problem.walls.flow:
         velocity, wall = patch.condition.wall_velocity, patch.wall
-        if not patch.condition.sets_normal:
+        if not patch.condition.sets_normal and problem.wall_nodes is not None:
+            inflows = take(problem.open_inflow(state), wall.basis[SCALARS].nodes)
+            moments = take(problem.wall_nodes.shares, patch.facets) * inflows
+            found.append(Crossing(patch.facets, wall, -wall.at_points(SCALARS, moments)))
+        elif not patch.condition.sets_normal:
             found.append(Crossing(patch.facets, wall, patch.leaving(state) * wall.weights))
         elif velocity is not None:
             found.append(Crossing(patch.facets, wall, inner(velocity, wall.normals) * wall.weights))
@@ -90,8 +99,8 @@ def scalar_budget(
     nodes, crossed = basis[SCALARS].of(state), crossed + _chords(problem, state)
     carried = [((at.mean - wall.evaluate(SCALARS, nodes)) * outflow).sum(1) for _, wall, outflow in crossed]
     supply = galerkin.supply(at, c)
-    if c.expansion is not None:
-        supply = supply + c.expansion * c.names.if_carried(at.phi - at.mean)
+    if c.expansion is not None or c.storage is not None:
+        supply = supply + terms.volume_supply(at, c) * c.names.if_carried(at.phi - at.mean)
     inside = basis.integrate(supply), -basis.integrate(galerkin.storage(at, c))
     gains = xp.concatenate([inflow, *map(c.names.if_carried, carried), *inside], -1)
     return Share(gains.sum(-1), abs(gains).sum(-1) / 2)

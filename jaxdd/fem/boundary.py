@@ -1,5 +1,6 @@
 """The walls: their geometry, their quadrature, and Scott-Zhang interpolation of values on them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdd._jax.arrays import scatter, take, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.basis import Basis, Block
+from jaxdd.fem.elements import Element
 from jaxdd.fem.quadrature import Rule, barycentric, cell_rule, facet_rule, facet_vertices, least_squares
 from jaxdd.fem.tensors import inner
 
@@ -95,13 +97,23 @@ class Boundary(Record):
         table = self.basis[name].element.tabulate("value", self.rule.points)[0].T
         return xp.einsum("mbf,bqf->mqf", take(nodes, self.basis[name].nodes), take(table, self.sides))
 
+    def moments(self, name: str, values: Any) -> Float[Array, "... basis facet"]:
+        """The integrals of values at the points of the wall against the basis functions of a field."""
+        element = self.basis[name].element
+        table = element.tabulate("value", self.rule.points)[0] * element.on_side[:, None]
+        return (take(table.T, self.sides) * (values * self.weights)[..., None, :, :]).sum(-2)
+
+    def at_points(self, name: str, moments: Float[Array, "basis facet"]) -> Float[Array, "point facet"]:
+        """Values times `weights` that have these moments."""
+        return xp.einsum(
+            "qbf,bf->qf", take(facet_projection(self.basis[name].element, self.degree).T, self.sides), moments
+        )
+
     def interpolate(
         self, name: str, values: Float[Array, "m point facet"], shares: Float[Array, "#m basis facet"]
     ) -> Float[Array, "m node"]:
         """Scott-Zhang values: project on each facet, then average at each node with `shares`."""
-        element = self.basis[name].element
-        table = element.tabulate("value", self.rule.points)[0] * element.on_side[:, None]
-        projection = take(least_squares(table, self.rule.weights).T, self.sides)
+        projection = take(facet_projection(self.basis[name].element, self.degree).T, self.sides)
         return self.basis[name].total(shares * xp.einsum("qbf,mqf->mbf", projection, values))
 
     def smooth(self, neighbours: Neighbours) -> Bool[Array, " pair"]:
@@ -125,6 +137,13 @@ class Boundary(Record):
     def corners(self) -> Float[Array, "dim vertex facet"]:
         dim = self.basis.geometry.dim
         return self.basis.geometry.points(take(np.eye(dim + 1, dim, -1)[facet_vertices(dim)].T, self.sides))
+
+
+@functools.cache
+def facet_projection(element: Element, degree: int) -> Float[np.ndarray, "side basis point"]:
+    """The L² projection on each facet, of values at the points of the rule of that degree."""
+    points, weights = facet_rule(element.dim, degree)
+    return least_squares(element.tabulate("value", points)[0] * element.on_side[:, None], weights)
 
 
 def _unit(vectors: Array) -> Array:

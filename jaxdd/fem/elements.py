@@ -15,6 +15,7 @@ from jaxdd._jax.stopping import after_programs
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import (
     CELL_TYPES,
+    LUMPED,
     Rule,
     barycentric,
     cell_rule,
@@ -91,6 +92,8 @@ class Element:
 
     def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
         """The basis functions, or their derivatives, in reference coordinates."""
+        if points is cell_rule(self.dim, LUMPED).points:
+            points = np.eye(self.dim + 1, self.dim, -1)
         table = self.reference.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.dim)))
         if kind == "value":
             rows = np.moveaxis(table[0], -1, 0)

@@ -1,6 +1,8 @@
 """The affine maps from the reference simplex to the cells of a mesh."""
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxdd._jax.arrays import take, xp
 from jaxdd._jax.records import Record, static
 from jaxdd.fem.measure import CARTESIAN, Measure
-from jaxdd.fem.quadrature import Rule, facet_vertices, on_facets
+from jaxdd.fem.quadrature import Rule, edge_vertices, facet_vertices, on_facets
 from jaxdd.fem.tensors import adjugate, dot, inner
 
 
@@ -94,6 +96,17 @@ class Geometry(Record):
     def barycentric(self, points: Float[Array, "dim point cell"]) -> Float[Array, "vertex point cell"]:
         reference = self.reference(points)
         return xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
+
+    @property
+    def slopes(self) -> list[Float[Array, "dim 1 cell"]]:
+        """The gradient of each vertex's hat function."""
+        return [-functools.reduce(operator.add, self.inverse), *self.inverse]
+
+    @property
+    def edges(self) -> list[Float[Array, "dim 1 cell"]]:
+        """From the first to the second of each pair of `edge_vertices`."""
+        spans = self.jacobian.swapaxes(0, 1)
+        return [spans[b - 1] - spans[a - 1] if a else spans[b - 1] for a, b in edge_vertices(self.dim)]
 
     @property
     def _outward(self) -> Float[Array, "dim side cell"]:

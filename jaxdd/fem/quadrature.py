@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+LUMPED = 1  # the degree of the rule that lumps a mass matrix; see `cell_rule`
 _HIGHEST_SYMMETRIC = 15  # of Xiao and Gimbutas's rules for tetrahedra
 _DEPENDENT = (
     1e-10  # a singular value that is zero but for rounding, as of a function that vanishes on a facet
@@ -23,7 +24,13 @@ class Rule(NamedTuple):
 
 @functools.cache
 def cell_rule(dim: int, degree: int) -> Rule:
-    """A rule with positive weights and interior points, exact up to `degree`."""
+    """A rule with positive weights and interior points, exact up to `degree`.
+
+    That of degree `LUMPED` has a point for each vertex, at the centroid of its hat function. Fields are read
+    and tested there with their values at that vertex, as on a control volume.
+    """
+    if degree == LUMPED:
+        return Rule((np.eye(dim + 1, dim, -1) + 1) / (dim + 2), np.full(dim + 1, 1 / (dim + 1)))
     kind = basix.QuadratureType.default
     if dim == 3 and degree != 6 and degree <= _HIGHEST_SYMMETRIC:
         # Basix's other low-degree rules have negative weights or depend on the order of the vertices.
@@ -42,6 +49,11 @@ def facet_rule(dim: int, degree: int) -> Rule:
 @functools.cache
 def facet_vertices(dim: int) -> Int[np.ndarray, "side vertex"]:
     return np.array(basix.topology(CELL_TYPES[dim])[dim - 1])
+
+
+@functools.cache
+def edge_vertices(dim: int) -> tuple[tuple[int, int], ...]:
+    return tuple((first, second) for first, second in basix.topology(CELL_TYPES[dim])[1])
 
 
 def on_facets(points: Float[np.ndarray, "point dim-1"]) -> Float[np.ndarray, "side point dim"]:

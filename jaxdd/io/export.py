@@ -1,7 +1,8 @@
 """Export to VTU, with no loss of accuracy.
 
 Each cell becomes a VTK Lagrange cell with points of its own, so that jumps between cells survive. Its
-degree is 2(k + 1), that of the pressure, which holds |u|²: every field is then represented exactly.
+degree is 2(k + 1), that of the pressure, which holds |u|²: every field is then represented exactly. The nodal
+flow needs only degree 1.
 """
 
 import base64
@@ -17,9 +18,9 @@ from jaxtyping import Int
 from jaxdd._runtime.files import atomic_path
 from jaxdd._runtime.processes import by_leader
 from jaxdd.io.sampling import require_numbers
-from jaxdd.results.solution import Solution
+from jaxdd.model.scalars import PAIR
+from jaxdd.results.solution import Solution, flow_fields
 
-_FIELDS = ("velocity", "pressure", "temperature", "concentration", "stress", "strain")
 _LAGRANGE_CELL = {2: 69, 3: 71}
 _EDGES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]}
 _FACES = [(0, 1, 3), (2, 3, 1), (0, 3, 2), (0, 2, 1)]
@@ -40,7 +41,10 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
             "For a restart file use save, and for a picture plot().savefig."
         )
     require_numbers(solution, "write")
-    mesh, degree = solution.space.mesh, 2 * (solution.space.order + 1)
+    mesh, degree = (
+        solution.space.mesh,
+        1 if solution.space.tables.flow.lumped else 2 * (solution.space.order + 1),
+    )
     corners = mesh.points[mesh.cells]
     inverted = np.linalg.slogdet(corners[:, 1:] - corners[:, :1]).sign < 0
     corners[inverted, :2] = corners[inverted, 1::-1]
@@ -66,7 +70,8 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
         "types": np.full(count, _LAGRANGE_CELL[mesh.dim], np.uint8),
     }
     _add_arrays(piece, "Cells", layout)
-    names = *_FIELDS, *solution.space.names
+    of_flow = flow_fields(solution.space)
+    names = *of_flow[:2], *PAIR, *of_flow[2:], *solution.space.names
     fields = {name: _in_3d(np.asarray(solution[name].in_cells(cells, points))) for name in names}
     _add_arrays(piece, "PointData", fields, Scalars="temperature", Vectors="velocity")
     masks = {

@@ -61,7 +61,7 @@ def _automatic(pattern: Pattern, memory_of_direct: float, degree: int) -> type[L
         return DeviceSolver
     direct = fastest_direct()
     # At the lowest degree, a viscous flow's coarse level is the flow itself.
-    no_gain = degree == 1 and pattern.has_flow and not pattern.facet_pressure
+    no_gain = degree == 1 and pattern.viscous
     fast = no_gain or Costs(pattern, direct.slowness).whole <= _MULTIGRID_PAYS
     if (fast and fits(memory_of_direct)) or not multigrid.available():
         return direct

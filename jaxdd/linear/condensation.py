@@ -99,8 +99,11 @@ class Condensed(Record):
         )
         labels = np.repeat(np.arange(len(sizes)), sizes), np.repeat(of_component, sizes)
         flow = [b.element for b, g in zip(blocks, groups, strict=True) if g == 0 and b.element.shared]
-        facet_pressure = len(flow) == 1 and isinstance(flow[0], FacetElement) and flow[0].components == 1
-        pattern = Pattern(shared := shared.astype(np.int32), centroids, *labels, facet_pressure)
+        pressure = len(flow) == 1 and flow[0].components == 1
+        on_facets = pressure and isinstance(flow[0], FacetElement)
+        pattern = Pattern(
+            shared := shared.astype(np.int32), centroids, *labels, on_facets, pressure and not on_facets
+        )
         kind = choice.choose(name, pattern, interior.shape[1], max(b.element.degree for b in blocks))
         if levels and kind.needs_levels(pattern):
             found = levels()

@@ -102,7 +102,7 @@ class HostSolver(LinearSolver):
     def plan(cls, pattern: Pattern) -> Self:
         if pattern.unknowns.max() > MOST_ENTRIES:
             raise TooLarge(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
-        types = np.int32, float, np.int32, np.int32, bool
+        types = np.int32, float, np.int32, np.int32, bool, bool
         arrays = (np.asarray(array, dtype, "C") for array, dtype in zip(pattern[:-1], types, strict=True))
         pattern = Pattern.of(*arrays, *(pattern.levels or ()))
         unknowns, _, *labels = pattern.arrays

@@ -22,6 +22,7 @@ class Pattern(NamedTuple):
         groups: Likewise its group of equations. Those of one group are tightly coupled, and each group
             depends on the later ones only through terms of lower order.
         facet_pressure: Whether the first group is one scalar field on facets, as in hybridised Darcy flow.
+        nodal_pressure: Whether it is one on the vertices.
         levels: The first group's coarse space and patches, if the solver needs them.
     """
 
@@ -30,6 +31,7 @@ class Pattern(NamedTuple):
     components: Int[np.ndarray, " shared"]
     groups: Int[np.ndarray, " shared"]
     facet_pressure: bool = False
+    nodal_pressure: bool = False
     levels: Levels | None = None
 
     @property
@@ -41,6 +43,11 @@ class Pattern(NamedTuple):
     def has_flow(self) -> bool:
         """Whether there is a group 0. Without it, all the equations are those of transport."""
         return not self.groups.min()
+
+    @property
+    def viscous(self) -> bool:
+        """Whether the first group is more than a pressure."""
+        return self.has_flow and not (self.facet_pressure or self.nodal_pressure)
 
     @property
     def families(self) -> Int[np.ndarray, " shared"]:

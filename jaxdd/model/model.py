@@ -86,6 +86,7 @@ class Model(eqx.Module):
         inertia: A factor on ∂u/∂t and (u·∇)u, or a pair with one for each. Zero gives creeping flow.
         wells: A list of `Well`.
         scalars: Name → a further `Scalar`.
+        storage: S ≥ 0 in S ∂p/∂t + div u = w, for Darcy and nodal flow in time.
     """
 
     gamma: Coefficient = _coefficient(
@@ -110,6 +111,7 @@ class Model(eqx.Module):
     inertia: Coefficient = _coefficient("", "2", default=1.0, refused=(Status.NEGATIVE_INERTIA, negative))
     wells: Any = eqx.field(default=None, converter=as_pytree, kw_only=True)
     scalars: Any = _by_name()
+    storage: Coefficient = _coefficient("", refused=(Status.NEGATIVE_STORAGE, negative))
 
     @classmethod
     def from_numbers(

@@ -127,7 +127,7 @@ def _of_fields(model: Model, scope: Scope, viscous: bool) -> tuple[dict[str, Any
     """The fields of `Model` that are given, and their shapes."""
     prepared, shapes = dict[str, Any](), dict[str, Any]()
     require(model, "gamma")
-    require(model, *["viscosity"] * viscous, hint=' Only Space(mesh, flow="darcy") does without it.')
+    require(model, *["viscosity"] * viscous, hint=' Only flow="darcy" and flow="nodal" do without it.')
     if isinstance(model.viscosity, dict) and any(map(callable, model.viscosity.values())):
         raise TypeError(
             "viscosity by region takes numbers or a jaxdd.Law for each. viscosity(phi) holds everywhere."
@@ -138,6 +138,8 @@ def _of_fields(model: Model, scope: Scope, viscous: bool) -> tuple[dict[str, Any
         elif declared.shapes and (given := getattr(model, name)) is not None:
             allowed = declared.shapes_in(scope.mesh.dim)
             prepared[name], shapes[name] = scope.prepare(name, given, allowed, name == "diffusivity")
+    if _is_zero(model.storage):
+        del prepared["storage"]
     if not isinstance(model.buoyancy, Anomaly | None):
         prepared["buoyancy"] = prepare_law("buoyancy", model.buoyancy, (len(PAIR),), evaluation.buoyancy)
     if not viscous:

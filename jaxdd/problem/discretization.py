@@ -1,5 +1,6 @@
 """From a checked model to its discrete problem: its values on the mesh, and the faults in them."""
 
+import dataclasses
 import operator
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxdd._jax.records import Record
 from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
-from jaxdd.fem.chunks import map_cells
+from jaxdd.fem.chunks import map_cells, restrict
 from jaxdd.fem.tensors import Scalar, Vector, inner
 from jaxdd.model import evaluation
 from jaxdd.model.diffusivity import Diffusivity
@@ -28,6 +29,7 @@ from jaxdd.problem.rigid import rigid_faults
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.sources import Pumping, conductivity
 from jaxdd.problem.space import Tables
+from jaxdd.problem.wall_nodes import WallNodes
 from jaxdd.problem.walls import Imposed, Walls
 from jaxdd.schemes.terms import Coefficients
 
@@ -62,11 +64,7 @@ class Sampled(Record):
     def of(setup: Setup, tables: Tables, *, steady: bool) -> "Sampled":
         tables, count = tables.solving(setup.rows), len(setup.names)
         basis, one = tables.basis(), xp.ones((1, 1))
-        site = Site.in_cells(basis.geometry, tables.vertices, basis.rule.points)
-        values = _defaults(tables.dim, count) | {
-            name: sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
-            for name, value in setup.coefficients.items()
-        }
+        values = _defaults(tables.dim, count) | _sampled(setup.coefficients, tables, basis)
         boundary = Boundary.of(basis, tables.wall_cells, tables.wall_sides)
         walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])
         pumping = None if setup.wells is None else setup.wells.pumping(basis)
@@ -102,6 +100,7 @@ class Sampled(Record):
             *walls.faults(setup.names),
             *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),
             *leaks,
+            *_empty_stores(tables, basis, walls, c),
             *rigid_faults(tables, basis, walls, c, steady=steady),
         ]
         return Sampled(
@@ -129,7 +128,8 @@ class Sampled(Record):
         c = self.coefficients.replace(
             level=level,
             unbalanced=force,
-            earlier_u=xp.zeros((self.tables.dim, *points)),
+            earlier_u=xp.zeros((self.tables.dim, *(points if self.tables.flow.viscous else (1, 1)))),
+            earlier_p=xp.zeros(points) if setup.stores else None,
             earlier_phi=xp.zeros((len(setup.names), *points)),
             bounds=levels.under(self.source, setup)[..., None, None],
         )
@@ -158,6 +158,9 @@ class Sampled(Record):
             is_uniform(setup.coefficients.get(n)) for n in ("gamma", "viscosity")
         ):
             problem = _by_conductivity(problem, self.pumping)
+        if self.tables.flow.lumped:
+            behind = restrict(problem.survey(conductivity, problem.at_rest()), self.tables.wall_cells)
+            problem = dataclasses.replace(problem, wall_nodes=WallNodes.of(self.walls, behind.mean(0)))
         if self.tables.transport.limits:
             problem = with_limiter(problem, setup, levels.allowed, steady=past is None)
         faults = [
@@ -188,6 +191,18 @@ def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[
     return Sampled.of(setup, tables, steady=past is None).problem(past)
 
 
+def _sampled(coefficients: dict[str, Any], tables: Tables, basis: Basis) -> dict[str, Any]:
+    sites, values = dict[bytes, Site](), {}
+    for name, value in coefficients.items():
+        points = tables.flow.sampled_at(name, basis.rule)
+        if is_uniform(value):  # no points need be found for it
+            site = Site(np.zeros((tables.dim, 1, 1)))  # type: ignore[arg-type]
+        elif (site := sites.get(points.tobytes())) is None:  # type: ignore[assignment]
+            site = sites[points.tobytes()] = Site.in_cells(basis.geometry, tables.vertices, points)
+        values[name] = sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
+    return values
+
+
 def _defaults(dim: int, scalars: int) -> dict[str, Any]:
     values = {name: declared.default_in(dim) for name, declared in DECLARED.items()} | {
         "source": np.zeros(scalars)
@@ -215,6 +230,14 @@ def _expansion(
     return wells + take(net / tables.by_part(volumes), tables.parts), [(Status.NET_FLUX, abs(net) > allowed)]
 
 
+def _empty_stores(tables: Tables, basis: Basis, walls: Walls, c: Coefficients) -> Faults:
+    """In a part with no open wall, storage alone fixes the pressure's level."""
+    if c.storage is None or is_law(c.storage):
+        return []
+    opened = tables.by_part(walls.layout.opened.astype(float), tables.wall_cells)
+    return [(Status.NO_STORAGE, (opened == 0) & (tables.by_part(basis.integrate(c.storage)) == 0))]
+
+
 def _by_conductivity(problem: Problem, even: Pumping) -> Problem:
     """With each well's rate divided as the cells conduct. Laws count with the fluid at rest."""
     assert problem.wells is not None and problem.coefficients.expansion is not None
@@ -232,7 +255,8 @@ def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 
 
 
 def _split_gravity(setup: Setup, tables: Tables, basis: Basis, c: Coefficients) -> hydrostatics.Split | None:
-    if not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
+    """Storage feels the whole pressure, so none of it may be left out."""
+    if setup.stores or not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
         return None
     if setup.tree is None:
         return hydrostatics.split_uniform(tables, basis, c.gravity)

@@ -13,10 +13,11 @@ from jaxdd.fem.chunks import restrict
 from jaxdd.fem.elements import Element
 from jaxdd.fem.interfaces import Interfaces
 from jaxdd.fem.quadrature import Rule, facet_rule, least_squares
-from jaxdd.fem.tensors import ratio
+from jaxdd.fem.tensors import inner, ratio
 from jaxdd.problem.problem import Problem
+from jaxdd.problem.sources import conductivity
 from jaxdd.problem.space import Tables
-from jaxdd.schemes.scheme import SCALARS
+from jaxdd.schemes.scheme import PRESSURE, SCALARS, VELOCITY
 
 Moments = Float[Array, "scalar basis facet"]
 """The inflow of each scalar through facets, against the basis functions of the cell behind each."""
@@ -49,6 +50,37 @@ def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Mome
     residuals = assembly.vectors(nearby, restrict(problem.transport_integrals(), interfaces.nearby))[SCALARS]
     diffusivities = take(problem.diffusivities(state), interfaces.cells)
     return interfaces.inflow(estimates.reshape(*estimates.shape[:2], 2, -1), diffusivities, residuals, walls)
+
+
+def carried(problem: Problem, state: State) -> Float[Array, "1+scalar facet"]:
+    """For a `lumped` flow: the inflow of volume, and of each scalar with it, through the same facets."""
+    assert problem.wall_nodes is not None
+    boundary, interfaces, basis = problem.walls.boundary, problem.tables.interfaces, problem.basis
+    inflow = problem.open_inflow(state) if problem.walls.opened else xp.zeros(basis[SCALARS].count)
+    moments, cells = (
+        problem.wall_nodes.volume_moments(boundary.basis, problem.coefficients, inflow),
+        boundary.cells,
+    )
+    if interfaces is not None:
+        both = Boundary.of(basis, interfaces.cells.ravel(), interfaces.sides.ravel())
+        estimates = both.moments(
+            SCALARS, -inner(both.evaluate(VELOCITY, basis[VELOCITY].of(state)), both.normals)
+        )
+        own = restrict(problem.tables.flow.integrals(problem.coefficients, basis.degree), interfaces.nearby)
+        residuals = assembly.vectors(problem.cells(state, basis.restrict(interfaces.nearby)), own)[PRESSURE]
+        conductivities = xp.broadcast_to(problem.survey(conductivity, state).mean(0), (basis.cells,))
+        through = interfaces.inflow(
+            estimates.reshape(1, len(estimates), 2, -1),
+            take(conductivities, interfaces.cells)[None],
+            residuals,
+            moments[None],
+        )
+        moments, cells = (
+            xp.concatenate([moments, through[0]], -1),
+            xp.concatenate([cells, interfaces.cells[0]]),
+        )
+    values = take(basis[SCALARS].of(state), take(basis[SCALARS].nodes, cells))
+    return xp.concatenate([moments[None], moments * values]).sum(1)
 
 
 def _per_area(facets: Boundary, moments: Moments) -> Float[Array, "scalar point facet"]:

@@ -109,7 +109,8 @@ class Layout(Record):
         held: The unknowns that have prescribed values. A scalar that is not solved for is held at zero.
         pinned: On each `floating` part, one unknown that keeps its value, to fix the pressure's level.
             A multiplier's dense row would ruin the sparse factorisation.
-        floating: Which connected parts have no open wall.
+        floating: Which connected parts have no open wall, and no storage.
+        opened: The facets of the open walls.
         named, prescribed: The facets on which each scalar has a condition, and a prescribed value.
         shares: For each field with prescribed values, each facet's share in its nodes.
         openings: Only where an outlet has to be guessed.
@@ -119,6 +120,7 @@ class Layout(Record):
     held: Bool[Array, " unknown"]
     pinned: Bool[Array, " unknown"]
     floating: Bool[Array, " part"]
+    opened: Bool[Array, " facet"]
     named: Bool[Array, "scalar facet"]
     prescribed: Bool[Array, "scalar facet"]
     shares: dict[str, Float[Array, "#m basis facet"]]
@@ -126,11 +128,13 @@ class Layout(Record):
     openings: Openings | None
 
     @staticmethod
-    def of(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> "Layout":
+    def of(space: Space, conditions: Conditions, solved: tuple[int, ...], stores: bool = False) -> "Layout":
         kinds: Any = tuple(
             tuple((name, given.kind) for name, given in named.items()) for named in conditions.groups
         )
         layout = space.kept(("layout", kinds, solved), lambda: _lay_out(space.unmoved, conditions, solved))
+        if stores:
+            return dataclasses.replace(layout, floating=layout.floating & False)
         if not layout.floating.any():
             return layout
         slipping = np.flatnonzero(
@@ -196,7 +200,7 @@ def _lay_out(space: Space, conditions: Conditions, solved: tuple[int, ...]) -> L
         np.stack([_covered(len(walls.cells), facets, names) for names in each])
         for each in (conditions.scalars, valued)
     ]
-    arrays: list[Any] = [facets, held, pinned, floating, *masks, shares]
+    arrays: list[Any] = [facets, held, pinned, floating, opened, *masks, shares]
     return Layout(  # type: ignore[misc]
         *arrays,
         neighbours=space.wall_neighbours() if smooth else None,

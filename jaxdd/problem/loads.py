@@ -16,7 +16,7 @@ _KEPT = 2  # degrees beyond the velocity's, by which an error estimate sees what
 
 def sample_force(prepared: Any, tables: Tables, basis: Basis, site: Site) -> Any:
     """At the `site` of the forms: a polynomial that they integrate exactly, with the force's own moments."""
-    if not tables.flow.conserves or depends_on_solution(prepared):
+    if not tables.flow.conserves or tables.flow.lumped or depends_on_solution(prepared):
         return sample(prepared, site)
     rule = cell_rule(tables.dim, basis.degree + _FINER)
     values = sample(prepared, Site.in_cells(basis.geometry, tables.vertices, rule.points))

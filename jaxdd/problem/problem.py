@@ -27,8 +27,9 @@ from jaxdd.model.table import DECLARED
 from jaxdd.problem.scales import Scales, Typical
 from jaxdd.problem.sources import PointSources, Wells
 from jaxdd.problem.space import Tables
+from jaxdd.problem.wall_nodes import WallNodes
 from jaxdd.problem.walls import Patch, Walls
-from jaxdd.schemes.scheme import EVOLVING, SCALARS, VELOCITY, Flow
+from jaxdd.schemes.scheme import EVOLVING, PRESSURE, SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import REMAINDER, Coefficients, volume_flux
 from jaxdd.schemes.transport import galerkin
 
@@ -48,6 +49,7 @@ class Problem(Record):
         nonnegative: Under a source that is a law, the scalars whose other data are nowhere negative.
         unsolved: The scalars that are taken for zero, although the source might not be.
         source: As the model gives it, not yet sampled, and without the `point_sources`.
+        wall_nodes: Only for a flow that is `lumped`.
     """
 
     tables: Tables
@@ -65,6 +67,7 @@ class Problem(Record):
     point_sources: PointSources | None
     wells: Wells | None
     typical: Typical | None = None
+    wall_nodes: WallNodes | None = None
 
     @staticmethod
     def of(
@@ -114,7 +117,8 @@ class Problem(Record):
     @property
     def stored(self) -> Basis:
         """The fields that the time derivatives read."""
-        blocks = tuple(block for block in self.basis.blocks if block.name in (*EVOLVING, REMAINDER))
+        names = *EVOLVING, REMAINDER, *[PRESSURE] * (self.coefficients.storage is not None)
+        blocks = tuple(block for block in self.basis.blocks if block.name in names)
         return dataclasses.replace(self.basis, blocks=blocks)
 
     def unsettled(self, residual: State) -> Bool[Array, " unknown"]:
@@ -173,12 +177,15 @@ class Problem(Record):
         total = c.rate + rate
         share = rate / xp.where(total == 0, 1.0, total)
         at = self.cells(earlier, self.stored).at(self.basis.rule.points)
-        u, phi = volume_flux(at), at.phi
-        return self.replace(
-            rate=total,
-            earlier_u=c.earlier_u + share * (u - c.earlier_u),
-            earlier_phi=c.earlier_phi + share * (phi - c.earlier_phi),
-        )
+        fields = {"earlier_phi": at.phi}
+        if self.tables.flow.viscous:
+            fields["earlier_u"] = volume_flux(at)
+        if c.storage is not None:
+            fields["earlier_p"] = at.p[0]
+        mixed = {
+            name: getattr(c, name) + share * (field - getattr(c, name)) for name, field in fields.items()
+        }
+        return self.replace(rate=total, **mixed)
 
     def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: State) -> "Problem":
         """`relaxed`, as a step of length `dt`, to which a scheme may adapt."""
@@ -198,15 +205,33 @@ class Problem(Record):
         """All that test the scalars. In plain Python the flow's come too, so that one kernel serves both."""
         return self.tables.transport.integrals(self.coefficients, self.basis.degree)
 
+    def open_inflow(self, state: State) -> Float[Array, " node"]:
+        """See `WallNodes`."""
+        assert self.wall_nodes is not None
+        c = self.coefficients
+        if "storage" in c.laws:
+            c = c.replace(storage=self.survey(_storage, state))
+        return self.wall_nodes.open_inflow(self.walls.boundary.basis, self.basis, self.cells(state), c)
+
+    def inlet_integrals(self, state: State) -> list[Integral]:
+        """The part of the walls' conditions that a `lumped` flow has in its cells."""
+        if self.wall_nodes is None or not self.wall_nodes.any_inlet:
+            return []
+        walls, inflow = self.walls.boundary.basis, constant(self).open_inflow(constant(state))
+        return [self.wall_nodes.inlet_integral(walls, self.basis, self.coefficients, inflow)]
+
     def wall_integrals(
         self, state: State, rows: tuple[int, ...] | None = None
     ) -> list[tuple[Patch, Integral]]:
         c = self.coefficients.on_facets()
-        return [*self.walls.flow_integrals(self.tables.flow, c, state), *self.walls.scalar_integrals(c, rows)]
+        return [
+            *self.walls.flow_integrals(self.tables.flow, c, state),
+            *self.walls.scalar_integrals(self.tables, c, rows),
+        ]
 
     def reaction(self, state: State, partition: Partition = _WHOLE) -> State:
         """The weak form against all basis functions, those of prescribed unknowns included."""
-        basis, integrals = self._part(partition)
+        basis, integrals = self._part(state, partition)
         totals = self._totals(state, basis, integrals)
         total = partition.total(self.basis.join(totals), (state, self.coefficients, self.prescribed))
         for patch, integral in self.wall_integrals(state):
@@ -215,8 +240,10 @@ class Problem(Record):
 
     def scalar_reaction(self, state: State) -> Float[Array, "scalar node"]:
         """The scalars' part of it. Cut from the whole, its reverse mode would run through the flow's form."""
-        total = self._totals(state, self.basis, self.transport_integrals())[SCALARS]
-        for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets()):
+        total = self._totals(state, self.basis, [*self.transport_integrals(), *self.inlet_integrals(state)])[
+            SCALARS
+        ]
+        for patch, integral in self.walls.scalar_integrals(self.tables, self.coefficients.on_facets()):
             total = total + self._totals(state, patch.wall.basis, [integral])[SCALARS]
         return total
 
@@ -251,7 +278,7 @@ class Problem(Record):
                     len(self.tables.wall_cells) + 1, take(slots, patch.wall.cells), xp.moveaxis(block, 0, -1)
                 )
                 added[pair] = added.get(pair, 0.0) + table
-        basis, integrals, slots = self._part(partition, slots)
+        basis, integrals, slots = self._part(state, partition, slots)
         gathered = {pair: Gathered(table, slots) for pair, table in added.items()}
         return assembly.matrices(self.cells(state, basis).solving(SCALARS, rows), integrals, recipe, gathered)
 
@@ -267,8 +294,9 @@ class Problem(Record):
             )
             return {trial: block for (_, trial), block in found.items()}
 
-        total = blocks(self.basis, self.tables.transport.integrals(self.coefficients, self.basis.degree))
-        for patch, integral in self.walls.scalar_integrals(self.coefficients.on_facets(), rows):
+        own = self.tables.transport.integrals(self.coefficients, self.basis.degree)
+        total = blocks(self.basis, [*own, *self.inlet_integrals(state)])
+        for patch, integral in self.walls.scalar_integrals(self.tables, self.coefficients.on_facets(), rows):
             for name, block in blocks(patch.wall.basis, [integral]).items():
                 total[name] = add_rows(total[name], patch.wall.cells, block)
         return total
@@ -290,11 +318,14 @@ class Problem(Record):
         """The diffusive inflow of each scalar through each boundary facet."""
         return self.inflow_moments(state).sum(1)
 
-    def inflow_moments(self, state: State) -> Float[Array, "scalar basis facet"]:
+    def inflow_moments(
+        self, state: State, reactions: Array | None = None
+    ) -> Float[Array, "scalar basis facet"]:
         """That inflow against each basis function.
 
         Under prescribed values it sums to the residual of their equations, which converges faster than the
-        gradient. The gradient only serves to divide a node's residual among its facets.
+        gradient. The gradient only serves to divide a node's residual among its facets. A solver that knows
+        that residual gives it as the `reactions`.
         """
         walls, c = self.walls, self.coefficients.on_facets()
         boundary, scalars = walls.boundary, walls.boundary.basis[SCALARS]
@@ -304,11 +335,14 @@ class Problem(Record):
             SCALARS
         ]
         estimate = estimate * walls.layout.prescribed[:, None]
-        remainder = take(self.scalar_reaction(state) - scalars.total(estimate), scalars.nodes)
+        reactions = self.scalar_reaction(state) if reactions is None else reactions
+        remainder = take(reactions - scalars.total(estimate), scalars.nodes)
         # The better conductor has the larger error, and so takes more of the remainder.
         shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]
         inflow = estimate + ratio(shares, take(scalars.total(shares), scalars.nodes)) * remainder
-        for patch, integral in walls.scalar_integrals(c):
+        if self.wall_nodes is not None and self.wall_nodes.any_inlet:
+            inflow = inflow + self.wall_nodes.inlet_moments(boundary.basis, state, self.open_inflow(state))
+        for patch, integral in walls.scalar_integrals(self.tables, c):
             local = assembly.vectors(self.cells(state, patch.wall.basis), [integral])[SCALARS]
             inflow = inflow - walls.spread(patch, local)
         return inflow
@@ -329,8 +363,8 @@ class Problem(Record):
         invalid = xp.where(xp.isfinite(state).all(), either(by_laws, first_fault(faults)), 0)
         return either(invalid, xp.where(code != Status.CONVERGED, either(difficulty, code), code))
 
-    def _part(self, partition: Partition, *others: Array) -> tuple[Any, ...]:
-        whole = self.basis, self.integrals(), *others
+    def _part(self, state: State, partition: Partition, *others: Array) -> tuple[Any, ...]:
+        whole = self.basis, [*self.integrals(), *self.inlet_integrals(state)], *others
         return whole if partition.cells is None else restrict(whole, partition.cells)
 
     def _totals(
@@ -345,6 +379,10 @@ class Problem(Record):
         )
         across = {pair for a in flow for b in scalars for pair in ((a, b), (b, a))}
         return self.tables.transport.lagged | across
+
+
+def _storage(at: At, c: Coefficients) -> Array:
+    return c.at(at).storage
 
 
 def _diffusivities(at: Any, c: Coefficients) -> Array:

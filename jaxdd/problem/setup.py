@@ -53,7 +53,13 @@ class Setup(Record):
         if not isinstance(model, Model):
             raise TypeError(f"Expected a jaxdd.Model, not {type(model).__name__}.")
         table = Table.of(model, space.unmoved.mesh, space.tables.flow.viscous)
-        space, names = space.carrying(table.names), table.names
+        space, names, flow = space.carrying(table.names), table.names, space.tables.flow
+        if "storage" in table.coefficients and flow.viscous:
+            raise ValueError(
+                f'flow="{flow.name}" cannot take storage. Use Space(mesh, flow="darcy") or flow="nodal".'
+            )
+        if started is None:  # nothing goes into storage in a steady state
+            table.coefficients.pop("storage", None)
         conditions, wells = Conditions.of(space, table, model.velocity), Wells.of(space, model.wells)
 
         def has_data(index: int) -> bool:
@@ -82,12 +88,12 @@ class Setup(Record):
             coefficients=_with_extent(space, table.coefficients),
             reference=table.reference,
             conditions=conditions,
-            layout=Layout.of(space, conditions, solved),
+            layout=Layout.of(space, conditions, solved, "storage" in table.coefficients),
             wells=wells,
             point_sources=PointSources.of(space, table.point_sources) if table.point_sources else None,
             tree=space.kept("tree", lambda: Tree.of(space.unmoved.tables)) if varies else None,
             names=names,
-            scalars=table.rows,
+            scalars=_reading_weights(table.rows) if flow.lumped else table.rows,
             solved=solved,
             diffusing=diffusing or (0,) * (model.diffusivity is not None),
         )
@@ -121,6 +127,11 @@ class Setup(Record):
         return self.solved or (0,)
 
     @property
+    def stores(self) -> bool:
+        """Whether the pressure has a time derivative."""
+        return "storage" in self.coefficients
+
+    @property
     def tracers(self) -> tuple[dependence.Tracer, ...]:
         reads = {row: self.scalars[row].reads for row in self.solved}
         return dependence.tracers(reads, [row for row in self.solved if self.scalars[row].active])
@@ -140,6 +151,12 @@ class Setup(Record):
 def _has_values(conditions: Conditions, wells: Wells | None, index: int) -> bool:
     """Whether a wall or a well says anything of a scalar."""
     return bool(conditions.scalars[index]) or (wells is not None and any(wells.given[index]))
+
+
+def _reading_weights(rows: tuple[Row, ...]) -> tuple[Row, ...]:
+    """The flow along an edge, which carries each scalar, is written in those that act on it."""
+    active = frozenset(index for index, row in enumerate(rows) if row.active)
+    return tuple(row._replace(reads=row.reads | active) for row in rows)
 
 
 def _with_extent(space: Space, prepared: dict[str, Any]) -> dict[str, Any]:

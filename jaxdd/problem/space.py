@@ -24,6 +24,7 @@ from jaxdd.fem.jets import Operator
 from jaxdd.fem.levels import Levels, levels
 from jaxdd.fem.measure import AXISYMMETRIC, CARTESIAN, Measure
 from jaxdd.fem.probes import Locator, locate
+from jaxdd.fem.quadrature import LUMPED
 from jaxdd.fem.tensors import inner
 from jaxdd.linear.choice import least_memory
 from jaxdd.mesh import Mesh
@@ -31,14 +32,15 @@ from jaxdd.mesh.axis import ON_AXIS
 from jaxdd.mesh.seams import seam_tolerance
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.schemes.hdg import Conservative, Darcy
+from jaxdd.schemes.nodal import Nodal
 from jaxdd.schemes.pseudostress import Pseudostress
 from jaxdd.schemes.scheme import SCALARS, Flow, Transport
 from jaxdd.schemes.transport.bounded import Bounded
 from jaxdd.schemes.transport.galerkin import Galerkin
 
-FLOWS: dict[str, type[Flow]] = {scheme.name: scheme for scheme in (Pseudostress, Conservative, Darcy)}
+FLOWS: dict[str, type[Flow]] = {scheme.name: scheme for scheme in (Pseudostress, Conservative, Darcy, Nodal)}
 TRANSPORTS: dict[str, type[Transport]] = {scheme.name: scheme for scheme in (Galerkin, Bounded)}
-_ORDERS = range(5)
+_LUMPED_BYTES = 100  # at least, for each cell and each entry of a tensor
 _BULGE = 1.5  # times the gap between a facet and a circular arc with the wall's normals at its vertices
 
 Kept = TypeVar("Kept")
@@ -79,11 +81,12 @@ class Tables(Record):
         shared = sum(element.shared * element.components for element in elements.values())
         interior = sum(element.size * element.components for element in elements.values()) - shared
         in_facets = sum(np.size(e.entity_nodes[mesh.dim - 1]) * e.components for e in elements.values())
-        require_memory(
-            least_memory(len(mesh.cells), shared, interior, in_facets, mesh.dim, flow.viscous) / launched(),
-            f"A solve of order {order} on {len(mesh.cells):,} cells",
-            SMALLER,
+        needed = (
+            least_memory(len(mesh.cells), shared, interior, in_facets, mesh.dim, flow.viscous) / launched()
         )
+        if flow.lumped:  # its split step forms no cell matrices
+            needed = _LUMPED_BYTES * mesh.dim**2 * len(mesh.cells)
+        require_memory(needed, f"A solve of order {order} on {len(mesh.cells):,} cells", SMALLER)
         topology, walls = mesh.topology, len(mesh.topology.boundary_cells)
         corners, slots = mesh.points[topology.cells], np.full(len(mesh.cells), walls)
         slots[topology.boundary_cells] = np.arange(walls)
@@ -156,7 +159,7 @@ class Tables(Record):
         if cells is not None:
             blocks, vertices = jax.tree.map(lambda array: take(array, cells), (blocks, vertices))
         # The degree of the convective terms, so that constant coefficients are integrated exactly.
-        degree = 3 * (self.order + 1) + self.measure.degree
+        degree = LUMPED if self.flow.lumped else 3 * (self.order + 1) + self.measure.degree
         return Basis(blocks, Geometry.of(self.points, vertices, self.measure), degree)
 
     def boundary(self) -> Boundary:
@@ -196,22 +199,30 @@ class Space:
 
     Args:
         mesh: The cells, and the names of their walls and regions.
-        order: From 0 to 4. The velocity and the scalars have the degree `order + 1`.
+        order: From 0 to 4, and by default 1. The velocity and the scalars have the degree `order + 1`.
+            The nodal flow has order 0 alone, with a constant velocity in each cell.
         flow: "pseudostress" is the scheme of Alvarez, Colmenares and Sequeira. "conservative" has a velocity
-            that is exactly free of divergence. "darcy" is that without viscous stress and inertia.
+            that is exactly free of divergence. "darcy" is that without viscous stress and inertia. "nodal"
+            is Darcy flow with one unknown for each vertex and field, for large meshes and many time steps.
         transport: "galerkin", or "bounded" to keep the scalars within the range that their data allow.
     """
 
     def __init__(
-        self, mesh: Mesh, order: int = 1, *, flow: str = "pseudostress", transport: str = "galerkin"
+        self, mesh: Mesh, order: int | None = None, *, flow: str = "pseudostress", transport: str = "galerkin"
     ):
         if not isinstance(mesh, Mesh):
             raise TypeError(f"Space takes a jaxdd.Mesh, not {type(mesh).__name__}. See jaxdd.read_mesh.")
-        if not isinstance(order, int | np.integer) or order not in _ORDERS:
-            raise ValueError(f"order must be an integer from 0 to {_ORDERS[-1]}, not {order!r}.")
         measure = AXISYMMETRIC if mesh.is_axisymmetric else CARTESIAN
-        schemes = _named("flow", flow, FLOWS, measure), _named("transport", transport, TRANSPORTS, measure)
-        self._start(mesh, Tables.of(mesh, operator.index(order), *schemes))
+        scheme = _named("flow", flow, FLOWS, measure)
+        order = scheme.default_order if order is None else order
+        if not isinstance(order, int | np.integer) or order not in scheme.orders:
+            if len(scheme.orders) == 1:
+                raise ValueError(
+                    f'flow="{flow}" has order 0 only, not {order!r}. Leave it out, or use flow="darcy".'
+                )
+            raise ValueError(f"order must be an integer from 0 to {scheme.orders[-1]}, not {order!r}.")
+        carrier = _named("transport", transport, scheme.transports or TRANSPORTS, measure)
+        self._start(mesh, Tables.of(mesh, operator.index(order), scheme, carrier))
 
     def _start(self, mesh: Mesh, tables: Tables) -> None:
         self._mesh, self._tables, self._kept = mesh, tables, dict[Hashable, Any]()
@@ -240,7 +251,12 @@ class Space:
 
     @property
     def unknowns(self) -> int:
-        """The paper's N, which counts a multiplier for the pressure's level on each connected part."""
+        """The paper's N, which counts a multiplier for the pressure's level on each connected part.
+
+        The nodal flow has one for each vertex and field.
+        """
+        if self._tables.flow.lumped:
+            return self._tables.size - self._tables.blocks[0].stop
         return self._tables.size + self._tables.part_count
 
     def moved(self, points: Float[ArrayLike, "point dim"]) -> "Space":

@@ -19,9 +19,9 @@ from jaxdd.fem.tensors import inner
 from jaxdd.model.evaluation import Site, is_law, sample
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.layout import Conditions, Layout
+from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import REMAINDER, FacetCoefficients, WallData
-from jaxdd.schemes.transport import galerkin
 
 
 class Patch(Record):
@@ -31,10 +31,9 @@ class Patch(Record):
     facets: Int[Array, " facet"]
     wall: Boundary
 
-    def integral(self, form: Any, data: tuple[Any, ...], c: FacetCoefficients, pack: Any = None) -> Integral:
-        """Of `form`, which gets the condition, `data` on these facets, and the coefficients behind them."""
-        parts = *jax.tree.map(self.wall.on_all_sides, (self.condition, *data)), restrict(c, self.wall.cells)
-        return Integral(form, pack(*parts) if pack else parts, self.wall.degree, True, self.wall.sides)
+    def for_form(self, data: tuple[Any, ...], c: FacetCoefficients) -> tuple[Any, ...]:
+        """The condition, `data` on these facets, and the coefficients behind them."""
+        return *jax.tree.map(self.wall.on_all_sides, (self.condition, *data)), restrict(c, self.wall.cells)
 
     def leaving(self, state: State) -> Float[Array, "point facet"]:
         """The normal part of the volume flux."""
@@ -192,17 +191,31 @@ class Walls(Record):
         for patch in self.flow:
             said = False if patch.condition.sets_normal else patch.condition.outlet
             outlet = take(guessed, patch.facets) if said is None else xp.full(len(patch.facets), float(said))
-            data = take(self.smooth_normals, patch.facets), outlet[None]
-            yield patch, patch.integral(flow.wall_form, data, c, WallData)
+            data = WallData(*patch.for_form((take(self.smooth_normals, patch.facets), outlet[None]), c))
+            yield patch, Integral(flow.wall_form, data, patch.wall.degree, True, patch.wall.sides)
 
     def scalar_integrals(
-        self, c: FacetCoefficients, rows: tuple[int, ...] | None = None
+        self, tables: Tables, c: FacetCoefficients, rows: tuple[int, ...] | None = None
     ) -> Iterator[tuple[Patch, Integral]]:
         """Of the scalars in `rows`, by default all."""
         for index in rows or range(len(self.scalars)):
             for patch in self.scalars[index]:
                 if not patch.condition.prescribes:
-                    yield patch, patch.integral(galerkin.wall_form, (self.unit(index),), c)
+                    data = patch.for_form(
+                        (self.unit(index), self.entering(patch) if tables.flow.lumped else None), c
+                    )
+                    yield patch, tables.transport.wall_integral(patch.wall, data)
+
+    def inflow_speed(self) -> Float[Array, "point facet"]:
+        """Of the fluid through the walls that prescribe it."""
+        moving = [patch for patch in self.flow if patch.condition.wall_velocity is not None]
+        parts = (self.spread(p, -inner(p.condition.wall_velocity, p.wall.normals)) for p in moving)
+        return sum(parts, xp.zeros((len(self.boundary.rule.weights), len(self.boundary.cells))))
+
+    def entering(self, patch: Patch) -> Float[Array, "point facet"]:
+        """The positive part of that, on a patch. A speed of zero takes the derivative of an inflow."""
+        speed = take(self.inflow_speed(), patch.facets)
+        return xp.where(speed >= 0, speed, 0.0)
 
     def spread(self, patch: Patch, values: Float[Array, "... facet"]) -> Float[Array, "... facet"]:
         """Values on a patch, with zeros on the rest of the boundary."""

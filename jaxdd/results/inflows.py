@@ -28,11 +28,11 @@ def flux(on_wall: bool, total: bool, tables: Tables, values: Values, surface: Su
         diffused = (_per_area(tables, values, surface) * weights).sum((1, 2))
     if not total:
         return diffused
-    return diffused + tables.names.if_carried(_carried(tables, values.state, surface)[1:])
+    return diffused + tables.names.if_carried(_carried(tables, values, surface)[1:])
 
 
 def discharge(tables: Tables, values: Values, surface: Surface) -> Float[Array, ""]:
-    return _carried(tables, values.state, surface)[0]
+    return _carried(tables, values, surface)[0]
 
 
 @program
@@ -54,11 +54,14 @@ def _per_area(tables: Tables, values: Values, surface: Surface) -> Float[Array, 
     return take(values.local_inflow, surface.slots) * surface.signs * surface.orientation(tables)
 
 
-def _carried(tables: Tables, state: Array, surface: Surface) -> Float[Array, " 1+scalar"]:
+def _carried(tables: Tables, values: Values, surface: Surface) -> Float[Array, " 1+scalar"]:
     """The inflow of volume, and then each scalar's advective inflow, as if all were carried."""
+    if values.discharge is not None and values.inflow is not None:
+        kept = take(xp.concatenate([values.discharge[None], values.advected]), surface.slots)
+        return (kept * surface.signs * surface.orientation(tables)).sum(-1)
     basis = tables.basis(surface.cells)
     integral = Integral(_with_the_fluid, None, basis.degree, True, surface.sides)
-    carried = assembly.cell_integrals(Cells.of(basis, state, tables.operators), integral)
+    carried = assembly.cell_integrals(Cells.of(basis, values.state, tables.operators), integral)
     return (carried * surface.orientation(tables)).sum(-1)
 
 

@@ -159,6 +159,11 @@ class Solution(eqx.Module):
         save(self, path)
 
     def field(self, name: str) -> Field:
+        if name in FLOW_FIELDS and name not in flow_fields(self.space):
+            raise ValueError(
+                f'flow="{self.space.flow}" has no {name}, since its velocity is constant in each cell. '
+                'Use flow="darcy".'
+            )
         return Field(self.space, name, self.values, self.converged)
 
     def __getitem__(self, name: str) -> Field:
@@ -209,6 +214,10 @@ class Solution(eqx.Module):
                     "Solve again, with it as the guess."
                 )
         return where
+
+
+def flow_fields(space: Space) -> tuple[str, ...]:
+    return FLOW_FIELDS[:2] if space.tables.flow.lumped else FLOW_FIELDS
 
 
 def messages(status: Array) -> Any:

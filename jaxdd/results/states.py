@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdd._jax.arrays import program, to_jax, xp
+from jaxdd._jax.arrays import program, take, to_jax, xp
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import warn
 from jaxdd._runtime.status import Status
@@ -19,7 +19,7 @@ from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.scheme import PRESSURE, SCALARS, VELOCITY
 
 
 def with_values(
@@ -44,6 +44,13 @@ def no_solution(space: Space) -> Solution:
 def from_fields(space: Space, fields: Any, what: str) -> Solution:
     """Interpolate a dict with `velocity` and the scalars by their names. Fields left out are zero."""
     shapes = {VELOCITY: (space.tables.dim,), **dict.fromkeys(space.names, ())}
+    if (
+        isinstance(fields, Mapping)
+        and PRESSURE in fields
+        and what == "initial"
+        and not space.tables.flow.viscous
+    ):
+        shapes[PRESSURE] = ()
     if not isinstance(fields, Mapping):
         raise TypeError(
             f"{what} must be a Solution or a dict of {list(shapes)}, not {type(fields).__name__}."
@@ -57,7 +64,13 @@ def from_fields(space: Space, fields: Any, what: str) -> Solution:
         if depends_on_solution(prepared[name]):
             raise TypeError(f"{what}[{name!r}] cannot be a Law. Give a value or a function of x.")
     scalars = Formula(stacked, tuple(prepared[name] for name in space.names))
-    return with_state(space, _interpolate(space.tables, {VELOCITY: prepared[VELOCITY], SCALARS: scalars}))
+    blocks = {VELOCITY: prepared[VELOCITY], SCALARS: scalars}
+    if PRESSURE in prepared:
+        blocks[PRESSURE] = Formula(stacked, (prepared[PRESSURE],))
+    floating = np.zeros(space.tables.part_count) if PRESSURE in prepared else np.ones(space.tables.part_count)
+    return with_values(
+        space, Values.bare(space.tables, _interpolate(space.tables, blocks), floating=floating)
+    )
 
 
 def as_guess(space: Space, guess: Any) -> Solution:
@@ -85,6 +98,27 @@ def as_initial(space: Space, initial: Any) -> Solution:
             "run drops them. To keep them, name them in Model(scalars=...)."
         )
     return carrying(initial, space.names)
+
+
+@program
+def with_whole_pressure(
+    tables: Tables, values: Values, history: History | None
+) -> tuple[Values, History | None]:
+    """With the pressure that users see in the states, as storage needs it."""
+    basis = tables.basis()
+    own = basis[PRESSURE].element.points
+    weight = basis.interpolate(
+        PRESSURE, basis.evaluate(basis.join({SCALARS: values.hydrostatic}), SCALARS, points=own)[:1]
+    )
+    totals = tables.by_part(
+        basis.integrate(basis.evaluate(values.state + basis.join({PRESSURE: weight}), PRESSURE)[0])
+    )
+    means = take(values.floating * totals / tables.by_part(basis.geometry.volumes[0]), tables.parts)
+    change = basis.join({PRESSURE: weight - basis.interpolate(PRESSURE, means[None, None])})
+    values = dataclasses.replace(
+        values, state=values.state + change, hydrostatic=0 * values.hydrostatic, floating=0 * values.floating
+    )
+    return values, history and dataclasses.replace(history, state=history.state + change)
 
 
 def started_scalars(initial: Any) -> frozenset[str]:
@@ -122,6 +156,7 @@ def carrying(solution: Solution, names: ScalarNames) -> Solution:
         inflow=None if values.inflow is None else rows(values.inflow),
         local_inflow=rows(values.local_inflow),
         imbalance=rows(values.imbalance),
+        advected=None if values.advected is None else rows(values.advected),
     )
     history = history and dataclasses.replace(
         History.at_start(space.tables, values.state, solution.time), bounds=rows(history.bounds, 0.0)

@@ -27,6 +27,7 @@ from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.schemes.terms import REMAINDER
 
+_ROUND = np.array([1.0, -1.0, 1.0])  # the sense of each side, round its cell
 _ON_WALLS = 1e6  # the weight of an edge on a wall, so that no streamline crosses where the fluid does not
 # Volume that appears or vanishes, as a share of the range of ψ, beyond which there is no stream function:
 _AT_WELLS = 1e-5  # in some cells, although the scheme conserves it
@@ -117,7 +118,9 @@ def with_stream(space: Space, values: Values, ok: Array) -> WithStream:
 
 @program(static=(0,))
 def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph) -> Array:
-    def stream(inputs: tuple[Tables, Array]) -> Array:
+    discharge = None if values.inflow is None else values.discharge
+
+    def stream(inputs: tuple[Tables, Array, Array | None]) -> Array:
         basis, (along, bubbles) = inputs[0].basis(), _integration(_order(tables))
         nodes = Element("discontinuous", _order(tables) + 1, 2).points
         u = basis.geometry.weighted(basis.evaluate(inputs[1], VELOCITY, points=nodes), nodes)
@@ -125,25 +128,51 @@ def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph
             u = u + 2 * np.pi * basis.evaluate(inputs[1], REMAINDER, points=nodes)
         slopes = xp.einsum("irc,ibc->rbc", basis.geometry.jacobian[:, :, 0], xp.stack([-u[1], u[0]]))
         rises = xp.einsum("srb,rbc->sc", along, slopes)
+        deficits = rises[:0, 0]
+        if inputs[2] is not None:
+            rises, deficits = _between_boxes(tables, rises, inputs[2])
         corners = graph.levelled(graph.fit(rises), tables.points)
         psi = barycentric(_element(_order(tables)).points) @ take(corners, tables.vertices)
         psi = psi + xp.einsum("nrb,rbc->nc", bubbles, slopes)
         misfits = graph.differences(corners) - rises
-        causes = ok & _causes(*constant((tables, values, graph, rises, misfits, xp.ptp(psi))))
+        causes = ok & _causes(*constant((tables, values, graph, rises, misfits, deficits, xp.ptp(psi))))
         if throw:
             causes = _refuse(causes, causes, vmap_method="broadcast_all")
         return psi * xp.where(causes.any(), np.nan, 1.0)
 
-    return isolated(stream, (tables, values.state), ok)
+    return isolated(stream, (tables, values.state, discharge), ok)
 
 
-def _causes(tables: Tables, values: Values, graph: Graph, rises: Array, misfits: Array, size: Array) -> Array:
+def _between_boxes(tables: Tables, rises: Array, discharge: Array) -> tuple[Array, Float[Array, " node"]]:
+    """For a `lumped` flow: the rises with the walls' own discharge, and each inner vertex's net outflow.
+
+    Its velocity balances the control volumes, but crosses a facet unlike its neighbour's, and a wall too.
+    """
+    signs, count, block = _ROUND[:, None] * tables.orientation, len(tables.wall_cells), tables.scalars
+    places = tables.wall_sides * rises.shape[1] + tables.wall_cells
+    on_wall, outflows = (
+        scatter(rises.size, places, values).reshape(rises.shape)
+        for values in (xp.ones(count), -discharge[:count])
+    )
+    inside = block.total(on_wall.sum(0) - on_wall) == 0
+    return xp.where(on_wall > 0, signs * outflows, rises), inside * block.total(signs * rises) / 2
+
+
+def _causes(
+    tables: Tables, values: Values, graph: Graph, rises: Array, misfits: Array, deficits: Array, size: Array
+) -> Array:
     """Which of `_CAUSES` hold. The paper's scheme leaks a little by itself, and that is no cause."""
     volumes, solved = tables.basis().geometry.volumes[0], values.inflow is not None
-    outflows = (rises[0] - rises[1] + rises[2]) * tables.orientation
+    outflows = _ROUND @ rises * tables.orientation
     net = tables.by_part(outflows)
     uneven = abs(outflows - take(net / tables.by_part(volumes), tables.parts) * volumes).sum()
     from_holes = xp.where(graph.weights == _ON_WALLS, abs(misfits), 0.0).sum() - abs(net).sum()
+    if tables.flow.lumped:  # it is the control volumes that balance
+        uneven = abs(deficits).sum()
+        net = tables.by_part(
+            (_ROUND[:, None] * rises * (graph.weights == _ON_WALLS)).sum(0) * tables.orientation
+        )
+        net = net * (not len(tables.seams))
     noise = values.least_speed * tables.length() * volumes.sum() / tables.basis().geometry.sizes.sum()
     return xp.stack(
         [

@@ -36,6 +36,7 @@ class Values(Record):
         inflow: The diffusive inflow through each boundary facet; None if the state was not solved for.
         local_inflow: The same for each unit of area, and through interfaces too. See `fluxes.local_inflow`.
         least_speed: A velocity below it is the error of rounding, or of the solver.
+        discharge, advected: Only for a `lumped` flow; see `fluxes.carried`.
     """
 
     state: State
@@ -47,6 +48,8 @@ class Values(Record):
     local_inflow: Float[Array, "scalar point wall_or_interface"]
     least_speed: Float[Array, ""]
     imbalance: Float[Array, " scalar"]
+    discharge: Float[Array, " wall_or_interface"] | None
+    advected: Float[Array, "scalar wall_or_interface"] | None
 
     @staticmethod
     def of(problem: Problem, state: State, earlier: Earlier = ()) -> tuple["Values", Audit]:
@@ -63,6 +66,7 @@ class Values(Record):
                 problem.survey(_viscosity, state), (len(basis.rule.weights), basis.cells)
             )
             viscosity = basis[SCALARS].element.projection(basis.rule) @ at_points
+        carried = fluxes.carried(problem, state) if problem.tables.flow.lumped else None
         return Values(
             state=state,
             hydrostatic=problem.hydrostatic,
@@ -73,11 +77,14 @@ class Values(Record):
             local_inflow=fluxes.local_inflow(problem, state, moments),
             least_speed=_AT_REST * constant(problem).scales().sizes(constant(state))[VELOCITY],
             imbalance=imbalance,
+            discharge=None if carried is None else carried[0],
+            advected=None if carried is None else carried[1:],
         )
 
     @staticmethod
     def bare(tables: Tables, state: Any, **others: Any) -> "Values":
         """The values of a state that was not solved for, with defaults for all but the `others`."""
+        lumped, facets = tables.flow.lumped, fluxes.facet_count(tables)
         plain: dict[str, Any] = {
             "hydrostatic": np.zeros(tables.scalars.count),
             "floating": np.ones(tables.part_count),
@@ -87,6 +94,8 @@ class Values(Record):
             "local_inflow": np.full(_local_shape(tables), np.nan),
             "least_speed": np.zeros(()),
             "imbalance": np.full(len(tables.names), np.nan),
+            "discharge": np.full(facets, np.nan) if lumped else None,
+            "advected": np.full((len(tables.names), facets), np.nan) if lumped else None,
         }
         return Values(state, **plain | others)
 
@@ -98,11 +107,19 @@ class Values(Record):
 
     def as_start(self, tables: Tables) -> "Values":
         """Shaped like those of a time step on `tables`. Fluxes that are not known there are NaN."""
-        walls, shape, local = len(tables.wall_cells), _local_shape(tables), self.local_inflow
-        if local.shape != shape:  # the mesh has other interfaces
-            local = xp.concatenate([local[..., :walls], xp.full(shape, np.nan)[..., walls:]], -1)
+        walls, facets = len(tables.wall_cells), fluxes.facet_count(tables)
+
+        def fitted(values: Array) -> Array:
+            if values.shape[-1] == facets:
+                return values
+            # The mesh has other interfaces.
+            return xp.concatenate(
+                [values[..., :walls], xp.full((*values.shape[:-1], facets - walls), np.nan)], -1
+            )
+
+        by_facet = {name: getattr(self, name) for name in ("local_inflow", "discharge", "advected")}
         inflow = xp.full((len(tables.names), walls), np.nan) if self.inflow is None else self.inflow
-        return dataclasses.replace(self, inflow=inflow, local_inflow=local)
+        return dataclasses.replace(self, inflow=inflow, **jax.tree.map(fitted, by_facet))
 
     def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
         """The fields besides the unknowns, on some cells or all."""

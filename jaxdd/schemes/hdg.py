@@ -26,17 +26,17 @@ from jaxdd.fem.quadrature import linear_extension
 from jaxdd.fem.tensors import Scalar, Vector, determinant, dot, identity, inner, outer, sym, trace
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.schemes import terms
-from jaxdd.schemes.scheme import VELOCITY, Flow
+from jaxdd.schemes.scheme import PRESSURE, VELOCITY, Flow
 from jaxdd.schemes.terms import REMAINDER, Coefficients, FacetCoefficients, WallData
 
-_PRESSURE, _FACET_PRESSURE, _FACET_VELOCITY = "pressure", "facet_pressure", "facet_velocity"
+_FACET_PRESSURE, _FACET_VELOCITY = "facet_pressure", "facet_velocity"
 _INVISCID = 1e-8  # ν/(γh²), below which the viscosity counts for nothing
 
 
 def darcy_cell_form(at: At, data: Coefficients) -> Jets:
     c, flux, gradient = data.at(at), terms.volume_flux(at), terms.velocity_gradient(at)
     force = terms.drag(at.replace({"u": flux}), c) - c.drive * terms.forces(at, c)
-    outflow = trace(gradient) if c.expansion is None else trace(gradient) - c.drive * c.expansion
+    outflow = trace(gradient) - terms.volume_supply(at, c)
     duals = terms.against_velocity(at, force, -at.p * identity(len(gradient)))
     if REMAINDER not in at.cells.fields:
         return duals | {"p": -outflow[None]}
@@ -100,7 +100,7 @@ class Darcy(Flow):
         return (
             Operator("u", VELOCITY),
             Operator("grad_u", VELOCITY, "gradient"),
-            Operator("p", _PRESSURE),
+            Operator("p", PRESSURE),
             Operator("facet_p", _FACET_PRESSURE),
             *(remainder if self.measure.degree else ()),
         )
@@ -113,7 +113,7 @@ class Darcy(Flow):
                 if self.measure.degree
                 else {}
             ),
-            _PRESSURE: Element("discontinuous", order + self.measure.degree, dim),
+            PRESSURE: Element("discontinuous", order + self.measure.degree, dim),
             _FACET_PRESSURE: FacetElement("discontinuous", order + 1 + self.measure.degree, dim),
         }
 
@@ -144,7 +144,7 @@ class Darcy(Flow):
         return xp.asarray(block.unknowns)[0, take(block.element.on_side.argmax(1), sides), cells]
 
     def force_units(self, basis: Basis) -> dict[str, Array]:
-        return {_PRESSURE: xp.ones(1), _FACET_PRESSURE: xp.ones(1)}
+        return {PRESSURE: xp.ones(1), _FACET_PRESSURE: xp.ones(1)}
 
     def output(self, name: str, at: At, convection: Scalar) -> Array:
         if name == "pressure":

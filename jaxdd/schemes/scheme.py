@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxdd._runtime.status import Faults
@@ -14,12 +15,14 @@ from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
 from jaxdd.fem.measure import CARTESIAN, Measure
+from jaxdd.fem.quadrature import Rule
 from jaxdd.fem.tensors import Scalar, Vector
 from jaxdd.model.conditions import FlowCondition
 from jaxdd.schemes.terms import Coefficients, WallData
 
 # The two fields that every pair of schemes has, of degree k + 1, and that laws read as `u` and `phi`.
 VELOCITY, SCALARS = "velocity", "scalars"
+PRESSURE = "pressure"  # a field of the flows that have no pseudostress
 EVOLVING = VELOCITY, SCALARS  # what a start gives values to; the other fields follow at each instant
 
 
@@ -52,7 +55,11 @@ class Flow(Scheme):
 
     Attributes:
         viscous: Whether it has viscous stress and inertia.
-        conserves: Whether its velocity is exactly free of divergence.
+        conserves: Whether it conserves volume exactly, in each cell or each vertex's control volume.
+        lumped: Whether it balances control volumes round the vertices. Its cells' rule is then `LUMPED`, and
+            what crosses a wall follows from that balance, and not from the velocity.
+        orders, default_order: Those that it has.
+        transports: The schemes for the scalars that go with it, if those of finite elements do not.
         needs_viscosity: Whether its stress is computed from the velocity and the viscosity.
         noise: The rounding error of its velocity, as a share of the driving speed, for each unit of γL²/ν.
         wall_fields: The fields that a wall at rest sets to zero.
@@ -61,6 +68,10 @@ class Flow(Scheme):
 
     viscous: ClassVar[bool] = True
     conserves: ClassVar[bool]
+    lumped: ClassVar[bool] = False
+    orders: ClassVar[range] = range(5)
+    default_order: ClassVar[int] = 1
+    transports: ClassVar[dict[str, type["Transport"]]] = {}
     needs_viscosity: ClassVar[bool] = False
     noise: ClassVar[float] = 0.0
     wall_fields: ClassVar[tuple[str, ...]]
@@ -105,6 +116,10 @@ class Flow(Scheme):
         """What in them may explain a failure."""
         return []
 
+    def sampled_at(self, name: str, rule: Rule) -> Float[np.ndarray, "point dim"]:
+        """The reference points at which a coefficient is read: one for each of the rule's, or for all."""
+        return rule.points
+
     def soft_values(self, dim: int) -> dict[str, Any]:
         """Values of fields whose smooth multiples cost little energy, although order 0 lacks them."""
         return {}
@@ -116,3 +131,8 @@ class Transport(Scheme):
     # Keys of a test and a trial function: the derivative that the paper's fixed point leaves out.
     lagged: ClassVar[frozenset[tuple[str, str]]]
     limits: ClassVar[bool] = False  # whether it keeps the scalars within their bounds
+
+    @abc.abstractmethod
+    def wall_integral(self, wall: Boundary, data: tuple[Any, ...]) -> Integral:
+        """Of a condition. `data` has that, the vector that selects its scalar, the prescribed speed at which
+        fluid enters if the flow is `lumped`, and the coefficients behind the wall."""

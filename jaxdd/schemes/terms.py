@@ -48,7 +48,7 @@ class Coefficients(_Data):
         level: The buoyancy counts from here. The weight of that fluid is in the hydrostatic pressure,
             but for the force `unbalanced`.
         drive: The fraction of all that moves the fluid.
-        rate: The time derivative of u is `rate * (u - earlier_u)`, and likewise for φ.
+        rate: The time derivative of u is `rate * (u - earlier_u)`, and likewise for φ and p.
         expansion: What div u must be: the wells, and what quadrature leaves of the walls' net flux.
         injection, injected: For each scalar, the wells' volume that has a value, and that times the value.
         bounds: The least and the largest value that the data allow each scalar. They may be infinite.
@@ -72,6 +72,7 @@ class Coefficients(_Data):
     unbalanced: Vector | None = None
     earlier_u: Any = None
     earlier_phi: Any = None
+    earlier_p: Any = None
     bounds: Any = None
     limiter: Any = None
 
@@ -156,6 +157,12 @@ def backflow(leaving: Scalar, c: FacetCoefficients, outlet: Scalar) -> Scalar:
 def volume_flux(at: At) -> Vector:
     """The velocity that conserves volume and carries the scalars: u, and any remainder b/r. See `hdg`."""
     return at.u + at.b * curvature(at) if REMAINDER in at.cells.fields else at.u
+
+
+def volume_supply(at: At, c: Coefficients) -> Scalar:
+    """What div u must be: the wells, less what goes into storage."""
+    pumped: Any = 0.0 if c.expansion is None else c.drive * c.expansion
+    return pumped if c.storage is None else pumped - c.rate * c.storage * (at.p[0] - c.earlier_p)
 
 
 def velocity_gradient(at: At) -> Tensor:

@@ -25,9 +25,10 @@ from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
-from jaxdd.results.states import as_initial, started_scalars
+from jaxdd.results.states import as_initial, started_scalars, with_whole_pressure
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
+from jaxdd.schemes.scheme import PRESSURE
 from jaxdd.solvers.failure import Sizes, audited, checked
 from jaxdd.solvers.options import Newton, require_count
 from jaxdd.solvers.system import System
@@ -143,7 +144,14 @@ def simulate(
     shapes = setup.shapes if callable(model) else setup
     space = space.carrying(shapes.names)
     first, system = as_initial(space, initial), System.of(space, shapes, solver.linear)
-    start, clock = _prepare(space.tables, first.time, first.values, first.history, dt, control)
+    if not shapes.stores and isinstance(initial, Mapping) and PRESSURE in initial:
+        raise ValueError(
+            "Without storage, the pressure follows from the other fields. Leave it out of initial."
+        )
+    given = first.values, first.history
+    if shapes.stores:
+        given = with_whole_pressure(space.tables, *given)
+    start, clock = _prepare(space.tables, first.time, *given, dt, control)
     observer = None
     if observe is not None:
         observer = trace(

@@ -189,7 +189,7 @@ class _Distributed(Engine):
     """PETSc's solver within iterative refinement, which checks each family whatever users' options are."""
 
     def __init__(self, pattern: Pattern):
-        self._rows, self._multigrid = _Rows(pattern), pattern.facet_pressure
+        self._rows, self._multigrid = _Rows(pattern), pattern.facet_pressure or pattern.nodal_pressure
         self._krylov: _Krylov | None = None
 
     def update(self, matrix: Matrix) -> None:

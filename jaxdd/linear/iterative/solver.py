@@ -40,7 +40,7 @@ class IterativeSolver(HostSolver):
 
     @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:
-        return pattern.has_flow and not pattern.facet_pressure
+        return pattern.viscous
 
     @classmethod
     def engine(cls, layout: Layout) -> Engine:
@@ -66,7 +66,7 @@ class _Multigrid(Engine):
         if pattern.levels:
             inverses[0] = TwoLevel(part, pattern.levels, direct.library, costs[0])
             self._lean, self._rough_tolerance = True, _VISCOUS_NEWTON_TOLERANCE
-        elif pattern.has_flow:
+        elif pattern.facet_pressure:
             facets = pattern.centroids.shape[1] + 1
             inverses[0] = multigrid.FacetMultigrid(part.local.reshape(len(part.local), facets, -1))
         self._field_split = FieldSplit(inverses)

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from jaxdd.fem.assembly import Integral
+from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import At, Jets, Operator
 from jaxdd.fem.tensors import Scalar, Vector, dot, inner
@@ -54,8 +55,8 @@ class _WallPoint:
         return entering + c.priming * diffusion
 
 
-def wall_form(at: At, data: tuple[ScalarCondition, Vector, FacetCoefficients]) -> Jets:
-    condition, unit, c = data
+def wall_form(at: At, data: tuple[ScalarCondition, Vector, None, FacetCoefficients]) -> Jets:
+    condition, unit, _, c = data
     return {"phi": -unit * condition.diffusive_inflow(_WallPoint(at, unit, c.at(at)))}
 
 
@@ -77,3 +78,6 @@ class Galerkin(Transport):
 
     def integrals(self, c: Coefficients, degree: int) -> list[Integral]:
         return [Integral(cell_form, c, degree)]
+
+    def wall_integral(self, wall: Boundary, data: tuple[Any, ...]) -> Integral:
+        return Integral(wall_form, data, wall.degree, True, wall.sides)
