@@ -15,14 +15,27 @@ _EMITTERS = "xla_cpu_use_fusion_emitters"
 _QUICK: dict[str, Any] = {_EMITTERS: False, "xla_backend_optimization_level": 1}
 # YNNPACK's fusions get some sums of products of broadcasts wrong, so it is kept to matrix products.
 _RIGHT_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# XLA drops barriers before it fuses, and then computes a sum over edges again for each edge that reads it.
+_BARRIERS = {"xla_disable_hlo_passes": "cse_barrier_expander"}
+_with_barriers: set[Callable[..., Any]] = set()
 
 
-def quick_options() -> dict[str, Any]:
+def keeping_barriers(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Marks a kernel whose `opaque` arrays are to be stored. Its derivatives keep them too."""
+    _with_barriers.add(function)
+    return function
+
+
+def _keeps_barriers(function: Any) -> bool:
+    return _keeps_barriers(function.function) if hasattr(function, "function") else function in _with_barriers
+
+
+def quick_options(function: Any = None) -> dict[str, Any]:
     """`compiler_options` for a `jax.jit`. JAX refuses to call such a function within another `jit`."""
     if not eager():
         return {}
     users = os.environ.get("XLA_FLAGS", "")
-    candidates = _QUICK | _RIGHT_SUMS
+    candidates = _QUICK | _RIGHT_SUMS | (_BARRIERS if _keeps_barriers(function) else {})
     return {name: value for name, value in candidates.items() if name not in users and _accepted(name, value)}
 
 

@@ -22,6 +22,7 @@ from jaxdd._jax.modes import numpy_shortcut
 from jaxdd._runtime import cache
 
 _KEPT = 512  # kernels in memory
+_ALIGNMENT = 64  # bytes
 _TABULATING = "numpy", "basix"  # libraries whose numbers are compiled into kernels
 
 
@@ -49,6 +50,37 @@ def compiled(function: Callable[..., PyTree], *arguments: PyTree, sparse: bool =
             taped = tape.recorded([results[i] for i in moved], [given[i] for i in varied], linear)
             results = replaced(results, moved, taped)
     return layout.unflatten(results)
+
+
+@numpy_shortcut(compiled)
+def called(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`compiled` in plain Python, and otherwise traced into the program."""
+    return function(*arguments)
+
+
+def known(function: Callable[..., PyTree], result: PyTree, *arguments: PyTree) -> PyTree:
+    """`compiled` on a tape, for a `result` that is known, and is all real."""
+    (given, structure), (values, layout) = jax.tree.flatten(arguments), jax.tree.flatten(result)
+    leaves, varied = [np.asarray(tape.value_of(leaf)) for leaf in given], places_of(map(tape.is_taped, given))
+    linear = linearized(Flat(function, structure), leaves, varied)
+    return jax.tree.unflatten(layout, tape.recorded(values, [given[place] for place in varied], linear))
+
+
+def _aligned(leaf: Any) -> Any:
+    if tape.is_taped(leaf):
+        return tape.derived(_aligned(leaf.value), leaf, lambda t: t, lambda t: t)
+    if not isinstance(leaf, np.ndarray) or (leaf.flags.c_contiguous and not leaf.ctypes.data % _ALIGNMENT):
+        return leaf
+    memory = np.empty(leaf.nbytes + _ALIGNMENT, np.uint8)
+    copy = memory[-memory.ctypes.data % _ALIGNMENT :][: leaf.nbytes].view(leaf.dtype).reshape(leaf.shape)
+    copy[...] = leaf
+    return copy
+
+
+@numpy_shortcut(lambda tree: jax.tree.map(_aligned, tree))
+def resident(tree: PyTree) -> PyTree:
+    """For arrays that many launches take: aligned, so that XLA reads them in place."""
+    return tree
 
 
 def linearized(
@@ -97,14 +129,14 @@ def _reached(derivative: Derivative, types: Any) -> tuple[int, ...]:
 def _executable(function: Callable[..., PyTree], types: Any) -> executables.Executable:
     where = cache.folder()
     if where is None or (digest := description.digest((function, types))) is None:
-        return executables.compile_for(function, types, quick_options())
+        return executables.compile_for(function, types, quick_options(function))
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _TABULATING]
     key = hashlib.sha256(repr((digest, versions, executables.compiler())).encode()).hexdigest()
     if (content := cache.read(where, key)) and (
         kept := executables.from_bytes(content, HostFunction.prepare_all)
     ):
         return kept
-    executable = executables.compile_for(function, types, quick_options(), to_keep=True)
+    executable = executables.compile_for(function, types, quick_options(function), to_keep=True)
     if (content := executables.to_bytes(executable)) is not None:
         cache.write(where, key, content)
     return executable

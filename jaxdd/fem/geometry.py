@@ -98,15 +98,21 @@ class Geometry(Record):
         return xp.concatenate([1 - reference.sum(0, keepdims=True), reference])
 
     @property
-    def slopes(self) -> list[Float[Array, "dim 1 cell"]]:
-        """The gradient of each vertex's hat function."""
-        return [-functools.reduce(operator.add, self.inverse), *self.inverse]
+    def slopes(self) -> list[list[Float[Array, "1 cell"]]]:
+        """The gradient of each vertex's hat function. Its components are apart, so that XLA stores none."""
+        rows = [[self.inverse[i, j] for j in range(self.dim)] for i in range(self.dim)]
+        return [[-functools.reduce(operator.add, column) for column in zip(*rows, strict=True)], *rows]
 
     @property
-    def edges(self) -> list[Float[Array, "dim 1 cell"]]:
-        """From the first to the second of each pair of `edge_vertices`."""
-        spans = self.jacobian.swapaxes(0, 1)
-        return [spans[b - 1] - spans[a - 1] if a else spans[b - 1] for a, b in edge_vertices(self.dim)]
+    def edges(self) -> list[list[Float[Array, "1 cell"]]]:
+        """Likewise the vector from the first to the second of each pair of `edge_vertices`."""
+        spans = [[self.jacobian[i, j] for i in range(self.dim)] for j in range(self.dim)]
+        return [
+            [end - start for start, end in zip(spans[a - 1], spans[b - 1], strict=True)]
+            if a
+            else spans[b - 1]
+            for a, b in edge_vertices(self.dim)
+        ]
 
     @property
     def _outward(self) -> Float[Array, "dim side cell"]:

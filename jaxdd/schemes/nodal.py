@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.arrays import opaque, take, xp
 from jaxdd._runtime.status import Faults
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
@@ -51,8 +51,10 @@ def at_centroid(at: At) -> At:
 
 def conductances(geometry: Geometry, conductivity: Array) -> Edges:
     """A cell's part in those of its edges, −∇λ_a·K∇λ_b, for each unit of its volume."""
-    slopes = geometry.slopes
-    fluxes = [times(conductivity, slope) for slope in slopes]
+    slopes, axes = geometry.slopes, range(geometry.dim)
+    if conductivity.ndim == 2:
+        return [-conductivity * inner(slopes[a], slopes[b]) for a, b in edge_vertices(geometry.dim)]
+    fluxes = [[inner([conductivity[i, j] for j in axes], slope) for i in axes] for slope in slopes]
     return [-inner(slopes[a], fluxes[b]) for a, b in edge_vertices(geometry.dim)]
 
 
@@ -80,7 +82,7 @@ def cell_velocity(geometry: Geometry, inflows: Edges) -> Vector:
 
     From the pressure's gradient instead, flat tetrahedra would get a false vertical velocity.
     """
-    return -_total([inflow * edge for inflow, edge in zip(inflows, geometry.edges, strict=True)])
+    return xp.stack(opaque([-inner(inflows, lengths) for lengths in zip(*geometry.edges, strict=True)]))
 
 
 def box_volumes(geometry: Geometry) -> Float[Array, "vertex cell"]:
@@ -171,9 +173,9 @@ class _WallVertex:
         self.value, self.normal, self.entering = value, normal, entering
 
 
-def lumped_inflow(condition: ScalarCondition, values: Array, normal: Vector, entering: Scalar) -> Array:
+def lumped_inflow(condition: ScalarCondition, values: Any, normal: Vector, entering: Scalar) -> Array:
     """For each vertex, a condition's inflow at the points of a wall if all had that vertex's value."""
-    return stack([condition.diffusive_inflow(_WallVertex(value[None], normal, entering)) for value in values])
+    return stack([condition.diffusive_inflow(_WallVertex(value, normal, entering)) for value in values])
 
 
 @functools.cache
@@ -182,7 +184,9 @@ def _wall_form(degree: int) -> Callable[[At, Any], Jets]:
         (condition, unit, entering, c), field = data, at.cells.fields[SCALARS]
         _ = at.phi  # so that the Jacobian has its columns
         priming = c.priming * inner(unit, c.at(at).diffusivity.means) / c.length
-        inflows = lumped_inflow(condition, inner(unit, field.values), at.n, c.drive * entering + priming)
+        inflows = lumped_inflow(
+            condition, inner(unit, field.values)[:, None], at.n, c.drive * entering + priming
+        )
         # The polynomial on each facet that has the lumped moments.
         points, weights = facet_rule(field.element.dim, degree)
         table = field.element.tabulate("value", points)[0] * weights[:, None]
