@@ -44,6 +44,8 @@ class Factor(NamedTuple):
 
 
 def eliminate(cells: CellMatrices) -> Eliminated:
+    if not cells.ii.shape[-1]:
+        return Eliminated(*cells)
     # B and C are each multiplied by one triangle of A⁻¹. Products with A⁻¹ itself would square the condition
     # number, which a large stabilisation κ₂ makes 1e8 or more.
     upper, lower = inverse_factors(cells.ii)
@@ -77,13 +79,15 @@ class Condensed(Record):
         groups: list[int],
         centroids: np.ndarray,
         levels: Callable[[], Levels] | None = None,
+        size: int | None = None,
     ) -> "Condensed":
         """For the solver of that name. `groups` has one entry for each block; see `Pattern`.
+        Vectors end with the last block, unless they have that `size`.
 
         What the solver keeps on the host is freed when the result is dropped.
         """
         interior, shared = split_unknowns(blocks)
-        used, inside = np.zeros((2, blocks[-1].stop), bool)
+        used, inside = np.zeros((2, size or blocks[-1].stop), bool)
         used[shared] = inside[interior] = True
         skeleton, outside, shared = (
             np.flatnonzero(used),

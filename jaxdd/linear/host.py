@@ -100,6 +100,7 @@ class HostSolver(LinearSolver):
 
     @classmethod
     def plan(cls, pattern: Pattern) -> Self:
+        cls.require_library()
         if pattern.unknowns.max() > MOST_ENTRIES:
             raise TooLarge(f"The solvers can index {MOST_ENTRIES:,} unknowns. {SMALLER}")
         types = np.int32, float, np.int32, np.int32, bool, bool

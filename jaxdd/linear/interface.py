@@ -108,6 +108,10 @@ class LinearSolver(Record, abc.ABC):
         """Do all that depends on the pattern alone."""
 
     @classmethod
+    def require_library(cls) -> None:
+        """Raise ImportError, with the way to install it, if a library that it needs is missing."""
+
+    @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:
         """Whether `plan` reads `Pattern.levels`, which take time to find."""
         return False

@@ -9,7 +9,7 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +19,6 @@ from jaxdd._runtime.memory import SMALLER, require_memory
 from jaxdd.linear.blocks import Rows
 from jaxdd.linear.direct.factors import Factorisation
 from jaxdd.linear.direct.solver import DirectSolver
-from jaxdd.linear.interface import Pattern
 
 _ANALYSE, _FACTORISE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _UNSYMMETRIC, _SYMMETRIC = 11, -2
@@ -30,6 +29,7 @@ _SCALING, _MATCHING = 10, 12
 _FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 16, 23, 27, 34, 36
 # From this many rows on, merging those of equal sparsity more than halves the analysis's time and memory.
 _LEAST_MERGED = 2000
+_LEAST_THREADED = 30_000  # entries. With fewer, waking a second thread takes longer than a solve
 
 
 def _load(package: str, pattern: str) -> Any:
@@ -124,12 +124,15 @@ class Pardiso(Factorisation):
             # Idle OpenMP threads would otherwise spin on the cores that XLA needs next.
             self._openmp.kmp_set_blocktime(0)
         error = ctypes.c_int64()
+        threads = self._mkl.MKL_Set_Num_Threads_Local(1) if len(self._indices) < _LEAST_THREADED else None
         self._mkl.pardiso_64(
             *(address(self._handle), integer(1), integer(1), integer(self._kind), integer(phase)),
             *(integer(len(self._indptr) - 1), *map(address, (self._values, self._indptr, self._indices))),
             *(None, integer(1 if rhs is None else len(rhs)), address(self._options), integer(0)),
             *(address(rhs), address(solution), ctypes.byref(error)),
         )
+        if threads is not None:
+            self._mkl.MKL_Set_Num_Threads_Local(threads)
         if error.value in _OUT_OF_MEMORY:
             raise TooLarge(f"PARDISO ran out of memory. {SMALLER}")
         if error.value not in (0, _ZERO_PIVOT):
@@ -147,10 +150,9 @@ class PardisoSolver(DirectSolver):
     library: ClassVar[type[Factorisation]] = Pardiso
 
     @classmethod
-    def plan(cls, pattern: Pattern) -> Self:
+    def require_library(cls) -> None:
         if not available():
             raise ImportError(
                 'linear="pardiso" needs Intel\'s MKL: pip install mkl (x86-64 Linux and Windows only). '
                 'Elsewhere use linear="auto".'
             )
-        return super().plan(pattern)

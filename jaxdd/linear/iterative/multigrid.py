@@ -54,7 +54,7 @@ class FacetMultigrid(FamilyInverse):
         self._gather = scipy.sparse.csr_array(self._spread.T * np.sign(free.diagonal()))
         coarse = self._gather @ (free @ self._spread)
         coarse = coarse + scipy.sparse.diags_array(1.0 * (coarse.diagonal() == 0))
-        self._coarse, self._stacks = _cycle(coarse), self._factorise_stacks(coarse)
+        self._coarse, self._stacks = cycle(coarse), self._factorise_stacks(coarse)
         # Block Jacobi is sure to converge only if damped, by two over the blocks that meet in a cell.
         self._damping = 1.0
         if self._diverges():
@@ -105,8 +105,8 @@ class TransportMultigrid(FamilyFactor):
 
         @functools.cache
         def cycles(transpose: bool) -> Operator:
-            cycle = _cycle(_upwinded(unscale @ (free.T if transpose else free) @ unscale))
-            return lambda rhs: natural * cycle(natural * rhs)
+            one = cycle(upwinded(unscale @ (free.T if transpose else free) @ unscale))
+            return lambda rhs: natural * one(natural * rhs)
 
         if contracts(_CONTRACTION, free, cycles(False), _TRIALS):
             self._cycles, self.tolerated, self.linear_to = cycles, 0.0, 0.0
@@ -118,13 +118,13 @@ class TransportMultigrid(FamilyFactor):
         return self._cycles(transpose)(rhs) if self._cycles else super().apply(rhs, transpose)
 
 
-def _upwinded(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+def upwinded(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """Algebraic upwinding where the skew part outweighs the symmetric, or Gauss-Seidel would diverge."""
     diffusion = (abs(matrix - matrix.T) - abs(matrix + matrix.T)).maximum(0) / 2
     return matrix - diffusion + scipy.sparse.diags_array(diffusion.sum(axis=1))
 
 
-def _cycle(matrix: scipy.sparse.sparray) -> Operator:
+def cycle(matrix: scipy.sparse.sparray) -> Operator:
     """A V-cycle of Ruge-Stüben multigrid. Without its second pass, it fails on rough coefficients."""
     import pyamg
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 from jaxtyping import Float
 
 from jaxdd._runtime import processes
@@ -33,6 +34,8 @@ _OF_FLOW = _MULTIGRID | {
     "pc_gamg_aggressive_coarsening": 0,
 }
 _OF_SCALAR = _MULTIGRID | {"mg_levels_pc_type": "bjacobi", "pc_gamg_agg_nsmooths": 0}
+_INNER_TOLERANCE = 1e-5  # of a `SparseSolver`, whose caller iterates on it
+_OF_PRESSURE = _OF_FLOW | {"ksp_type": "cg", "ksp_max_it": 200, "ksp_rtol": _INNER_TOLERANCE}
 
 
 @functools.cache
@@ -59,8 +62,12 @@ class PetscSolver(HostSolver):
     may_stall: ClassVar[bool] = True
 
     @classmethod
-    def plan(cls, pattern: Pattern) -> Self:
+    def require_library(cls) -> None:
         _library()
+
+    @classmethod
+    def plan(cls, pattern: Pattern) -> Self:
+        cls.require_library()
         with processes.together(
             "number a mesh", [*pattern.unknowns.shape, abs(pattern.centroids).sum()]
         ) as world:
@@ -226,6 +233,43 @@ class _Distributed(Engine):
             if (rows.norms(defect) <= tolerance * rows.norms(rows.terms(cells, x) + abs(rhs))).all():
                 return x
         return np.full_like(rhs, np.nan)
+
+
+class SparseSolver:
+    """An approximate solve with a matrix that every process has whole. Each takes a band of its rows."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array, scaling: Vector, symmetric: bool):
+        petsc = _library()
+        with processes.together("prepare a linear solve", [abs(matrix.data).sum()]) as world:
+            petsc.garbage_cleanup(world)
+            self._order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            self._own = np.array_split(self._order, world.size)[world.rank]
+            rows, size = matrix[self._own][:, self._order], (len(self._own), len(self._order))
+            rows.sort_indices()
+            arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
+            operator = petsc.Mat().createAIJ((size, size), csr=arrays, comm=world)
+            self._x, self._b = operator.createVecs()
+            constants = operator.createVecRight()
+            constants.array[:] = 1 / np.where(scaling > 0, scaling, np.inf)[self._own]
+            constants.normalize()
+            operator.setNearNullSpace(petsc.NullSpace().create(vectors=[constants], comm=world))
+            self._options = _OF_PRESSURE if symmetric else _KRYLOV | _SCHWARZ | {"ksp_rtol": _INNER_TOLERANCE}
+            self._solver, self._symmetric = petsc.KSP().create(world), symmetric
+            self._solver.setOperators(operator)
+            with _by_default(self._options):
+                self._solver.setFromOptions()
+
+    def solve(self, rhs: Vector, transpose: bool) -> Vector:
+        with (
+            processes.together("solve a linear system", [transpose, abs(rhs).sum()]),
+            _by_default(self._options),
+        ):
+            self._b.array[:], x = rhs[self._own], np.zeros_like(rhs)
+            (self._solver.solveTranspose if transpose and not self._symmetric else self._solver.solve)(
+                self._b, self._x
+            )
+            x[self._own] = self._x.array_r
+            return _sum(x)
 
 
 def _sum(part: Vector) -> Vector:

@@ -1,7 +1,7 @@
 """GMRES on multilevel preconditioners, for meshes whose factors would be too large."""
 
 import contextlib
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -33,10 +33,9 @@ class IterativeSolver(HostSolver):
     may_stall: ClassVar[bool] = True
 
     @classmethod
-    def plan(cls, pattern: Pattern) -> Self:
+    def require_library(cls) -> None:
         if not multigrid.available():
             raise ImportError(f'linear="iterative" needs pyamg. {multigrid.INSTALL}')
-        return super().plan(pattern)
 
     @classmethod
     def needs_levels(cls, pattern: Pattern) -> bool:

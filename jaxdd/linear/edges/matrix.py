@@ -1,0 +1,97 @@
+"""A matrix by its edges, and Jacobi's BiCGStab for one that its diagonal dominates."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxdd._jax.arrays import opaque, take
+from jaxdd.fem.graph import Graph
+from jaxdd.fem.tensors import ratio
+
+Vector = Float[Array, " vertex"]
+
+_POINTWISE = 1e-3  # the norm of a residual is at least this share of its largest effect on any vertex
+
+
+class EdgeMatrix(NamedTuple):
+    """The map from x to `excess` x_i − Σ_j w_ij (x_j − x_i).
+
+    Attributes:
+        weights: w in the row of each edge's first vertex, and in that of its second. One stands for both.
+        free: A solve is for these unknowns, and leaves the others at zero.
+    """
+
+    excess: Vector
+    weights: tuple[Float[Array, " edge"], ...]
+    free: Bool[Array, " vertex"]
+
+    def times(self, graph: Graph, x: Vector) -> Vector:
+        rises = graph.rises(x)
+        return self.excess * x - graph.ends.total([self.weights[0] * rises, -self.weights[-1] * rises])
+
+
+class _Iterate(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    rho: Array
+    size: Array
+    number: Array
+
+
+def bicgstab(
+    graph: Graph, matrix: EdgeMatrix, rhs: Vector, transpose: bool, aim: tuple[Array, float, float], most: int
+) -> tuple[Vector, Bool[Array, ""]]:
+    """The solution, and whether it met its aim in so many iterations (van der Vorst's method).
+
+    The residual over the `excess` bounds the error. Its root mean square must fall to `aim[0]`, but at
+    least by the factor `aim[2]`, and need not by more than `aim[1]`. The residuals of the result sum to zero,
+    so that it conserves whatever the aim.
+    """
+    own = graph.ends.by_slot(matrix.weights)
+    diagonal = matrix.excess + functools.reduce(operator.add, own)
+    beside = graph.ends.by_slot(matrix.weights[::-1]) if transpose else own
+    scale = matrix.free / diagonal
+    beside = opaque([scale * row for row in beside])
+    neighbours = opaque(list(graph.neighbours))
+    norms = (
+        jnp.sqrt(jnp.maximum(matrix.excess / matrix.excess.sum(), _POINTWISE**2)) * diagonal / matrix.excess
+    )
+
+    def product(x: Vector) -> Vector:
+        return functools.reduce(
+            operator.sub, (w * take(x, k) for w, k in zip(beside, neighbours, strict=True)), x
+        )
+
+    def quotient(a: Array, b: Array) -> Array:
+        return a / jnp.where(b == 0, jnp.inf, b)
+
+    def advance(last: _Iterate) -> _Iterate:
+        image = product(last.direction)
+        alpha = quotient(last.rho, first @ image)
+        half = opaque(last.residual - alpha * image)
+        turned = product(half)
+        omega = quotient(turned @ half, turned @ turned)
+        residual = half - omega * turned
+        rho = first @ residual
+        direction = residual + quotient(rho * alpha, last.rho * omega) * (last.direction - omega * image)
+        x = last.x + alpha * last.direction + omega * half
+        return _Iterate(
+            x, residual, direction, rho, (weighed := opaque(norms * residual)) @ weighed, last.number + 1
+        )
+
+    # In units of the first residual, so that no square underflows.
+    unit = abs(scale * rhs).max()
+    first = ratio(scale * rhs, unit)
+    size = (weighed := opaque(norms * first)) @ weighed
+    enough = jnp.clip(ratio(aim[0], unit) ** 2, aim[1] ** 2 * size, aim[2] ** 2 * size)
+    start = _Iterate(jnp.zeros_like(first), first, first, first @ first, size, jnp.int32(0))
+    end = jax.lax.while_loop(lambda it: (it.size > enough) & (it.number < most), advance, start)
+    x = end.x
+    if not transpose:
+        x += abs(x) * quotient(diagonal @ end.residual, diagonal @ product(opaque(abs(x))))
+    return unit * x, end.size <= enough
