@@ -1,0 +1,242 @@
+"""A nodal problem as a network: conductances along the edges, and capacities and supplies at the vertices.
+
+What no law decides is summed over the cells once. The rest is summed in each step, at extrapolated scalars.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxdd._jax.arrays import opaque, scatter, take, xp
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.geometry import Geometry
+from jaxdd.fem.graph import Graph
+from jaxdd.fem.jets import At, Cells
+from jaxdd.fem.quadrature import LUMPED, cell_rule
+from jaxdd.fem.tensors import Vector, inner, trace
+from jaxdd.model.evaluation import is_law, resolve
+from jaxdd.model.table import DECLARED
+from jaxdd.problem.problem import Problem, range_faults
+from jaxdd.schemes import nodal
+from jaxdd.schemes.scheme import PRESSURE, SCALARS, Flow
+from jaxdd.schemes.terms import Coefficients
+
+OnEdges = Float[Array, " edge"]
+OnVertices = Float[Array, " vertex"]
+Scalars = Float[Array, "scalar vertex"]
+
+_WEIGHT = "alpha", "gravity", "force", "buoyancy"
+
+
+class Drag(NamedTuple):
+    """Each cell's part in the conductance of its edges, for each unit of its volume, and their sums."""
+
+    shares: nodal.Edges
+    conductances: OnEdges
+
+
+class Diffusion(NamedTuple):
+    """The conductances of each scalar that is solved for, and those of the Dufour and Soret effects."""
+
+    own: dict[int, OnEdges]
+    cross: list[OnEdges] | None
+
+
+class Held(NamedTuple):
+    """The vertices that a field is solved for, and its values at the others."""
+
+    free: Bool[Array, "*scalar vertex"]
+    values: Float[Array, "*scalar vertex"]
+
+
+class Network(Record):
+    """The terms of a `Problem` on a `Graph`.
+
+    Attributes:
+        rows: The scalars that are solved for.
+        coefficients: Those of the problem that are read in each step.
+        sums: The terms that no law decides, by the name of their coefficient.
+        descent, push: Gravity and the force along each edge, if they and α are the same everywhere.
+        delivered: The volume from wells and prescribed walls.
+        supply, loss: The walls and the wells give each scalar `supply` − `loss` φ.
+        inlets, brought: See `WallNodes`.
+    """
+
+    graph: Graph
+    geometry: Geometry
+    nodes: Int[Array, "vertex cell"]
+    flow: Flow = static()
+    rows: tuple[int, ...] = static()
+    coefficients: Coefficients
+    sums: dict[str, Any]
+    lengths: OnEdges
+    descent: OnEdges | None
+    push: OnEdges | None
+    pressure: Held
+    scalars: Held
+    delivered: OnVertices
+    supply: Scalars
+    loss: Scalars
+    inlets: Scalars | None
+    brought: Scalars | None
+
+    @staticmethod
+    def of(problem: Problem, graph: Graph) -> "Network":
+        basis, c, walls, wall_nodes = problem.basis, problem.coefficients, problem.walls, problem.wall_nodes
+        assert wall_nodes is not None
+        block, behind = basis[SCALARS], walls.boundary.basis[SCALARS]
+        boxes = nodal.box_volumes(basis.geometry)
+
+        def in_boxes(values: Any) -> Any:
+            return 0.0 if values is None else block.total(values * boxes)
+
+        def along(vector: Any) -> OnEdges:
+            """Of a vector that is the same everywhere, or else the length."""
+            parts = (inner(e, e) ** 0.5 if vector is None else inner(vector, e) for e in basis.geometry.edges)
+            return take(xp.concatenate(list(parts)).ravel(), graph.cells.places[0])
+
+        forces = [c.force, *([] if c.unbalanced is None else [c.unbalanced])]
+        uniform = not any(is_law(x) or x.shape[-2:] != (1, 1) for x in (c.alpha, c.gravity, *forces))
+        supply, loss = _wall_terms(problem)
+        network = Network(
+            graph=graph,
+            geometry=basis.geometry,
+            nodes=block.nodes,
+            flow=problem.tables.flow,
+            rows=block.solved,
+            coefficients=c,
+            sums={},
+            lengths=along(None),
+            descent=along(c.gravity) if uniform else None,
+            push=along(sum(forces)) if uniform else None,
+            pressure=Held(~basis[PRESSURE].of(problem.fixed)[0], basis[PRESSURE].of(problem.prescribed)[0]),
+            scalars=Held(~block.of(problem.fixed), block.of(problem.prescribed)),
+            delivered=behind.total(wall_nodes.delivered) + in_boxes(c.expansion),
+            supply=supply + in_boxes(c.injected),
+            loss=loss + in_boxes(c.injection),
+            inlets=behind.total(wall_nodes.inlets) if wall_nodes.any_inlet else None,
+            brought=behind.total(wall_nodes.brought) if wall_nodes.any_inlet else None,
+        )
+        sums: dict[str, Any] = {"gamma": network.drag, "diffusivity": network.diffusion}
+        sums = {name: make(None) for name, make in sums.items() if name not in c.laws}
+        lumped = {name: c.given[name] for name in ("capacity", "storage", "source") if name not in c.laws}
+        sums |= {name: in_boxes(values) for name, values in lumped.items()}
+        given = {name: value if is_law(value) or name in _WEIGHT else None for name, value in c.given.items()}
+        unread = dict.fromkeys(
+            ("expansion", "injection", "injected", "earlier_u", "earlier_phi", "earlier_p")
+        )
+        kept = dataclasses.replace(c, given=given, **unread, bounds=None, limiter=None)  # type: ignore[arg-type]
+        return dataclasses.replace(network, sums=sums, coefficients=kept)
+
+    def at(self, phi: Scalars, velocity: Vector | None = None) -> At:
+        """The vertices of each cell, for the laws to read."""
+        geometry, shape = self.geometry, (self.geometry.dim, *self.nodes.shape)
+        at = Cells(geometry, {}, ()).at(cell_rule(geometry.dim, LUMPED).points)
+        u = xp.broadcast_to(0.0 if velocity is None else velocity, shape)
+        return at.replace({"phi": take(phi, self.nodes), "u": u})
+
+    def drag(self, at: At | None) -> Drag:
+        if "gamma" in self.sums:
+            return self.sums["gamma"]
+        centre: Any = at and nodal.at_centroid(at)
+        shares = nodal.conductances(self.geometry, nodal.mobility(centre, self.coefficients.at(centre)))
+        return Drag(shares, self._on_edges(shares))
+
+    def diffusion(self, at: At | None) -> Diffusion:
+        if "diffusivity" in self.sums:
+            return self.sums["diffusivity"]
+        k = resolve(self.coefficients.diffusivity, at and nodal.at_centroid(at))  # type: ignore[arg-type]
+
+        def conductances(coefficient: Array) -> OnEdges:
+            return self._on_edges(nodal.conductances(self.geometry, coefficient))
+
+        cross = None if k.cross is None else [conductances(entry) for entry in k.cross]
+        return Diffusion({row: conductances(k.own[row]) for row in self.rows}, cross)
+
+    def lumped(self, name: str, at: At) -> Array:
+        """The "capacity", "storage" or "source" of each control volume."""
+        if name in self.sums:
+            return self.sums[name]
+        return self._on_vertices(resolve(self.coefficients.given[name], at))
+
+    def reaction_slopes(self, at: At, column: int) -> Scalars:
+        """The derivative of each scalar's source by one scalar."""
+
+        def source(phi: Array) -> Array:
+            return self.lumped("source", at.replace({"phi": phi}))
+
+        unit = np.eye(len(at.phi))[column, :, None, None]
+        return jax.jvp(source, (at.phi,), (jnp.broadcast_to(unit, at.phi.shape),))[1]
+
+    def weights(self, phi: Scalars, at: At) -> tuple[Any, nodal.Edges | None]:
+        """By how much the pressure of a fluid at rest rises: along each edge, or else in each cell."""
+        c = self.coefficients
+        if self.descent is None or self.push is None:
+            return 0.0, nodal.weights_along(at, c.at(at))
+        weighed = phi[:, None] if c.buoyancy is None else c.buoyancy.at(at.replace({"phi": phi[:, None]}))
+        return self.descent * self.graph.means(inner(c.alpha, weighed - c.level)[0]) + self.push, None
+
+    def falling(self, drag: Drag, weights: tuple[Any, nodal.Edges | None]) -> OnEdges:
+        """The inflows that those weights drive without a pressure."""
+        if weights[1] is None:
+            return -drag.conductances * weights[0]
+        return -self._on_edges(
+            [share * weight for share, weight in zip(drag.shares, weights[1], strict=True)]
+        )
+
+    def velocity(self, drag: Drag, weights: tuple[Any, nodal.Edges | None], pressure: OnVertices) -> Vector:
+        drops = self.graph.cells.spread(self.graph.rises(pressure) - weights[0])
+        if weights[1] is not None:
+            drops = [drop - weight for drop, weight in zip(drops, weights[1], strict=True)]
+        return nodal.cell_velocity(self.geometry, [a * b for a, b in zip(drag.shares, drops, strict=True)])
+
+    def faults(self, at: At) -> Faults:
+        """In the laws. Whether a diffusivity is definite takes long to find, so only its sign is tested."""
+        c, faults = self.coefficients, Faults()
+        centre = nodal.at_centroid(at)
+        for name in c.laws:
+            if name == "diffusivity":
+                own = c.at(centre).diffusivity.own
+                for least in (
+                    opaque(k if k.ndim == 2 else trace(k)).min() for k in map(own.__getitem__, self.rows)
+                ):
+                    faults += [
+                        (Status.not_finite(name), jnp.isnan(least)),
+                        (Status.BAD_DIFFUSIVITY, least <= 0),
+                    ]
+            elif name == "gamma":
+                faults += [*range_faults(self.flow, c.at(centre), [name]), *self.flow.faults(c.at(centre))]
+            elif name in DECLARED:
+                faults += range_faults(self.flow, c.at(at), [name])
+        return faults
+
+    def _on_edges(self, parts: nodal.Edges) -> OnEdges:
+        return self.graph.cells.total([(part * self.geometry.volumes)[0] for part in parts])
+
+    def _on_vertices(self, values: Array) -> Array:
+        return scatter(len(self.delivered), self.nodes, values * nodal.box_volumes(self.geometry))
+
+
+def _wall_terms(problem: Problem) -> tuple[Scalars, Scalars]:
+    """The `supply` and the `loss` by conditions that are linear in their scalar."""
+    walls, supplies, losses = problem.walls, [], []
+    for patches in walls.scalars:
+        supply = loss = xp.zeros(problem.basis[SCALARS].count)
+        for patch in (patch for patch in patches if not patch.condition.prescribes):
+            condition, wall = patch.condition, patch.wall
+            level = condition.imposed if condition.anchors else xp.zeros((1, 1))
+            step = 1 + abs(level)
+            there, below = nodal.lumped_inflow(
+                condition, [level, level - step], wall.normals, walls.entering(patch)
+            )
+            slope, total = (below - there) / step, wall.basis[SCALARS].total
+            supply = supply + total(wall.moments(SCALARS, there + slope * level))
+            loss = loss + total(wall.moments(SCALARS, slope))
+        supplies.append(supply)
+        losses.append(loss)
+    return xp.stack(supplies), xp.stack(losses)
