@@ -33,6 +33,9 @@ CHOICES = {  # an entry that is repeated is drawn more often
     "start": ["zero", "zero", "pattern"],
     "further": ["none", "none", "none", "tracers", "active"],
     "body": ["plane", "plane", "plane", "revolved"],
+    "nodal": [False, False, False, True],
+    "split": [False, True],
+    "storage": [False, False, True],
 }
 STEPS, DT = 3, 0.05
 
@@ -60,6 +63,12 @@ class Draw:
 
     def __init__(self, seed):
         vars(self).update(choices(seed))
+        if self.nodal:
+            self.flow, self.grid = "nodal", (self.grid[0], 0)
+        self.viscous = self.flow not in ("darcy", "nodal")
+        self.storage &= not self.viscous and self.time != "steady"
+        if self.split and self.time == "euler":
+            self.time = "bdf2"
         if self.flow == "pseudostress":  # which takes no wells
             self.wells = "none"
         if self.solute == "absent" and (
@@ -124,6 +133,7 @@ class Draw:
             source=self._source(theta),
             wells=self.pumps(theta),
             scalars=self._further(theta, pulse),
+            storage=1e-3 * theta / self.speed**2 if self.storage else None,
             **self._drag(theta),
         ).replace(**self._fluid(theta))
 
@@ -135,6 +145,8 @@ class Draw:
         if self.start == "pattern":
             start = {"temperature": lambda x: self.offset + theta * (x[-1] / self.length) ** 2}
         options = {"tolerance": 0.05} if self.time == "chosen" else {"scheme": self.time}
+        if self.split:
+            options["scheme"] = "split"
         run = jaxdd.simulate(
             space,
             functools.partial(self.model, theta),
@@ -264,7 +276,7 @@ class Draw:
         return {
             "plain": {},
             "viscosity": {}
-            if self.flow == "darcy"
+            if not self.viscous
             else {"viscosity": lambda phi: nu * theta * jnp.exp(self.offset / 2 - phi[0] / 2)},
             "buoyancy": {"buoyancy": lambda phi: (jnp.tanh(theta * (phi[0] - self.offset)), phi[1])},
             "capacity": {

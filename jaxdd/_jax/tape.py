@@ -167,6 +167,11 @@ def linearize(
     return jax.tree.unflatten(structure, map(value_of, results)), linear
 
 
+def is_nothing(vectors: np.ndarray) -> bool:
+    """Whether they are the zeros, which take no memory, of what a sweep has not reached."""
+    return not any(vectors.strides) and not (vectors.size and vectors.flat[0])
+
+
 def _sweep(
     maps: list[Any], sources: list[_Slot], targets: list[_Slot], reverse: bool, seeds: Vectors
 ) -> Vectors:
@@ -179,7 +184,9 @@ def _sweep(
                 vectors[slot] = vectors[slot] + part if slot in vectors else part
 
     def read(slots: list[_Slot]) -> Vectors:
-        return [vectors[slot] if slot in vectors else np.zeros((count, *slot.shape)) for slot in slots]
+        return [
+            vectors[slot] if slot in vectors else np.broadcast_to(0.0, (count, *slot.shape)) for slot in slots
+        ]
 
     add(sources, seeds)
     for before, after, apply in maps:

@@ -224,6 +224,13 @@ class Status(enum.IntEnum):
         'the mesh at the front, approach the state with simulate, or use transport="galerkin".',
     )
 
+    SPLIT_DIVERGED = (
+        68,
+        "The split step gave values that are not finite. Its steps are too long for the splitting, or a law "
+        "or its slope is NaN at values that the scalars take. Give simulate a tolerance, or use "
+        'scheme="bdf2".',
+    )
+
     GAMMA_NOT_FINITE = _not_finite(100, "gamma")
     VISCOSITY_NOT_FINITE = _not_finite(101, "viscosity")
     ALPHA_NOT_FINITE = _not_finite(102, "alpha")

@@ -24,6 +24,7 @@ from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 
 _UNIFORM = 1e-6  # a spread below this share of the size by which the solver measures it is its error
+_OF_VALUE = 1e-3  # of a scalar's largest value: the least size by which the solver measures it
 _OF_DIFFUSION = 0.1  # what passes through is at least this share of what diffuses within
 
 
@@ -91,7 +92,6 @@ class Audit(Record):
         missed = resolution.missed_source(problem, state)
         cancelled = (typical.decay * noise + typical.feeding @ noise) * volume
         limiter = problem.coefficients.limiter
-        width = xp.where(xp.isfinite(high - low), high - low, spread)
         return Audit(
             unbalanced=Share(varies * budget.part, through),
             stirred=Share(varies * stirred, through),
@@ -99,7 +99,7 @@ class Audit(Record):
             rough=Share(varies * rough.part, varies * rough.whole),
             missed=Share(missed.part, missed.whole + cancelled),
             leaked=leaked,
-            overshoot=varies * ratio(xp.maximum(xp.maximum(largest - high, low - least), 0), width),
+            overshoot=varies * overshoot(nodes, low, high),
             locking=locking,
             smoothing=none.smoothing if limiter is None else limiter.smoothing[0, 0],
             omissions=Omissions.of(problem, state, crossed),
@@ -146,6 +146,13 @@ class Audit(Record):
         return sizes | {
             fault(row): each[row] for fault, each in by_scalar for row in range(len(tables.names))
         }
+
+
+def overshoot(nodes: Float[Array, "scalar node"], low: Array, high: Array) -> Float[Array, " scalar"]:
+    least, largest = nodes.min(1), nodes.max(1)
+    width = xp.where(xp.isfinite(high - low), high - low, largest - least)
+    beyond = xp.maximum(largest - high, low - least)
+    return ratio(beyond * (beyond > _UNIFORM * _OF_VALUE * xp.maximum(largest, -least)), width)
 
 
 def _frozen(problem: Problem, state: State, locks: bool) -> Problem:

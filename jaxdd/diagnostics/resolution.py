@@ -33,16 +33,17 @@ def roughness(problem: Problem, state: State) -> Share:
     """
     basis, scalars, diffusivity = problem.basis, problem.basis[SCALARS], problem.coefficients.diffusivity
     diffusivity = jax.tree.map(lambda k: k.mean(-2, keepdims=True), Diffusivity(diffusivity.own))
-    gradient = basis.evaluate(state, SCALARS, "gradient", scalars.element.points)
+    points = scalars.element.points[: 1 if scalars.element.degree == 1 else None]
+    gradient = basis.evaluate(state, SCALARS, "gradient", points)
     flux = diffusivity.flux(gradient)
     weights = xp.broadcast_to(basis.geometry.volumes / scalars.element.size, scalars.nodes.shape)
-    dim = basis.geometry.dim
-    parts = [gradient, flux, (gradient * flux).sum(1, keepdims=True), xp.ones((len(flux), 1, *weights.shape))]
-    sums = scalars.total(xp.concatenate(parts, 1) * weights)
-    disputed = abs(sums[:, -2] - (sums[:, :dim] * sums[:, dim:-2]).sum(1) / sums[:, -1])
+    gradients, fluxes, squares = (
+        scalars.total(part * weights) for part in (gradient, flux, (gradient * flux).sum(1))
+    )
+    disputed = abs(squares - (gradients * fluxes).sum(1) / scalars.total(weights))
     if problem.point_sources is not None:
         disputed = disputed * ~_near_point_sources(problem)
-    return Share(disputed.sum(-1), sums[:, -2].sum(-1))
+    return Share(disputed.sum(-1), squares.sum(-1))
 
 
 def missed_source(problem: Problem, state: State) -> Share:

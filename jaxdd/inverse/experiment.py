@@ -51,7 +51,7 @@ class Experiment:
     _: dataclasses.KW_ONLY
     initial: Fields | Callable[[Values], Fields] | None = None
     dt: float | None = None
-    scheme: Literal["euler", "bdf2"] = "euler"
+    scheme: Literal["euler", "bdf2", "split"] = "euler"
     solver: Newton | FixedPoint = Newton()  # noqa: RUF009
     guess: Fields | None = None
 

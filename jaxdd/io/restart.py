@@ -8,9 +8,11 @@ Format 3 has these members:
     points, cells            the mesh
     boundaries_0, ...        the array of each name, in the header's order; likewise for the other four
     status, steps, factorizations, time
-    values_state, ...        each attribute of `Values`; `inflow` is absent if the state was interpolated
+    values_state, ...        each attribute of `Values`; `inflow` is absent if the state was interpolated,
+                             and `discharge` and `advected` unless the flow is nodal
     history_state, ...       each attribute of `History`; all are absent for a steady state
     trend_slope, ...         each attribute of `Trend`; all are absent unless the run chose its steps
+    fluxes_volume, ...       each attribute of `EdgeFluxes`; only after bounded split steps of the nodal flow
 
 Format 2 knew no axisymmetry, and no scalars but temperature and concentration.
 
@@ -44,7 +46,7 @@ from jaxdd.problem.space import Space
 from jaxdd.results import released
 from jaxdd.results.solution import Solution
 from jaxdd.results.trend import Trend
-from jaxdd.results.values import History, Values
+from jaxdd.results.values import EdgeFluxes, History, Values
 from jaxdd.sweeps.loading import load_folder
 
 FORMAT = 3
@@ -86,6 +88,7 @@ def save(solution: Solution, path: str | os.PathLike[str]) -> None:
         ("values", solution.values),
         ("history", history),
         ("trend", history and history.trend),
+        ("fluxes", history and history.fluxes),
     ):
         members |= {f"{kind}_{name}": array for name, array in _arrays(record).items()}
     with atomic_path(path) as scratch, scratch.open("wb") as file:
@@ -184,7 +187,10 @@ def _records(space: Space, members: _Members) -> tuple[Values, History | None]:
         return values, None
     history = members.record("history", History.at_start(tables, values.state, members.shaped("time")))
     trend = members.record("trend", Trend.unknown(tables)) if members.has("trend") else None
-    return values, dataclasses.replace(history, trend=trend)
+    fluxes = None
+    if members.has("fluxes"):
+        fluxes = members.record("fluxes", EdgeFluxes.zeros(tables, len(space.mesh.topology.entities(1)[0])))
+    return values, dataclasses.replace(history, trend=trend, fluxes=fluxes)
 
 
 def _format_1(space: Space, members: _Members) -> tuple[Values, History | None]:

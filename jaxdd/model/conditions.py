@@ -55,10 +55,12 @@ class ScalarCondition(Condition):
     Attributes:
         prescribes: Whether the scalar is set to `imposed`. If not, the weak form takes `diffusive_inflow`.
         anchors: Whether it has an `imposed` value, and so can fix the scalar's level.
+        linear: Whether its inflow is known to be linear in the scalar.
     """
 
     prescribes: ClassVar[bool] = False
     anchors: ClassVar[bool] = True
+    linear: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -83,6 +85,7 @@ class GivenInflow(ScalarCondition):
     """A condition whose whole inflow is its `supply`."""
 
     anchors: ClassVar[bool] = False
+    linear: ClassVar[bool] = True
 
     @property
     def imposed(self) -> None:
@@ -96,6 +99,7 @@ class Value(ScalarCondition):
     """What a bare number or function stands for."""
 
     prescribes: ClassVar[bool] = True
+    linear: ClassVar[bool] = True
     value: Any = datum()
 
     @property
@@ -127,6 +131,7 @@ class FluxVector(GivenInflow):
 class Robin(ScalarCondition):
     """The inflow `coefficient * (ambient - φ)`."""
 
+    linear: ClassVar[bool] = True
     coefficient: Any = datum()
     ambient: Any = datum()
 
@@ -148,6 +153,7 @@ class Robin(ScalarCondition):
 class Inlet(ScalarCondition):
     """Entering fluid carries `value`, and where fluid leaves nothing diffuses."""
 
+    linear: ClassVar[bool] = True
     value: Any = datum()
 
     @property

@@ -69,4 +69,4 @@ def scheidegger(
     spreading = transverse * square * identity(len(at.u)) + (longitudinal - transverse) * outer(at.u, at.u)
     # Like any diffusivity that is not positive, a negative dispersivity is then refused.
     sign = xp.where((longitudinal < 0) | (transverse < 0), -1.0, 1.0)
-    return sign * (diffusion * identity(len(at.u)) + spreading / speed)
+    return sign * (diffusion * identity(len(at.u)) + spreading * (1 / speed))

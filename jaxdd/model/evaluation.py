@@ -112,6 +112,17 @@ def scalars_read(prepared: Any) -> frozenset[int]:
     return frozenset().union(*map(scalars_read, prepared.arguments))
 
 
+def reads_velocity(prepared: Any) -> bool:
+    """Whether a prepared coefficient may depend on the velocity through a `Law`."""
+    if not isinstance(prepared, Formula):
+        return False
+    return (
+        prepared.arguments[0].used[-1]
+        if prepared.function is law
+        else any(map(reads_velocity, prepared.arguments))
+    )
+
+
 def _rows_read(function: Traced) -> list[int]:
     return np.flatnonzero(function.used[1:-1]).tolist()  # between x and the velocity
 

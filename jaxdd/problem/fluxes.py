@@ -52,6 +52,25 @@ def _through(interfaces: Interfaces, problem: Problem, state: State, walls: Mome
     return interfaces.inflow(estimates.reshape(*estimates.shape[:2], 2, -1), diffusivities, residuals, walls)
 
 
+def apportioned(
+    problem: Problem, state: State, exchanges: Float[Array, "scalar node"]
+) -> tuple[Moments, Float[Array, " scalar"]]:
+    """The inflows through the walls, from what a step has given each vertex beyond the terms at `state`.
+
+    Under a prescribed value that is the reaction. Elsewhere a limiter has changed what walls, wells and
+    reactions exchange; the sum of what falls to no wall comes second.
+    """
+    assert problem.wall_nodes is not None
+    boundary, held = problem.walls.boundary, problem.basis[SCALARS].of(problem.fixed)
+    block, others = boundary.basis[SCALARS], ~held * exchanges
+    crossed = (
+        problem.walls.layout.named | problem.walls.layout.opened | (problem.wall_nodes.delivered != 0).any(0)
+    )
+    areas = boundary.moments(SCALARS, 1.0) * crossed[:, None]
+    moments = ratio(areas, take(block.total(areas), block.nodes)) * take(others, block.nodes)
+    return problem.inflow_moments(state, held * exchanges) + moments, others.sum(1) - moments.sum((1, 2))
+
+
 def carried(problem: Problem, state: State) -> Float[Array, "1+scalar facet"]:
     """For a `lumped` flow: the inflow of volume, and of each scalar with it, through the same facets."""
     assert problem.wall_nodes is not None

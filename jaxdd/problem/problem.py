@@ -15,7 +15,7 @@ from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import CellMatrices, Integral, Recipe
-from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.basis import Basis, Block, State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import Gathered, restrict
 from jaxdd.fem.jets import At, Cells
@@ -109,6 +109,11 @@ class Problem(Record):
     def fixed(self) -> Bool[Array, " unknown"]:
         """The unknowns whose rows are those of the identity."""
         return self.walls.layout.held | self.walls.layout.pinned
+
+    @property
+    def solved_blocks(self) -> tuple[Block, ...]:
+        """The fields that have rows in the cells' Jacobians."""
+        return self.basis.blocks
 
     @property
     def of_flow(self) -> Bool[Array, " unknown"]:
@@ -268,8 +273,8 @@ class Problem(Record):
 
         `decoupled` leaves out what the paper's fixed point lags.
         """
-        order, rows = tuple(block.name for block in self.basis.blocks), rows or self.basis[SCALARS].solved
-        recipe = Recipe(order, self._couplings() if decoupled else frozenset(), finish)
+        order, rows = tuple(block.name for block in self.solved_blocks), rows or self.basis[SCALARS].solved
+        recipe = Recipe(order, self.omitted(decoupled), finish)
         slots, added = self.tables.wall_slots, dict[tuple[str, str], Array]()
         for patch, integral in self.wall_integrals(state, rows):
             behind = self.cells(state, patch.wall.basis).solving(SCALARS, rows)
@@ -286,7 +291,7 @@ class Problem(Record):
         self, state: State, rows: tuple[int, ...], groups: tuple[tuple[int, ...], ...], decoupled: bool
     ) -> dict[str, Float[Array, "cell row basis component basis"]]:
         """The cells' rows of some scalars, by the field of their columns. The scalars' are in `groups`."""
-        recipe = Recipe((), self._couplings() if decoupled else frozenset(), tuple)
+        recipe = Recipe((), self.omitted(decoupled), tuple)
 
         def blocks(basis: Basis, integrals: list[Integral]) -> dict[str, Array]:
             found = assembly.blocks(
@@ -373,7 +378,10 @@ class Problem(Record):
         vectors = assembly.vectors(self.cells(state, basis), integrals)
         return {name: basis[name].total(local) for name, local in vectors.items()}
 
-    def _couplings(self) -> frozenset[tuple[str, str]]:
+    def omitted(self, decoupled: bool) -> frozenset[tuple[str, str]]:
+        """The keys of the test and trial functions whose derivative a Jacobian leaves out."""
+        if not decoupled:
+            return frozenset()
         flow, scalars = (
             [o.key for o in scheme.operators] for scheme in (self.tables.flow, self.tables.transport)
         )

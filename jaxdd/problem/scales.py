@@ -41,6 +41,7 @@ class Typical(NamedTuple):
     capacities: Array
     crossing: Array
     feeding: Array
+    storage: Array
     decay: Array = None  # type: ignore[assignment]
     fed_by: Array = None  # type: ignore[assignment]
     dispersion: Any = None
@@ -70,6 +71,7 @@ class Typical(NamedTuple):
             capacities=c.capacity,
             crossing=crossing,
             feeding=feeding,
+            storage=xp.zeros((1, 1)) if c.storage is None else c.storage,
         )
 
     def overall(self, diffusing: tuple[int, ...]) -> "Typical":
@@ -89,6 +91,7 @@ class Typical(NamedTuple):
             capacities=self.capacities.mean((1, 2)),
             crossing=self.crossing.max((2, 3)),
             feeding=xp.where(own, 0.0, slopes),
+            storage=self.storage.mean(),
             decay=xp.diagonal(slopes),
             fed_by=fed_by,
         )

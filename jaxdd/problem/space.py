@@ -142,7 +142,10 @@ class Tables(Record):
 
     @property
     def scalars(self) -> Block:
-        return next(block for block in self.blocks if block.name == SCALARS)
+        return self.block(SCALARS)
+
+    def block(self, name: str) -> Block:
+        return next(block for block in self.blocks if block.name == name)
 
     @property
     def operators(self) -> tuple[Operator, ...]:

@@ -137,7 +137,9 @@ def _transfer(
             stress, strain, u = (sampled(values, SCALARS, name) for name in ("stress", "strain", "velocity"))
             stress = stress + values.convection * target.measure.tensor(outer(u, u))
             others["viscosity"] = _fitted_viscosity(stress, strain)
-        earlier = history and dataclasses.replace(history, state=state_from(history.state), trend=None)
+        earlier = history and dataclasses.replace(
+            history, state=state_from(history.state), trend=None, fluxes=None
+        )
         return Values.bare(target, state_from(values.state), **others), earlier
 
     return isolated(carry, (values, history), ok)

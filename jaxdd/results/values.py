@@ -52,13 +52,21 @@ class Values(Record):
     advected: Float[Array, "scalar wall_or_interface"] | None
 
     @staticmethod
-    def of(problem: Problem, state: State, earlier: Earlier = ()) -> tuple["Values", Audit]:
-        moments = problem.inflow_moments(state)
-        audit = Audit.of(*constant((problem, state, moments.sum(1), earlier)))
+    def of(
+        problem: Problem, state: State, earlier: Earlier = (), exchanges: Array | None = None
+    ) -> tuple["Values", Audit]:
+        """See `fluxes.apportioned` for the `exchanges`."""
+        if exchanges is None:
+            inflow = (moments := problem.inflow_moments(state)).sum(1)
+        else:
+            moments, inside = fluxes.apportioned(problem, state, exchanges)
+            inflow = xp.concatenate([moments.sum(1), inside[:, None]], 1)
+        audit = Audit.of(*constant((problem, state, inflow, earlier)))
         return Values.from_moments(problem, state, moments, audit.imbalance), audit
 
     @staticmethod
-    def from_moments(problem: Problem, state: State, moments: fluxes.Moments, imbalance: Array) -> "Values":
+    def of_fields(problem: Problem, state: State) -> "Values":
+        """With all that the fields need, and no fluxes."""
         c, basis = problem.coefficients, problem.basis
         viscosity = xp.zeros(_viscosity_shape(problem.tables))
         if problem.tables.flow.needs_viscosity:
@@ -66,16 +74,23 @@ class Values(Record):
                 problem.survey(_viscosity, state), (len(basis.rule.weights), basis.cells)
             )
             viscosity = basis[SCALARS].element.projection(basis.rule) @ at_points
-        carried = fluxes.carried(problem, state) if problem.tables.flow.lumped else None
-        return Values(
-            state=state,
+        return Values.bare(
+            problem.tables,
+            state,
             hydrostatic=problem.hydrostatic,
             floating=problem.walls.layout.floating.astype(float),
             convection=c.inertia[1, 0, 0] if c.uniform_inertia else xp.zeros(()),
             viscosity=viscosity,
+            least_speed=_AT_REST * constant(problem).scales().sizes(constant(state))[VELOCITY],
+        )
+
+    @staticmethod
+    def from_moments(problem: Problem, state: State, moments: fluxes.Moments, imbalance: Array) -> "Values":
+        carried = fluxes.carried(problem, state) if problem.tables.flow.lumped else None
+        return dataclasses.replace(
+            Values.of_fields(problem, state),
             inflow=moments.sum(1),
             local_inflow=fluxes.local_inflow(problem, state, moments),
-            least_speed=_AT_REST * constant(problem).scales().sizes(constant(state))[VELOCITY],
             imbalance=imbalance,
             discharge=None if carried is None else carried[0],
             advected=None if carried is None else carried[1:],
@@ -131,6 +146,19 @@ class Values(Record):
         }
 
 
+class EdgeFluxes(Record):
+    """The mean inflows over the last bounded step on a `Graph`: of volume, and of each scalar."""
+
+    volume: Float[Array, " edge"]
+    edges: Float[Array, "scalar edge"]
+    vertices: Float[Array, "scalar vertex"]
+
+    @staticmethod
+    def zeros(tables: Tables, edges: int) -> "EdgeFluxes":
+        count = len(tables.names)
+        return EdgeFluxes(*map(np.zeros, (edges, (count, edges), (count, tables.scalars.count))))  # type: ignore[arg-type]
+
+
 class History(Record):
     """What a simulation needs in order to go on as if it had not stopped.
 
@@ -140,6 +168,7 @@ class History(Record):
         origin: The time from which steps of that length have been counted.
         bounds: The range that the data so far allow each scalar.
         trend: Only after a run that chose its steps.
+        fluxes: The `EdgeFluxes`, if the run needs them. Within a run, it is the `extra` of the last root.
     """
 
     state: State
@@ -147,6 +176,7 @@ class History(Record):
     origin: Float[Array, ""]
     bounds: Float[Array, "scalar 2"]
     trend: Trend | None = None
+    fluxes: Any = None
 
     @staticmethod
     def at_start(tables: Tables, state: State, time: Array) -> "History":

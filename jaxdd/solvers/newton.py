@@ -18,7 +18,7 @@ from jaxdd.problem.problem import Problem
 from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.anderson import Anderson
-from jaxdd.solvers.system import Factors, System
+from jaxdd.solvers.system import System
 
 _DEPTH = 8  # iterates that Anderson's acceleration combines
 _MOST_ITERATIONS = 100  # with one factorisation
@@ -61,7 +61,7 @@ class Work(NamedTuple):
         excess: Those that it has taken beyond that in later solves, in all.
     """
 
-    factor: Factors
+    factor: Any
     usable: Array
     steps: Array
     factorizations: Array
@@ -87,12 +87,16 @@ class Aim(NamedTuple):
 
 
 class Root(NamedTuple):
-    """The root, or the last state accepted. It may need the `smoothing` of a `Limiter`."""
+    """The root, or the last state accepted. It may need the `smoothing` of a `Limiter`.
+
+    `extra` is what a time step has found besides.
+    """
 
     state: State
     work: Work
     status: Array
     smoothing: Any = np.zeros(())
+    extra: Any = None
 
 
 class _Round(NamedTuple):

@@ -38,19 +38,24 @@ class System(Record):
     tracers: Tracers | None
 
     @staticmethod
-    def of(space: Space, setup: Setup, name: str = "auto") -> "System":
-        order = () if name == "petsc" else setup.tracers  # whose processes share one matrix
+    def of(space: Space, setup: Setup, name: str = "auto", groups: tuple[int, ...] = (0, 1)) -> "System":
+        """For the fields of these `Tables.groups`."""
+        order = setup.tracers if 1 in groups and name != "petsc" else ()  # whose processes share one matrix
         rows = tuple(row for row in setup.rows if row not in dict(order)) or (0,)
 
         def plan() -> System:
             tables, mesh = space.unmoved.tables.carrying(setup.names).solving(rows), space.unmoved.mesh
             levels = functools.partial(tables.levels, mesh)
-            main = Condensed.plan(name, tables.blocks, tables.groups, mesh.centroids, levels)
+            blocks, own = zip(
+                *(pair for pair in zip(tables.blocks, tables.groups, strict=True) if pair[1] in groups),
+                strict=True,
+            )
+            main = Condensed.plan(name, blocks, list(own), mesh.centroids, levels, tables.size)
             return System(
                 main, rows, Tracers.plan(name, order, tables.blocks, mesh.centroids, main) if order else None
             )
 
-        return space.kept(("system", name, len(setup.names), rows, order), plan)
+        return space.kept(("system", name, len(setup.names), rows, order, groups), plan)
 
     @property
     def on_host(self) -> bool:

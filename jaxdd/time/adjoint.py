@@ -5,7 +5,6 @@ and the steps between two are solved again when they are needed.
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,9 +15,10 @@ from jaxtyping import PyTree
 from jaxdd._jax import tape
 from jaxdd._jax.flat import Flat, places_of, replaced
 from jaxdd._runtime import kernels
-from jaxdd.solvers.system import System
-from jaxdd.time.retracing import BLOCK, Stretch, Taken, padded, retake, retrace
-from jaxdd.time.stepping import Instant, Moment, Run
+from jaxdd.solvers.newton import Work
+from jaxdd.time.retracing import BLOCK, Stretch, Taken, padded, retake, retrace, solved_again
+from jaxdd.time.steppers import Instant, Moment
+from jaxdd.time.stepping import Run, System
 
 MOST_BYTES = 2**26  # of the states, before only checkpoints are kept
 
@@ -32,15 +32,15 @@ class Trail:
 
     @property
     def size(self) -> int:
-        return 2 * self._last.state.nbytes * len(self._moments)
+        return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(self._last)) * len(self._moments)
 
     def add(self, taken: Taken, moment: Moment) -> None:
         self.steps.append(taken)
         self._last = moment
         if len(self.steps) % self._stride == 0:
             self._moments[len(self.steps)] = moment
-        if len(self._moments) > max(self._stride, BLOCK) + 1 and self.size > MOST_BYTES:
-            self._stride = max(2 * self._stride, BLOCK)
+        if len(self._moments) > self._stride + 1 and self.size > MOST_BYTES:
+            self._stride *= 2
             self._moments = {n: kept for n, kept in self._moments.items() if n % self._stride == 0}
 
     def stretches(self, length: int, reverse: bool) -> Iterator[tuple[list[Taken], list[Moment]]]:
@@ -57,25 +57,37 @@ class Trail:
             yield from map(self._moments.__getitem__, range(first + 1, last + 1))
             return
         hot = self.system.is_hot(retrace, self.run, calls=last - first)
-        solve = functools.partial(kernels.compiled, retrace) if hot else retrace
-        for start in range(first, last - 1, BLOCK):
-            steps = self.steps[start : min(start + BLOCK, last - 1)]
-            columns, structure = jax.tree.flatten(
-                solve(self.system, self.run, moment, Stretch.of(steps, BLOCK))
-            )
-            for index in range(len(steps)):
-                yield (moment := jax.tree.unflatten(structure, [column[index] for column in columns]))
+        yield from (self._in_blocks if hot else self._one_by_one)(moment, self.steps[first : last - 1])
         yield self._moments.get(last, self._last)
+
+    def _one_by_one(self, moment: Moment, steps: list[Taken]) -> Iterator[Moment]:
+        work = Work.start(None)
+        for taken in steps:
+            moment, work = solved_again(self.system, self.run, moment, taken, work)
+            yield moment
+
+    def _in_blocks(self, moment: Moment, steps: list[Taken]) -> Iterator[Moment]:
+        for start in range(0, len(steps), BLOCK):
+            stretch = Stretch.of(steps[start : start + BLOCK], BLOCK)
+            columns, structure = jax.tree.flatten(
+                kernels.compiled(retrace, self.system, self.run, moment, stretch)
+            )
+            for index in range(stretch.length):
+                yield (moment := jax.tree.unflatten(structure, [column[index] for column in columns]))
+
+
+def is_timed(run: Run, start: Moment) -> bool:
+    """Times vary only where something moves them, since a model need have no derivative by time."""
+    return tape.on_tape((run.clock, run.control and run.control.jumps, start.time, start.history.dt))
 
 
 def with_derivatives(trail: Trail, run: Run, start: Moment, last: Instant, observed: PyTree) -> PyTree:
     """The `last` instant and the stacked observations of a trail, whose `run` and `start` are on a tape."""
-    # Times vary only where something moves them, since a model need have no derivative by time.
-    timed = tape.on_tape((run.clock, run.control and run.control.jumps, start.time, start.history.dt))
+    timed = is_timed(run, start)
     history = dataclasses.replace(jax.tree.map(lambda _: True, start.history), dt=timed, origin=False)
     of_run, of_moment = (
         jax.tree.leaves(jax.tree.map(tape.is_taped, run)),
-        jax.tree.leaves((timed, True, history)),
+        jax.tree.leaves((timed, True, history, jax.tree.map(lambda _: True, start.tally))),
     )
     leaves, varied = jax.tree.leaves((run, start)), places_of([*of_run, *of_moment])
     own = next(filter(tape.is_taped, leaves)).tape
@@ -95,7 +107,7 @@ def with_derivatives(trail: Trail, run: Run, start: Moment, last: Instant, obser
         [results[i] for i in real], operands, tape.Linear(sweeps.push, sweeps.pull, trail.size)
     )
     moment, values, observed = jax.tree.unflatten(structure, replaced(results, real, taped))
-    return Instant(moment.time, values, moment.history), observed
+    return Instant(moment.time, values, moment.history, moment.tally), observed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +132,7 @@ class _Sweeps:
         tables = [np.zeros((len(tangents[0]), *shape)) for shape in self.outputs[self.ends[1] :]]
         for steps, moments in self.trail.stretches(length, reverse=False):
             own, ticks = _ticks(steps)
-            whole = steps[-1] is self.trail.steps[-1] or bool(own and tables)
+            whole = steps[-1] is self.trail.steps[-1] or bool(own and tables) or bool(self.trail.run.average)
             linear = self._linearized(steps, moments, length, whole)
             moment, values, rows = _split(linear.push([*of_run, *of_moment]), *self.ends)
             of_moment = [moment[place] for place in self.moving]
@@ -136,10 +148,15 @@ class _Sweeps:
             (own, ticks), rows = _ticks(steps), [np.zeros((len(t), length, *t.shape[2:])) for t in tables]
             for part, table in zip(rows, tables, strict=True):
                 part[:, own] = table[:, ticks]
-            whole = length > 1 or any(seed.any() for seed in (*of_values, *rows))
+            whole = (
+                length > 1 or bool(self.trail.run.average) or any(seed.any() for seed in (*of_values, *rows))
+            )
             linear = self._linearized(steps, moments, length, whole)
             of_run, earlier = _split(linear.pull([*of_moment, *[*of_values, *rows] * whole]), len(totals))
-            totals, of_moment = list(map(np.add, totals, of_run)), replaced(blank, self.moving, earlier)
+            for total, part in zip(totals, of_run, strict=True):
+                if not tape.is_nothing(part):
+                    total += part
+            of_moment = replaced(blank, self.moving, earlier)
             of_values = list(map(np.zeros_like, of_values))
         return [*totals, *(of_moment[place] for place in self.moving)]
 
@@ -151,7 +168,7 @@ class _Sweeps:
         """Of some steps. Unless the `whole` is wanted, a single one leaves out its values and observation."""
         if length == 1 and not whole:
             steps = [steps[0]._replace(imbalance=None)]
-        roots = padded([moment.state for moment in moments[1:]], length)
+        roots = padded([(moment.state, moment.history.fluxes) for moment in moments[1:]], length)
         arguments = self.trail.run, moments[0], self.trail.system, Stretch.of(steps, length), roots
         leaves, structure = jax.tree.flatten(arguments)
         function, leaves = Flat(retake, structure), list(map(np.asarray, leaves))

@@ -17,10 +17,10 @@ from jaxdd._jax.modes import anywhere, numpy_shortcut, to_xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tape import on_tape
 from jaxdd._runtime import kernels
-from jaxdd.solvers.system import System
-from jaxdd.time.adjoint import Trail, with_derivatives
+from jaxdd.time.adjoint import Trail, is_timed, with_derivatives
+from jaxdd.time.ends import begun, ended
 from jaxdd.time.retracing import BLOCK, Taken, filed, table_for
-from jaxdd.time.stepping import Run, RunState, no_factor, step
+from jaxdd.time.stepping import Run, RunState, System, first_equations, no_factor, step
 
 # Up to this many steps, reverse mode keeps every state. Beyond, it keeps about 2√steps and solves twice.
 _UNCHECKPOINTED = 32
@@ -37,7 +37,7 @@ def loop(system: System, run: Run, start: RunState, length: Length) -> tuple[Run
     """The end of a run, and its stacked observations."""
 
     def like() -> tuple[RunState, PyTree]:
-        shapes = None if run.observe is None else run.observe.shapes
+        shapes = None if run.observe is None else run.observe.function.shapes
         return start, jax.tree.map(lambda s: jax.ShapeDtypeStruct((length.ticks, *s.shape), s.dtype), shapes)
 
     return hosted(_loop, system, run, start, length, on_host=system.on_host, like=like)
@@ -53,9 +53,10 @@ def loop_in_python(
     """It ends with the first step that fails, or at Ctrl-C. `at_tick` is called after `every` so many."""
     rows: list = []
     with outside_traces():
-        system, run, start = to_xp((system, run, start))
+        system, run, given = to_xp((system, run, start))
         with np.errstate(all="ignore"):
-            run = _prepared(run)
+            start = begun(system, run, given)
+            system, run = _prepared(system, run, start)
         fixed, current = constant((run, start))
         trail = Trail(system, fixed, current.now.moment) if on_tape((run, start.now.moment)) else None
         while current.active(fixed):
@@ -67,7 +68,8 @@ def loop_in_python(
                 if trail:
                     trail.add(taken, moment)
             if at_tick and before < current.ticks == until:
-                at_tick(current)
+                with np.errstate(all="ignore"):
+                    at_tick(ended(system, fixed, current, given))
         blank = run.blank()
 
     def stacked(like: Array, *parts: Array) -> np.ndarray:
@@ -83,7 +85,9 @@ def loop_in_python(
             zeros = jax.tree.map(lambda leaf: np.zeros((missing, *leaf.shape), leaf.dtype), blank)
             unreached = isolated(lambda _: zeros, (run, start.now), np.False_)  # type: ignore[arg-type]
         table = jax.tree.map(lambda *parts: np.concatenate(parts), table, unreached)
-    return _without_factor(current._replace(now=now)), table
+    with outside_traces(), np.errstate(all="ignore"):
+        end = ended(system, run, current._replace(now=now), given, is_timed(run, start.now.moment))
+    return _without_factor(end), table
 
 
 def _some_steps(system: System, run: Run, current: RunState, until: Any) -> tuple[RunState, list[Any]]:
@@ -113,13 +117,26 @@ def _block(system: System, run: Run, first: RunState, until: Array) -> tuple[Run
     return _without_factor(last), table
 
 
-_prepared, _step = traced_once(Run.prepared), traced_once(step)
+@traced_once
+def _prepared(system: System, run: Run, current: RunState) -> tuple[System, Run]:
+    run = run.prepared(system)
+    return run.stepper.keeping(
+        system, lambda: first_equations(system, *constant((run, current.now.moment)))
+    ), run
+
+
+_step = traced_once(step)
 
 
 @program
 @numpy_shortcut(lambda system, run, start, _: loop_in_python(system, run, start))
-def _loop(system: System, run: Run, current: RunState, size: Length) -> tuple[RunState, PyTree]:
-    """In checkpointed segments."""
+def _loop(system: System, run: Run, start: RunState, size: Length) -> tuple[RunState, PyTree]:
+    end, observed = _in_segments(system, run, begun(system, run, start), size)
+    return ended(system, run.prepared(system) if run.stepper.defers else run, end, start), observed
+
+
+def _in_segments(system: System, run: Run, current: RunState, size: Length) -> tuple[RunState, PyTree]:
+    """Each is a checkpoint."""
     ticks, most = size.ticks, size.most
     segments = math.ceil(most / max(_UNCHECKPOINTED, math.sqrt(most)))
     length = math.ceil(most / segments)
@@ -174,7 +191,7 @@ def _segment(
 ) -> tuple[RunState, tuple[PyTree, Array]]:
     """Each step's observation, and the ticks after it. One factorisation serves as many steps as it can."""
     system, tables = opaque((system, run.tables))
-    run = dataclasses.replace(run, tables=tables).prepared()
+    system, run = _prepared(system, dataclasses.replace(run, tables=tables), current)
 
     def counted(current: RunState, _: None) -> tuple[RunState, tuple[PyTree, Array]]:
         current, observed = step(system, run, current)

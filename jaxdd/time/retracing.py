@@ -1,20 +1,21 @@
 """Taking the steps of a run again: for their derivatives, and for the states that were not kept."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxdd._jax.arrays import while_loop, with_row, xp
+from jaxdd._jax.arrays import choose, while_loop, with_row, xp
 from jaxdd._jax.modes import Latest, numpy_shortcut
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
 from jaxdd.results.values import Values
 from jaxdd.solvers.newton import Work
-from jaxdd.solvers.system import System
 from jaxdd.time import stepping
-from jaxdd.time.stepping import Instant, Moment, Run, RunState
+from jaxdd.time.steppers import Equations, Instant, Moment
+from jaxdd.time.stepping import Run, RunState, System
 
 BLOCK = 32  # steps in one call of a compiled function
 
@@ -53,10 +54,12 @@ class Stretch(NamedTuple):
 
 
 def padded(rows: list[PyTree], length: int) -> PyTree:
+    if length == 1:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], rows[0])
     return jax.tree.map(lambda *parts: np.array(parts), *rows, *rows[-1:] * (length - len(rows)))
 
 
-def _retake_one(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array) -> PyTree:
+def _retake_one(run: Run, now: Moment, system: System, stretch: Stretch, roots: Any) -> PyTree:
     moment, values, observed = _retake(
         run, now, system, *jax.tree.map(lambda x: x[0], (stretch.steps, roots))
     )
@@ -64,14 +67,14 @@ def _retake_one(run: Run, now: Moment, system: System, stretch: Stretch, roots: 
 
 
 @numpy_shortcut(_retake_one)
-def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array) -> PyTree:
+def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Any) -> PyTree:
     """The moment after steps whose roots are known. In plain Python there is only one.
 
     If they have an `imbalance`, the last values and all observations follow.
     """
 
     @jax.checkpoint
-    def advance(carry: PyTree, entry: tuple[Array, Taken, State]) -> PyTree:
+    def advance(carry: PyTree, entry: tuple[Array, Taken, Any]) -> PyTree:
         moment, values, observed = jax.lax.cond(
             entry[0] < stretch.length,
             lambda: _retake(run, carry[0], system, *entry[1:]),
@@ -79,35 +82,54 @@ def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Array
         )
         return (moment, values), observed
 
-    entries = np.arange(len(roots)), stretch.steps, roots
-    last, observed = jax.lax.scan(advance, (now, Values.zeros(run.tables)), entries)
+    entries = np.arange(len(stretch.steps.ticks)), stretch.steps, roots
+    values = run.stepper.begun(
+        system, run.tables, Instant(now.time, Values.zeros(run.tables), now.history)
+    ).values
+    last, observed = jax.lax.scan(advance, (now, values), entries)
     return *last, observed
 
 
-def _retake(run: Run, now: Moment, system: System, taken: Taken, root: State) -> PyTree:
+def _retake(run: Run, now: Moment, system: System, taken: Taken, root: tuple[State, Any]) -> PyTree:
     interval = stepping.interval_of(run, now, taken.ticks, taken.share)
-    problem = stepping.pose(run, now, interval).problem
-    state = run.stepper.differentiable(system, problem, root)
-    moment = now.followed_by(run, interval, state, problem, taken.smooth)
-    if taken.imbalance is None:
-        return moment, None, None
-    values = Values.from_moments(problem, state, problem.inflow_moments(state), taken.imbalance)
-    instant = Instant(moment.time, values, moment.history)
-    return moment, values, stepping.observation(run, instant, taken.counts, taken.ticked)
+    equations = stepping.pose(system, run, now, interval).equations
+    return _after(system, run, now, taken, equations, *equations.differentiable(system, *root))
+
+
+def _after(
+    system: System, run: Run, now: Moment, taken: Taken, equations: Equations, state: State, extra: Any
+) -> tuple[Moment, Any, PyTree]:
+    """The next moment, and if the step has an `imbalance` its values and its observation."""
+    interval = stepping.interval_of(run, now, taken.ticks, taken.share)
+    values = None if taken.imbalance is None else equations.values(state, taken.imbalance)[0]
+    new, observed = stepping.following(run, now, interval, equations, values, extra, taken.smooth), None
+    if values is not None:
+        new, observed = stepping.watched(system, run, equations, new, taken.counts, taken.ticked)
+    return Moment(new.time, state, new.history, new.tally), values, observed
+
+
+def solved_again(system: System, run: Run, now: Moment, taken: Taken, work: Work) -> tuple[Moment, Work]:
+    """The moment after a step, which is NaN if it now fails."""
+    interval, posed = stepping.interval_of(run, now, taken.ticks, taken.share), Latest()
+    root = stepping.extrapolated(system, run, now, xp.asarray(True), posed, interval, work)
+    equations = posed.or_else(lambda: stepping.pose(system, run, now, interval)).equations
+    state = choose(root.status == Status.CONVERGED, root.state, root.state * np.nan)
+    unobserved, taken = (
+        dataclasses.replace(run, observe=None),
+        taken if run.average else taken._replace(imbalance=None),
+    )
+    return _after(system, unobserved, now, taken, equations, state, root.extra)[0], root.work
 
 
 def retrace(system: System, run: Run, now: Moment, stretch: Stretch) -> Moment:
-    """The moments after each of some steps, solved anew and stacked. NaN if that fails."""
+    """The same for each of some steps, stacked."""
 
     def advance(carry: tuple[Any, Moment, Work, Moment]) -> tuple[Any, Moment, Work, Moment]:
         index, now, work, table = carry
-        taken, posed = jax.tree.map(lambda rows: rows[index], stretch.steps), Latest()
-        interval = stepping.interval_of(run, now, taken.ticks, taken.share)
-        root = stepping.extrapolated(system, run, now, True, posed, interval, work)
-        problem = posed.or_else(lambda: stepping.pose(run, now, interval)).problem
-        state = xp.where(root.status == Status.CONVERGED, root.state, np.nan)
-        now = now.followed_by(run, interval, state, problem, taken.smooth)
-        return index + 1, now, root.work, filed(table, index, now)
+        now, work = solved_again(
+            system, run, now, jax.tree.map(lambda rows: rows[index], stretch.steps), work
+        )
+        return index + 1, now, work, filed(table, index, now)
 
     first = xp.zeros((), np.int32), now, Work.start(stepping.no_factor(system, run, now)), table_for(now)
     return while_loop(lambda carry: carry[0] < stretch.length, advance, first)[-1]

@@ -21,26 +21,29 @@ from jaxdd._jax.tracing import is_traced, trace
 from jaxdd._runtime.display import described
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.model.model import Model
-from jaxdd.model.scalars import ScalarNames
+from jaxdd.problem.levels import Past
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import as_initial, started_scalars, with_whole_pressure
 from jaxdd.results.trend import Trend
 from jaxdd.results.values import History, Values
-from jaxdd.schemes.scheme import PRESSURE
+from jaxdd.schemes.scheme import PRESSURE, VELOCITY
 from jaxdd.solvers.failure import Sizes, audited, checked
 from jaxdd.solvers.options import Newton, require_count
-from jaxdd.solvers.system import System
 from jaxdd.time.clock import Clock
 from jaxdd.time.loops import Length, loop, loop_in_python
+from jaxdd.time.split import Split
 from jaxdd.time.step_control import Control
-from jaxdd.time.steppers import STEPPERS
-from jaxdd.time.stepping import Instant, Run, RunState
+from jaxdd.time.steppers import BDF2, BackwardEuler, Instant, Stepper
+from jaxdd.time.stepping import Run, RunState, System
 from jaxdd.time.time_error import TimeError
+from jaxdd.time.watching import Tally, Watcher, summable
 
 # A program needs a bound on the steps that it chooses: this many, and so many more for each observation.
 _STEPS_IN_ALL, _STEPS_FOR_EACH = 4096, 4
+
+STEPPERS: dict[str, type[Stepper]] = {stepper.name: stepper for stepper in (BackwardEuler, BDF2, Split)}
 
 File = str | os.PathLike[str]
 
@@ -55,6 +58,7 @@ class Trajectory(eqx.Module):
         completed: How many of those times were reached.
         last: The solution after the last step that succeeded, from which a run can go on.
         time_steps: How many steps succeeded. Without a tolerance, that is `completed`.
+        average: The mean over time of what `average` returns. NaN if a step failed.
     """
 
     final: Solution
@@ -63,6 +67,7 @@ class Trajectory(eqx.Module):
     completed: Int[Array, ""]
     last: Solution
     time_steps: Int[Array, ""] | None = None
+    average: PyTree = None
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -86,11 +91,12 @@ def simulate(
     *,
     dt: ArrayLike,
     steps: int,
-    scheme: Literal["euler", "bdf2"] | None = None,
+    scheme: Literal["euler", "bdf2", "split"] | None = None,
     tolerance: float | None = None,
     jumps: ArrayLike | Sequence[ArrayLike] = (),
     max_steps: int | None = None,
     observe: Callable[[Solution], PyTree] | None = None,
+    average: Callable[[Solution], PyTree] | None = None,
     solver: Newton = Newton(),  # noqa: B008
     throw: bool = True,
     progress: bool = False,
@@ -108,12 +114,15 @@ def simulate(
         dt: The interval between observations. Without a tolerance, it is the time step.
         steps: How many such intervals to cover.
         scheme: Backward Euler, the default for uniform steps, or BDF2, the default with a tolerance. BDF2
-            starts with an Euler step, unless `initial` comes from a run.
+            starts with an Euler step, unless `initial` comes from a run. "split" is BDF2 for the flow and
+            the scalars in turn, which is far cheaper, but needs steps that resolve the buoyancy.
         tolerance: Choose the steps so that the error of each is this share of each field's range.
         jumps: With a tolerance, the times at which the model changes abruptly. Steps end on them.
         max_steps: With a tolerance, the most steps to take. By default there is no limit, or under a
             transformation 4096 + 4 `steps`.
         observe: A function of the solution, evaluated after each interval.
+        average: A function of the solution, whose mean over the run is `Trajectory.average`. It is evaluated
+            after each step, and may return fields.
         solver: The settings for each step's equations.
         throw: Whether a failed step raises. The error's `result` is the trajectory up to it.
         progress: Show a progress bar.
@@ -143,7 +152,8 @@ def simulate(
         setup = Setup.of(space, model, started)
     shapes = setup.shapes if callable(model) else setup
     space = space.carrying(shapes.names)
-    first, system = as_initial(space, initial), System.of(space, shapes, solver.linear)
+    stepper = STEPPERS[scheme].suited(space, shapes, solver)
+    first, system = as_initial(space, initial), stepper.system(space, shapes)
     if not shapes.stores and isinstance(initial, Mapping) and PRESSURE in initial:
         raise ValueError(
             "Without storage, the pressure follows from the other fields. Leave it out of initial."
@@ -151,22 +161,34 @@ def simulate(
     given = first.values, first.history
     if shapes.stores:
         given = with_whole_pressure(space.tables, *given)
-    start, clock = _prepare(space.tables, first.time, *given, dt, control)
-    observer = None
-    if observe is not None:
-        observer = trace(
-            lambda now, *counts: observe(_solution(space, now, None, zero, *counts)), start.now, zero, zero
-        )
-    run = Run(
-        setup,
-        space.tables,
-        observer,
-        clock,
-        xp.asarray(steps, np.int32),
-        control,
-        STEPPERS[scheme](solver),
-        bool(progress),
+    kind = _Kind(stepper, shapes.stores)
+    start, clock, past = _prepare(space.tables, first.time, *given, dt, control, kind)
+    start = start._replace(
+        now=start.now._replace(history=stepper.history(system, space.tables, start.now.history))
     )
+
+    def watcher(function: Callable[[Solution], PyTree]) -> Watcher:
+        def of_instant(now: Instant, *counts: Array) -> PyTree:
+            return function(_solution(space, now, None, zero, *counts))
+
+        return Watcher.of(of_instant, start.now, stepper.defers)
+
+    run = Run(
+        setup=setup,
+        tables=space.tables,
+        observe=None if observe is None else watcher(observe),
+        average=None if average is None else watcher(lambda solution: summable(average(solution))),
+        clock=clock,
+        ticks=xp.asarray(steps, np.int32),
+        control=control,
+        past=past,
+        stepper=stepper,
+        progress=bool(progress),
+    )
+    if run.average is not None:
+        start = start._replace(
+            now=start.now._replace(tally=Tally(run.average.blank(), run.average.blank(), xp.zeros(())))
+        )
 
     if output is not None or restart is not None:
         end, observed = _loop_and_write(space, system, run, start, output, restart, output_every)
@@ -178,7 +200,8 @@ def simulate(
             )
         end, observed = loop(system, run, start, Length(steps, most))
 
-    report = _Report(steps, observe is not None or output is not None, space.names)
+    watched = any(given is not None for given in (observe, average, output))
+    report = _Report(steps, watched, (*space.names, PRESSURE if shapes.stores else VELOCITY))
     final, times, usable, others = hosted(
         _conclude, end.now, end.status, clock, constant(end.error), end.steps, report, on_host=system.on_host
     )
@@ -191,6 +214,7 @@ def simulate(
         completed=end.ticks,
         last=_solution(space, end.now, end.trend, usable, *counts),
         time_steps=end.steps,
+        average=final.tally and final.tally.mean(end.status == Status.CONVERGED),
     )
     result = audited(
         to_jax(result), end.audit, space.tables, end.steps > 0, others, throw=throw, on_host=system.on_host
@@ -222,10 +246,21 @@ def _at(model: Callable[[Array], Model], time: Array) -> Model:
         ) from error
 
 
+class _Kind(Record):
+    stepper: Stepper = static()
+    stores: bool = static()
+
+
 @program
 def _prepare(
-    tables: Tables, time: Array, values: Values, history: History | None, dt: Array, control: Control | None
-) -> tuple[RunState, Clock]:
+    tables: Tables,
+    time: Array,
+    values: Values,
+    history: History | None,
+    dt: Array,
+    control: Control | None,
+    kind: _Kind,
+) -> tuple[RunState, Clock, Past | None]:
     history = history or History.at_start(tables, values.state, time)
     trend, history = constant(history.trend), dataclasses.replace(history, trend=None)
     faults = [
@@ -233,7 +268,10 @@ def _prepare(
         (Status.INITIAL_NOT_FINITE, ~xp.isfinite(values.state)),
     ]
     if control is None:
-        trend, error = None, TimeError.start(tables.size, constant(tables.scalars.of(values.state)).mean(1))
+        state = constant(values.state)
+        level = tables.block(PRESSURE).of(state).mean() if kind.stores else 0.0
+        origin = xp.append(tables.scalars.of(state).mean(1), level)
+        trend, error = None, TimeError.start(len(kind.stepper.shortened(tables, state)), origin)
     else:
         error = None
         faults.append((Status.BAD_STEP, xp.isnan(control.jumps)))
@@ -241,7 +279,8 @@ def _prepare(
             trend, history = Trend.unknown(tables), dataclasses.replace(history, dt=xp.zeros(()))
     now = jax.tree.map(lambda leaf: xp.asarray(leaf, float), Instant(time, values.as_start(tables), history))
     start = RunState.start(tables, now, trend, error, first_fault(faults))
-    return start, Clock.continuing(now.time, now.history.origin, dt)
+    past = Past.of(tables.basis(), values.state, history.bounds) if kind.stepper.defers else None
+    return start, Clock.continuing(now.time, now.history.origin, dt), past
 
 
 class _Report(Record):
@@ -249,7 +288,7 @@ class _Report(Record):
 
     ticks: int = static()
     watched: bool = static()
-    names: ScalarNames = static()
+    names: tuple[str, ...] = static()
 
 
 @program
@@ -268,8 +307,8 @@ def _conclude(
 def _solution(
     space: Space, now: Instant, trend: Trend | None, code: Any, steps: Array, factorizations: Array
 ) -> Solution:
-    now = now._replace(history=dataclasses.replace(now.history, trend=trend))
-    return Solution(space, status=code, steps=steps, factorizations=factorizations, **now._asdict())
+    history = dataclasses.replace(now.history, trend=trend)
+    return Solution(space, code, steps, factorizations, now.time, now.values, history)
 
 
 def _loop_and_write(

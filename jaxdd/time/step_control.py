@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import choose, first_of, while_loop, xp
 from jaxdd._jax.records import Record
 from jaxdd._runtime.status import Status, either
-from jaxdd.fem.basis import Basis, State
+from jaxdd.fem.basis import State
 from jaxdd.problem.scales import Scales
 from jaxdd.results.trend import Trend
-from jaxdd.schemes.scheme import SCALARS, VELOCITY
+from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.time.clock import Clock, Interval
+from jaxdd.time.gauge import Fields, Gauge
 
 _SAFETY = 0.9  # of the step that would just meet the tolerance
 _LEAST_RATIO, _MOST_RATIO = 0.1, 4.0  # of one try to the last
@@ -44,11 +45,15 @@ class Control(Record):
 
 
 class Trial(NamedTuple):
-    """The outcome of solving one step. `invalid` is a fault of the model, which ends the run."""
+    """The outcome of solving one step. `invalid` is a fault of the model, which ends the run.
+
+    `lag` is each field's error by the terms that a split step reads too early, as a root mean square.
+    """
 
     root: Root
     invalid: Array
-    scales: Scales
+    gauge: Gauge
+    lag: Any
 
 
 class Step(NamedTuple):
@@ -83,12 +88,15 @@ class StepController(NamedTuple):
     solver_tolerance: float
     solve: Callable[[Interval, State, Work], Trial]
 
-    def step(self, work: Work, active: Array) -> Step:
-        """Shorten the step until it converges and meets the tolerance, or cannot be shortened."""
+    def step(self, work: Work, extra: Any, active: Array) -> Step:
+        """Shorten the step until it converges and meets the tolerance, or cannot be shortened.
+
+        `extra` is shaped like that of a `Root`.
+        """
         length = xp.where(self.last_dt > 0, self.trend.next_dt, _SCOUT * self.clock.dt)
         first = Step(
             share=xp.ones(()),
-            root=Root(self.state, work, first_of([], Status.NOT_REACHED)),
+            root=Root(self.state, work, first_of([], Status.NOT_REACHED), extra=extra),
             trend=dataclasses.replace(self.trend, next_dt=length),
             smooth=xp.asarray(False),
         )
@@ -102,17 +110,24 @@ class StepController(NamedTuple):
         interval = self.interval(share)
         dt, forced = interval.dt, xp.minimum(wanted, interval.dt) <= shortest
         course = trend.slope + (dt + self.last_dt) * trend.bend
-        root, invalid, scales = self.solve(
+        root, invalid, gauge, lag = self.solve(
             interval, choose(afresh, self.state, self.state + dt * course), last.step.root.work
         )
         solved = root.status == Status.CONVERGED
-        seen = _widened(last.step.trend.seen, scales, self.state)
-        seen = choose(solved, _widened(seen, scales, root.state), seen)
+        seen = _widened(last.step.trend.seen, gauge, self.state)
+        seen = choose(solved, _widened(seen, gauge, root.state), seen)
+
+        allowed = self.allowed(gauge, root.state, seen)
 
         def size(error: State) -> Array:
-            return self.relative(error, scales, root.state, seen)
+            return xp.nan_to_num(
+                ((xp.sqrt(gauge.products(error, error)) + lag) / allowed).max(), nan=_UNUSABLE
+            )
 
-        judged = self.first_step(root.state, dt, last, scales, size), self.later_step(root.state, dt, size)
+        judged = (
+            self.first_step(root.state, dt, last, gauge.scales, size),
+            self.later_step(root.state, dt, size),
+        )
         error, ratio, new = choose(afresh, *judged)
         accurate = solved & (error <= 1)
         # An error that no step can lessen marks a jump that was not named.
@@ -153,23 +168,17 @@ class StepController(NamedTuple):
         ratio = xp.where(error <= 1, _MOST_RATIO, xp.clip(_OPENING_RATIOS[1] / error, *_OPENING_RATIOS))
         return error, ratio, dataclasses.replace(self.trend, slope=slope, bend=0 * slope, span=0 * dt)
 
-    def relative(self, error: State, scales: Scales, state: State, seen: Float[Array, "scalar+1 2"]) -> Array:
-        """The largest root mean square, of each scalar or the velocity, over what the tolerance allows."""
-        sizes, squares = scales.sizes(state), mean_products(scales.basis, error, error)
-        ranges = xp.append(seen[:-1, 1] - seen[:-1, 0], abs(seen[-1]).max() + OF_SPEED * scales.speed)
-        noise = _NOISE * self.solver_tolerance * xp.append(sizes[SCALARS], sizes[VELOCITY])
-        return xp.nan_to_num(
-            (xp.sqrt(squares) / (self.control.tolerance * ranges + noise)).max(), nan=_UNUSABLE
-        )
+    def allowed(self, gauge: Gauge, state: State, seen: Float[Array, "scalar+1 2"]) -> Fields:
+        """The root mean square of each field's error that meets the tolerance."""
+        ranges = seen[:, 1] - seen[:, 0]
+        if gauge.flow == VELOCITY:
+            ranges = xp.append(ranges[:-1], abs(seen[-1]).max() + OF_SPEED * gauge.scales.speed)
+        return self.control.tolerance * ranges + _NOISE * self.solver_tolerance * gauge.sizes(state)
 
 
-def mean_products(basis: Basis, a: State, b: State) -> Float[Array, " scalar+1"]:
-    """Over the nodes of each scalar, and of the velocity."""
-    scalars, velocity = (basis[name].of(a) * basis[name].of(b) for name in (SCALARS, VELOCITY))
-    return xp.append(scalars.mean(1), velocity.mean())
-
-
-def _widened(seen: Float[Array, "scalar+1 2"], scales: Scales, state: State) -> Float[Array, "scalar+1 2"]:
-    fields = *scales.basis[SCALARS].of(state), scales.basis[VELOCITY].of(state)
-    least, largest = xp.stack([field.min() for field in fields]), xp.stack([field.max() for field in fields])
+def _widened(seen: Float[Array, "scalar+1 2"], gauge: Gauge, state: State) -> Float[Array, "scalar+1 2"]:
+    least, largest = (
+        gauge.each(lambda nodes: nodes.min(1), state),
+        gauge.each(lambda nodes: nodes.max(1), state),
+    )
     return xp.stack([xp.minimum(seen[:, 0], least), xp.maximum(seen[:, 1], largest)], 1)

@@ -10,93 +10,69 @@ from jaxtyping import Array, PyTree
 
 from jaxdd._jax.arrays import checkpoint, choose, cond, constant, first_of, xp
 from jaxdd._jax.isolation import gated, isolated
-from jaxdd._jax.modes import Latest, anywhere, numpy_shortcut, placeholder, python_cond
+from jaxdd._jax.modes import Latest, anywhere, placeholder, python_cond
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
-from jaxdd._runtime import kernels
 from jaxdd._runtime.status import Status, either
 from jaxdd.diagnostics.audit import Audit
-from jaxdd.diagnostics.budgets import Earlier
 from jaxdd.fem.basis import State
 from jaxdd.fem.tensors import ratio
 from jaxdd.problem.discretization import Sampled
 from jaxdd.problem.levels import Past
-from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Tables
 from jaxdd.results.trend import Trend
-from jaxdd.results.values import History, Values
+from jaxdd.results.values import History
 from jaxdd.solvers.newton import Root, Work
-from jaxdd.solvers.system import System
 from jaxdd.time import progress
 from jaxdd.time.clock import Clock, Interval
 from jaxdd.time.step_control import Control, Step, StepController, Trial
-from jaxdd.time.steppers import Stepper
-from jaxdd.time.time_error import TimeError
+from jaxdd.time.steppers import Difference, Equations, Instant, Moment, Stepper
+from jaxdd.time.time_error import Measured, TimeError
+from jaxdd.time.watching import Watcher, call
 
 _PATIENCE = 40  # factorisations after which a step that may be shortened is given up
 
-
-class Moment(NamedTuple):
-    """All of an instant that the next step depends on."""
-
-    time: Array
-    state: State
-    history: History
-
-    def followed_by(
-        self, run: "Run", interval: Interval, state: State, problem: Problem, smooth: Any
-    ) -> "Moment":
-        """After a step that is not `smooth`, the next starts afresh."""
-        history = History(self.state, interval.dt * smooth, run.clock.origin, problem.bounds)
-        return Moment(interval.time, state, history)
-
-
-class Instant(NamedTuple):
-    """The numbers of a `Solution` in time."""
-
-    time: Array
-    values: Values
-    history: History
-
-    @property
-    def moment(self) -> Moment:
-        return Moment(self.time, self.values.state, self.history)
+System = Any  # what `Stepper.system` returns
+Counts = tuple[Array, Array]  # the iterations and the factorisations so far
 
 
 class Run(Record):
     """What stays the same from step to step.
 
     `setup` is a `Setup`, or a traced function of time. The run ends after `ticks` of its clock, each of which
-    is observed. Without a `control`, each is one step.
+    is observed. Without a `control`, each is one step. `past` is that of the start.
     """
 
     setup: Setup | Traced
     tables: Tables
-    observe: Traced | None
+    observe: Watcher | None
+    average: Watcher | None
     clock: Clock
     ticks: Array
     control: Control | None
+    past: Past | None
     stepper: Stepper = static()
     progress: bool = static()
-    sampled: Sampled | None = None
+    shared: PyTree = None
 
-    def prepared(self) -> "Run":
-        """With a model that does not change in time `sampled` once, for all steps."""
+    def prepared(self, system: System) -> "Run":
+        """With all that a model which does not change in time gives once, for all steps."""
         if isinstance(self.setup, Traced):
             return self
 
-        def sample(inputs: tuple[Setup, Tables]) -> Sampled:
-            return Sampled.of(*inputs, steady=False)
+        def prepare(inputs: tuple[Setup, Tables, Past]) -> tuple[PyTree, Array]:
+            sampled = Sampled.of(*inputs[:2], steady=False)
+            return self.stepper.prepare(system, sampled, inputs[2]), sampled.fault
 
-        inputs = self.setup, self.tables
-        sampled = gated(sample, inputs, lambda sampled: sampled.fault == Status.CONVERGED)
-        return dataclasses.replace(self, sampled=sampled)
+        inputs = self.setup, self.tables, self.past
+        return dataclasses.replace(
+            self, shared=gated(prepare, inputs, lambda made: made[1] == Status.CONVERGED)[0]
+        )
 
     def blank(self) -> PyTree:
         """Zeros in the shape of one observation."""
-        shapes = None if self.observe is None else self.observe.shapes
-        return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), shapes)
+        return self.observe and self.observe.blank()
 
 
 class RunState(NamedTuple):
@@ -123,30 +99,17 @@ class RunState(NamedTuple):
     ) -> "RunState":
         zero: Any = np.zeros((), np.int32)
         never: Any = np.array(np.nan)
-        return RunState(
-            now,
-            trend,
-            zero,
-            zero,
-            status,
-            never,
-            never,
-            Audit.empty(len(tables.names)),
-            error,
-            zero,
-            Work.start(None),
-        )
+        audit = Audit.empty(len(tables.names))
+        return RunState(now, trend, zero, zero, status, never, never, audit, error, zero, Work.start(None))
 
     def active(self, run: Run) -> Array:
         return (self.status == Status.CONVERGED) & (self.ticks < run.ticks)
 
 
 class Posed(NamedTuple):
-    """The equations of one step, the first fault in them, and a checksum of a model that may change."""
+    """The equations of one step, and a checksum of a model that may change."""
 
-    problem: Problem
-    earlier: Earlier
-    invalid: Array
+    equations: Equations
     checksum: Array | None
 
 
@@ -160,21 +123,28 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
 
     def advance(run: Run, now: Instant) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         interval, stepper = interval_of(run, now.moment, ticks, taken.share), run.stepper
-        problem, earlier, _, checksum = solved.or_else(lambda: pose(run, now.moment, interval))
-        history = now.moment.followed_by(run, interval, root.state, problem, taken.smooth).history
-        values, audit = Values.of(problem, stepper.differentiable(system, problem, root.state), earlier)
-        new = Instant(interval.time, values, history)
-        error = current.error and current.error.after(
-            *constant((problem, now.values.state, root.state, current.steps + 1, checksum)),
-            stepper.order,
-            stepper.solver.tolerance,
-        )
-        return (
-            new,
-            audit,
-            error,
-            observation(run, new, (root.work.steps, root.work.factorizations), interval.observed),
-        )
+        equations, checksum = solved.or_else(lambda: pose(system, run, now.moment, interval))
+        state, extra = equations.differentiable(system, root.state, root.extra)
+        values, audit = equations.values(state)
+        assert audit is not None
+        new = following(run, now.moment, interval, equations, values, extra, taken.smooth)
+        counts, error = (root.work.steps, root.work.factorizations), current.error
+        if error is not None:
+            equations_, before = constant((equations, now.values.state))
+            diffusivities = None if checksum is None else equations_.diffusivities(root.state)
+            measured = Measured(
+                equations_.problem,
+                equations_.gauge,
+                equations_.difference.dt,
+                checksum,
+                diffusivities,
+                equations.lag(root),
+            )
+            error = error.after(
+                measured, before, root.state, current.steps + 1, stepper.order, stepper.solver.tolerance
+            )
+        new, observed = watched(system, run, equations, new, counts, interval.observed)
+        return new, audit, error, observed
 
     def advance_or_skip(inputs: tuple[Run, Instant]) -> tuple[Instant, Audit, TimeError | None, PyTree]:
         # Only a run that chooses its steps has many to skip.
@@ -208,15 +178,52 @@ def step(system: System, run: Run, current: RunState) -> tuple[RunState, PyTree]
     ), observed
 
 
-def pose(run: Run, now: Moment, interval: Interval) -> Posed:
-    sampled, checksum = run.sampled, None
-    if sampled is None:
-        setup = _call(run.setup, interval.model_time)
-        sampled, checksum = Sampled.of(setup, run.tables, steady=False), _checksum(constant(setup))
-    state = now.state
-    problem, invalid = sampled.problem(Past.of(sampled.basis, state, now.history.bounds))
-    factor, earlier = run.stepper.difference(state, now.history.state, ratio(interval.dt, _last_dt(run, now)))
-    return Posed(run.stepper.pose(problem, interval.dt, factor, earlier), earlier, invalid, checksum)
+def pose(system: System, run: Run, now: Moment, interval: Interval) -> Posed:
+    earlier = (
+        (now.history.state, ratio(interval.dt, _last_dt(run, now))) if run.stepper.order > 1 else (None, 0.0)
+    )
+    difference = Difference(now.state, earlier[0], earlier[1], interval.dt, interval.model_time)
+    return posed(system, run, difference, now.history)
+
+
+def posed(system: System, run: Run, difference: Difference, history: History) -> Posed:
+    shared, checksum = run.shared, None
+    if shared is None:
+        setup = call(run.setup, difference.time)  # type: ignore[arg-type]
+        past: Any = run.past and run.past._replace(bounds=history.bounds)
+        shared = run.stepper.prepare(system, Sampled.of(setup, run.tables, steady=False), past)
+        checksum = _checksum(constant(setup))
+    return Posed(run.stepper.pose(shared, difference, history), checksum)
+
+
+def following(
+    run: Run, now: Moment, interval: Interval, equations: Equations, values: Any, extra: Any, smooth: Any
+) -> Instant:
+    """Its tally has yet to be `watched`. After a step that is not `smooth`, the next starts afresh."""
+    history = History(
+        now.state, interval.dt * smooth, run.clock.origin, equations.problem.bounds, fluxes=extra
+    )
+    return Instant(interval.time, values, history, now.tally)
+
+
+def watched(
+    system: System, run: Run, equations: Equations, new: Instant, counts: Counts, wanted: Any
+) -> tuple[Instant, PyTree]:
+    """The instant with its tally, and its observation if that is `wanted`."""
+
+    def read(inputs: tuple[Watcher, Any, Instant]) -> PyTree:
+        watcher, deferred, now = inputs
+        return watcher(deferred.completed(system, now, watcher.fluxes)[0] if deferred else now, counts)
+
+    deferred = equations if run.stepper.defers else None
+    if run.average is not None:
+        new = new._replace(tally=new.tally.after(equations.difference.dt, read((run.average, deferred, new))))
+    if run.observe is None:
+        return new, None
+    inputs = run.observe, deferred, new
+    if run.control is None:
+        return new, read(inputs)
+    return new, cond(anywhere(wanted), lambda: isolated(read, inputs, wanted), run.blank)
 
 
 def _checksum(setup: Setup) -> Array:
@@ -240,14 +247,17 @@ def extrapolated(
 ) -> Root:
     """The root of a step, from a guess on the line through the last two states."""
     guess = now.state + ratio(interval.dt, _last_dt(run, now)) * (now.state - now.history.state)
-    return _solve(system, run, now, active, solved, interval, guess, work).root
+    solved.keep(found := pose(system, run, now, interval))
+    return found.equations.solve(system, run.stepper.solver, active, guess, work)
+
+
+def first_equations(system: System, run: Run, now: Moment) -> Equations:
+    return pose(system, run, now, run.clock.whole(xp.zeros((), np.int32))).equations
 
 
 def no_factor(system: System, run: Run, now: Moment) -> Any:
     """A placeholder for a loop that has yet to factorise."""
-    return placeholder(
-        lambda: system.factorise(pose(run, now, run.clock.whole(xp.zeros((), np.int32))).problem, now.state)
-    )
+    return placeholder(lambda: first_equations(system, run, now).factorise(system))
 
 
 def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step:
@@ -255,7 +265,14 @@ def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step
         assert run.control is not None and current.trend is not None
         now, solver = current.now.moment, run.stepper.solver
         solver = dataclasses.replace(solver, max_steps=min(solver.max_steps, _PATIENCE))
-        hasty = dataclasses.replace(run, stepper=dataclasses.replace(run.stepper, solver=solver))
+
+        def attempt(interval: Interval, guess: State, work: Work) -> Trial:
+            solved.keep(found := pose(system, run, now, interval))
+            equations = found.equations
+            root = equations.solve(system, solver, xp.asarray(True), guess, work)
+            lag = equations.lag(root)
+            return Trial(root, equations.invalid, equations.gauge, 0.0 if lag is None else lag)
+
         return StepController(
             control=run.control,
             clock=run.clock,
@@ -266,27 +283,10 @@ def _chosen(system: System, run: Run, current: RunState, solved: Latest) -> Step
             trend=current.trend,
             order=run.stepper.order,
             solver_tolerance=solver.tolerance,
-            solve=lambda *arguments: _solve(system, hasty, now, True, solved, *arguments),
-        ).step(current.work, current.active(run))
+            solve=attempt,
+        ).step(current.work, now.history.fluxes, current.active(run))
 
     return system.one_by_one(find)(system, run, current)
-
-
-def _solve(
-    system: System,
-    run: Run,
-    now: Moment,
-    active: Any,
-    solved: Latest,
-    interval: Interval,
-    guess: State,
-    work: Work,
-) -> Trial:
-    solved.keep(posed := pose(run, now, interval))
-    problem, invalid = posed.problem, posed.invalid
-    root = run.stepper.solve(system, problem, active & (invalid == Status.CONVERGED), guess, work)
-    status = either(invalid, problem.diagnose(root.state, root.status))
-    return Trial(root._replace(status=status), invalid, problem.scales())
 
 
 def interval_of(run: Run, now: Moment, ticks: Array, share: Array) -> Interval:
@@ -301,25 +301,3 @@ def _last_dt(run: Run, now: Moment) -> Array:
         return now.history.dt
     at_jump = (abs(run.control.jumps - now.time) <= run.clock.slack(now.time)).any()
     return xp.where(at_jump, 0.0, now.history.dt)
-
-
-def observation(run: Run, now: Instant, counts: tuple[Array, Array], wanted: Any) -> PyTree:
-    """`counts` are the iterations and the factorisations so far."""
-
-    def observe(inputs: tuple[Traced, Instant]) -> PyTree:
-        return _call(*inputs, *counts)
-
-    if run.observe is None:
-        return None
-    if run.control is None:
-        return observe((run.observe, now))
-    return cond(anywhere(wanted), lambda: isolated(observe, (run.observe, now), wanted), run.blank)
-
-
-def _leaves(function: Traced, *arguments: Any) -> list[Array]:
-    return jax.tree.leaves(function(*arguments))
-
-
-@numpy_shortcut(lambda f, *x: f.program.structure.unflatten(kernels.compiled(_leaves, f, *x, sparse=True)))
-def _call(function: Traced, *arguments: Any) -> PyTree:
-    return function(*arguments)

@@ -37,7 +37,7 @@ def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "scala
     in_cells = problem.tables.transport.integrals(problem.coefficients, problem.basis.degree)
     total = gradient(problem.basis, in_cells, problem.basis[SCALARS].local(lift))
     rest = weights[:, None] - boundary.basis[SCALARS].local(lift)
-    for patch, integral in walls.scalar_integrals(c):
+    for patch, integral in walls.scalar_integrals(problem.tables, c):
         total = total - gradient(patch.wall.basis, [integral], take(rest, patch.facets))
     return total + gradient(
         boundary.basis, [problem.gradient_inflow(boundary)], rest * walls.layout.prescribed[:, None]

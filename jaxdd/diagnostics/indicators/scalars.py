@@ -102,7 +102,7 @@ def _in_cells(sample: Sample, data: Coefficients) -> _InCells:
 def _inflow(problem: Problem, state: State) -> Float[Array, "scalar point facet"]:
     """What the walls that do not prescribe a scalar ask of its flux."""
     walls, total = problem.walls, xp.zeros((len(problem.walls.scalars), 1, 1))
-    for patch, integral in walls.scalar_integrals(problem.coefficients.on_facets()):
+    for patch, integral in walls.scalar_integrals(problem.tables, problem.coefficients.on_facets()):
         duals = assembly.at_points(problem.cells(state, patch.wall.basis), integral)
         total = total - walls.spread(patch, own_points(patch.wall, duals["phi"]))
     return total

@@ -1,0 +1,246 @@
+"""The split step of the nodal scheme within a run. Its states are short: they have no velocity."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxdd._jax import tape
+from jaxdd._jax.arrays import xp
+from jaxdd._jax.compiling import keeping_barriers
+from jaxdd._jax.modes import numpy_shortcut, python_cond, sequential_vmap
+from jaxdd._jax.records import Record, static
+from jaxdd._runtime import kernels
+from jaxdd._runtime.status import Status, either
+from jaxdd.diagnostics.audit import Audit
+from jaxdd.fem.basis import State
+from jaxdd.fem.graph import Graph
+from jaxdd.linear.edges.solver import EdgeSolver
+from jaxdd.model.evaluation import reads_velocity
+from jaxdd.problem.discretization import Sampled
+from jaxdd.problem.levels import Past
+from jaxdd.problem.network import Network
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.scales import Scales
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space, Tables
+from jaxdd.results.values import EdgeFluxes, History, Values
+from jaxdd.schemes.scheme import PRESSURE
+from jaxdd.solvers.newton import Root, Work
+from jaxdd.solvers.options import Newton
+from jaxdd.time import edge_step
+from jaxdd.time.deferral import Deferred, Deferring
+from jaxdd.time.edge_step import Outcome, Plan
+from jaxdd.time.extrapolation import Ranges
+from jaxdd.time.gauge import Fields, Gauge
+from jaxdd.time.steppers import Difference, Instant
+
+_OF_FLOW = "gamma", "alpha", "gravity", "force", "storage"
+
+
+class EdgeSystem(Record):
+    """`rows` are the scalars that are solved for, and `limited` those of them that have a limiter."""
+
+    solver: EdgeSolver
+    rows: tuple[int, ...] = static()
+    limited: tuple[int, ...] = static()
+
+    @property
+    def on_host(self) -> bool:
+        return self.solver.on_host
+
+    def is_hot(self, *_: Any, calls: int = 1) -> bool:
+        """The step is compiled as it is."""
+        return False
+
+    def one_by_one(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return sequential_vmap(function) if self.on_host else function
+
+
+class _Shared(Record):
+    problem: Problem
+    invalid: Array
+    plan: Plan
+    scales: Scales
+
+
+class _OnEdges(Deferred):
+    """`problem` has no time derivatives, and `scales` are for the short states."""
+
+    plan: Plan
+    scales: Scales
+    last: Outcome
+
+    @property
+    def gauge(self) -> Gauge:
+        flow = None if self.problem.coefficients.storage is None else PRESSURE
+        return Gauge(dataclasses.replace(self.scales, rate=self.difference.rate), flow)
+
+    def diffusivities(self, state: State) -> Float[Array, " scalar"]:
+        return super().diffusivities(self.problem.at_rest())
+
+    def lag(self, root: Root) -> Fields:
+        return xp.append(root.extra.lag, 0.0)
+
+    def solve(self, system: EdgeSystem, solver: Newton, active: Array, guess: State, work: Work) -> Root:
+        def skipped() -> Any:
+            return guess, self.last, self.invalid, np.int32(0)
+
+        valid = self.invalid == Status.CONVERGED
+        state, outcome, status, count = python_cond(valid, lambda: self._sweep(system, None), skipped)
+        solves = np.int32(1 + len(system.rows) + len(system.limited))
+        work = work._replace(
+            steps=work.steps + active * solves, factorizations=work.factorizations + active * count
+        )
+        return Root(state, work, either(self.invalid, status), extra=outcome)
+
+    def factorise(self, system: EdgeSystem) -> None:
+        return None
+
+    @numpy_shortcut(lambda self, system, *known: self._on_tape(system, known))
+    def differentiable(self, system: EdgeSystem, state: State, extra: Outcome) -> tuple[State, Outcome]:
+        return self._sweep(system, (state, extra))[:2]
+
+    def _on_tape(self, system: EdgeSystem, known: Any) -> tuple[State, Outcome]:
+        inputs = system.solver, self.plan, self.difference, self._carried
+        if not tape.on_tape(inputs):
+            return known
+        return kernels.known(_differentiable, known, *inputs, (known[0], _roots_of(known[1])))
+
+    @property
+    def _carried(self) -> Outcome:
+        return self.last._replace(roots={}, exchanges={}, lag=None)  # type: ignore[arg-type]
+
+    def _sweep(self, system: EdgeSystem, known: Any) -> edge_step.Swept:
+        return kernels.called(
+            edge_step.sweep, system.solver, self.plan, self.difference, self._carried, known
+        )
+
+    def completed(self, system: EdgeSystem, now: Instant, fluxes: bool) -> tuple[Instant, Audit | None]:
+        problem, tables, outcome = self.problem, self.problem.tables, now.history.fluxes
+        velocity = kernels.called(edge_step.velocity, self.plan, self.difference, now.values.state).ravel()
+
+        def whole(state: State) -> State:
+            return xp.concatenate([velocity, state[1:]])
+
+        state = whole(now.values.state)
+        if not fluxes:
+            return now._replace(values=Values.of_fields(problem, state)), None
+
+        def rows(given: dict[int, Array], length: int) -> Array:
+            return xp.stack([given.get(row, xp.zeros(length)) for row in range(len(tables.names))])
+
+        difference, count = self.difference, tables.scalars.count
+        difference = difference._replace(state=whole(difference.state), before=whole(difference.before))
+        problem = problem.stepped(difference.dt, difference.rate, difference.mean)
+        values, audit = Values.of(problem, state, difference.earlier, rows(outcome.exchanges, count))
+        kept = None
+        if outcome.volume is not None:
+            edges, vertices = ({row: part[side] for row, part in outcome.moved.items()} for side in range(2))
+            kept = EdgeFluxes(outcome.volume, rows(edges, len(outcome.volume)), rows(vertices, count))
+        history = dataclasses.replace(now.history, state=difference.state, fluxes=kept)
+        return now._replace(values=values, history=history), audit
+
+
+def _roots_of(outcome: Outcome) -> Outcome:
+    return Outcome(None, {}, outcome.roots, {}, None)  # type: ignore[arg-type]
+
+
+@keeping_barriers
+def _differentiable(*arguments: Any) -> tuple[State, Outcome]:
+    return edge_step.sweep(*arguments)[:2]
+
+
+class EdgeSplit(Deferring):
+    name = "split"
+
+    @staticmethod
+    def takes(space: Space, setup: Setup) -> bool:
+        """Whether the flow is nodal, and it and the walls are linear once the laws have read the scalars."""
+        given = setup.coefficients
+        return (
+            space.tables.flow.lumped
+            and "forchheimer" not in given
+            and not any(reads_velocity(given.get(name)) for name in _OF_FLOW)
+            and all(condition.linear for named in setup.conditions.scalars for condition in named.values())
+        )
+
+    def system(self, space: Space, setup: Setup) -> EdgeSystem:
+        tables, mesh = space.unmoved.tables, space.unmoved.mesh
+
+        def plan() -> EdgeSolver:
+            graph = space.kept("graph", lambda: kernels.resident(Graph.of(mesh, tables.scalars)))
+            points = mesh.points[mesh.topology.entities(0)[0][:, 0]]
+            return EdgeSolver.plan(self.solver.linear, graph, points, self.solver.tolerance)
+
+        limited = tuple(
+            row for row in setup.solved if tables.transport.limits and not setup.scalars[row].crossed
+        )
+        return EdgeSystem(space.kept(("edge solver", self.solver), plan), setup.solved, limited)
+
+    def prepare(self, system: EdgeSystem, sampled: Sampled, past: Past) -> _Shared:
+        (problem, invalid), setup = sampled.problem(past), sampled.setup
+        tracers = [tracer.row for tracer in setup.tracers]
+        order = *(row for row in setup.solved if row not in tracers), *tracers
+        plan = Plan(
+            network=Network.of(problem, system.solver.graph),
+            ranges=Ranges.of(problem, setup),
+            order=order,
+            reads=tuple(_read_by(setup, row) for row in order),
+            limited=system.limited,
+        )
+        speed, *others = problem.basis.blocks
+        blocks = (
+            dataclasses.replace(speed, element=dataclasses.replace(speed.element, components=1), count=1),
+            *(dataclasses.replace(block, start=block.start - speed.stop + 1) for block in others),
+        )
+        scales = dataclasses.replace(
+            problem.scales(), basis=dataclasses.replace(problem.basis, blocks=blocks)
+        )
+        return _Shared(problem, invalid, kernels.resident(plan), scales)
+
+    def keeping(self, system: EdgeSystem, equations: Any) -> EdgeSystem:
+        def matrix() -> Any:
+            first = equations()
+            return kernels.called(
+                edge_step.flow_matrix, first.plan, first.difference._replace(ratio=xp.ones(()))
+            )
+
+        return dataclasses.replace(system, solver=system.solver.keeping(matrix))
+
+    def pose(self, prepared: _Shared, difference: Difference, history: History) -> _OnEdges:
+        return _OnEdges(
+            prepared.problem, difference, prepared.invalid, prepared.plan, prepared.scales, history.fluxes
+        )
+
+    def history(self, system: EdgeSystem, tables: Tables, history: History) -> History:
+        """Without the last step's fluxes, bounded transport starts afresh."""
+        if not system.limited:
+            return super().history(system, tables, history)
+        if history.fluxes is not None:
+            return history
+        return dataclasses.replace(
+            history, dt=0 * history.dt, fluxes=EdgeFluxes.zeros(tables, system.solver.graph.edges)
+        )
+
+    def shortened(self, tables: Tables, state: State) -> State:
+        return xp.concatenate([xp.zeros(1), state[tables.blocks[0].stop :]])
+
+    def lengthened(self, tables: Tables, state: State) -> State:
+        return xp.concatenate([xp.zeros(tables.blocks[0].stop), state[1:]])
+
+    def begun(self, system: EdgeSystem, tables: Tables, now: Instant) -> Instant:
+        now, sizes = super().begun(system, tables, now), (len(tables.names), tables.scalars.count)
+        outcome = Outcome.of(now.history.fluxes, *sizes, system.rows, system.limited)
+        return now._replace(history=dataclasses.replace(now.history, fluxes=outcome))
+
+
+def _read_by(setup: Setup, row: int) -> frozenset[int]:
+    """The scalars that a row's reaction may read, with itself. It is empty if there is no reaction."""
+    scalar = setup.scalars[row]
+    reads = (
+        scalar.reads if row > 1 else frozenset(other for other in setup.solved if setup.scalars[other].active)
+    )
+    return (reads & set(setup.solved) | {row}) if scalar.reacts else frozenset()

@@ -1,0 +1,126 @@
+"""The split step for any flow: BDF2 for the flow at the extrapolated scalars, and then for the scalars.
+
+Each part has a factor of its own, which is kept for as long as it serves. That of a linear flow always does.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxdd._jax.arrays import constant, first_of, xp
+from jaxdd._jax.records import Record
+from jaxdd._runtime.status import Status, either
+from jaxdd.diagnostics.audit import Audit
+from jaxdd.fem.basis import State
+from jaxdd.problem import partial
+from jaxdd.problem.discretization import Sampled
+from jaxdd.problem.partial import Partial
+from jaxdd.problem.problem import Problem
+from jaxdd.problem.setup import Setup
+from jaxdd.problem.space import Space
+from jaxdd.results.values import History, Values
+from jaxdd.schemes.scheme import SCALARS
+from jaxdd.solvers.continuation import Stage, find_root
+from jaxdd.solvers.implicit import as_root
+from jaxdd.solvers.newton import Root, Work
+from jaxdd.solvers.options import Newton
+from jaxdd.solvers.system import System
+from jaxdd.time.deferral import Deferred, Deferring
+from jaxdd.time.edge_split import EdgeSplit
+from jaxdd.time.extrapolation import Ranges
+from jaxdd.time.gauge import Fields
+from jaxdd.time.steppers import Difference, Instant, Stepper
+
+_LOOSER, _LOOSEST = 1e2, 1e-4  # than the solver's tolerance, since the splitting has an error of its own
+
+
+class Systems(Record):
+    """That of the flow, and that of the scalars if there are any."""
+
+    parts: tuple[System, ...]
+
+    @property
+    def on_host(self) -> bool:
+        return self.parts[0].on_host
+
+    def is_hot(self, *arguments: Any, calls: int = 1) -> bool:
+        return self.parts[0].is_hot(*arguments, calls=calls)
+
+    def one_by_one(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return self.parts[0].one_by_one(function)
+
+
+class _InTurn(Deferred):
+    """`ahead` is a state with the extrapolated scalars."""
+
+    ahead: State
+
+    def lag(self, root: Root) -> Fields:
+        return np.zeros(len(self.problem.tables.names) + 1)  # type: ignore[return-value]
+
+    def solve(self, system: Systems, solver: Newton, active: Array, guess: State, work: Work) -> Root:
+        tolerance = max(min(_LOOSER * solver.tolerance, _LOOSEST), solver.tolerance)
+        solver = dataclasses.replace(solver, tolerance=tolerance)
+
+        def find(system: System, problem: Problem, stage: Array, guess: State, work: Work) -> Root:
+            return find_root(system, problem, solver, stage, guess, work, steady=False)
+
+        state, status, works = xp.where(self.problem.of_flow, guess, self.ahead), self.invalid, []
+        for group, part in enumerate(system.parts):
+            problem = Partial.part(self.problem, group, state)
+            own = (work.factor[group] if work.factor else Work.start(None))._replace(
+                steps=work.steps, factorizations=work.factorizations
+            )
+            stage = first_of([(active & (status == Status.CONVERGED), Stage.GUESS)], Stage.STOPPED)
+            root = part.one_by_one(find)(part, problem, stage, state, own.amortised(part.refresh_cost))
+            state, status = root.state, either(status, root.status)
+            work = work._replace(steps=root.work.steps, factorizations=root.work.factorizations)
+            works.append(root.work)
+        return Root(
+            state,
+            work._replace(factor=tuple(works)),
+            either(self.invalid, self.problem.diagnose(state, status)),
+        )
+
+    def factorise(self, system: Systems) -> tuple[Work, ...]:
+        problems = (
+            Partial.part(self.problem, group, self.ahead) for group in (partial.FLOW, partial.SCALARS)
+        )
+        return tuple(
+            Work.start(part.factorise(p, self.ahead)) for part, p in zip(system.parts, problems, strict=False)
+        )
+
+    def differentiable(self, system: Systems, state: State, extra: None) -> tuple[State, None]:
+        found, roots = self.ahead, (xp.where(self.problem.of_flow, state, constant(self.ahead)), state)
+        for group, part in enumerate(system.parts):
+            found = as_root(part, Partial.part(self.problem, group, found), roots[group])
+        return found, None
+
+    def completed(self, system: Systems, now: Instant, fluxes: bool) -> tuple[Instant, Audit | None]:
+        if not fluxes:
+            return now._replace(values=Values.of_fields(self.problem, now.values.state)), None
+        values, audit = Values.of(self.problem, now.values.state, self.difference.earlier)
+        return now._replace(values=values), audit
+
+
+class Split(Deferring):
+    name = "split"
+
+    @classmethod
+    def suited(cls, space: Space, setup: Setup, solver: Newton) -> Stepper:
+        return EdgeSplit(solver) if EdgeSplit.takes(space, setup) else cls(solver)
+
+    def system(self, space: Space, setup: Setup) -> Systems:
+        groups = (partial.FLOW, partial.SCALARS) if setup.solved else (partial.FLOW,)
+        return Systems(tuple(System.of(space, setup, self.solver.linear, (group,)) for group in groups))
+
+    def pose(self, prepared: Sampled, difference: Difference, history: History) -> _InTurn:
+        whole = super().pose(prepared, difference, history)
+        problem, block = whole.problem, whole.problem.basis[SCALARS]
+        now, before = map(block.of, difference[:2])
+        line = Ranges.of(problem, prepared.setup).extrapolated(now, before, difference.ratio)
+        line = xp.where(block.of(problem.fixed), block.of(problem.prescribed), line)
+        return _InTurn(problem, difference, whole.invalid, problem.basis.join({SCALARS: line}))
