@@ -105,13 +105,16 @@ def simulated(case, space, conductivity=None, **options):
     import jaxdd
 
     dim, top = len(case.size), case.size[-1]
-    conductivity = case.conductivity(space.mesh.centroids, np) if conductivity is None else conductivity
-    drag = 1 / conductivity
-    if case.vertical != 1:
-        drag = drag[:, None, None] * np.diag([1.0] * (dim - 1) + [1 / case.vertical])
+    directions = 1.0 if case.vertical == 1 else np.diag([1.0] * (dim - 1) + [1 / case.vertical])
+
+    def drag(x):
+        return directions / case.conductivity(x, jnp)
+
+    if conductivity is not None:
+        drag = jaxdd.CellValues(directions / conductivity.reshape(-1, *[1] * np.ndim(directions)))
     spreading = jaxdd.Dispersion(case.diffusion, case.longitudinal, case.transverse)
     model = jaxdd.Model(
-        gamma=jaxdd.CellValues(drag),
+        gamma=drag,
         alpha=(0.0, case.contrast),
         diffusivity=(1.0, spreading if case.longitudinal else case.diffusion),
         porosity=case.porosity,

@@ -128,6 +128,11 @@ def scatter(size: int, indices: Any, values: Any) -> Array:
     return total.at[..., indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def unstacked(array: Any) -> list[Any]:
+    """Its rows. Unlike that of indexing, the transpose of this pads nothing."""
+    return list(array) if eager() else list(jnp.unstack(jnp.asarray(array)))
+
+
 def with_row(array: Any, index: Any, row: Any) -> Array:
     """`array` with one row replaced. The caller gives `array` up: it may be changed in place."""
     if not eager():

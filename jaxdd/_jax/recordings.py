@@ -21,9 +21,12 @@ def keep(kind: Hashable, linear: Linear) -> int:
     ticket = secrets.randbits(63)
     with _lock:
         _used.clear()
-        total = sum(each.size for each in _waiting.values())
+        # A run in time is followed by small calls, which must not displace it.
+        spared = [key for key, each in _waiting.items() if each.size > max(MOST_BYTES, 2 * linear.size)][-1:]
+        others = [key for key in _waiting if key not in spared]
+        total = sum(_waiting[key].size for key in others)
         while total > MOST_BYTES:
-            total -= _waiting.pop(next(iter(_waiting))).size
+            total -= _waiting.pop(others.pop(0)).size
         _waiting[kind, ticket] = linear
     return ticket
 

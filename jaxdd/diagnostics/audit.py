@@ -167,4 +167,10 @@ def _frozen(problem: Problem, state: State, locks: bool) -> Problem:
 
 @functools.cache
 def _values_of(names: tuple[str, ...]) -> Callable[[Any, Coefficients], dict[str, Any]]:
-    return lambda at, c: {name: getattr(c.at(at), name) for name in names}
+    def values(at: Any, c: Coefficients) -> dict[str, Any]:
+        found = {name: getattr(c.at(at), name) for name in names}
+        if "diffusivity" in found:  # only its mean over each cell is read, and a tensor is large
+            found["diffusivity"] = jax.tree.map(lambda k: k.mean(-2, keepdims=True), found["diffusivity"])
+        return found
+
+    return values

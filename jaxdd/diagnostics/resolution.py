@@ -38,7 +38,8 @@ def roughness(problem: Problem, state: State) -> Share:
     flux = diffusivity.flux(gradient)
     weights = xp.broadcast_to(basis.geometry.volumes / scalars.element.size, scalars.nodes.shape)
     gradients, fluxes, squares = (
-        scalars.total(part * weights) for part in (gradient, flux, (gradient * flux).sum(1))
+        xp.stack([scalars.total(row * weights) for row in part])
+        for part in (gradient, flux, (gradient * flux).sum(1))
     )
     disputed = abs(squares - (gradients * fluxes).sum(1) / scalars.total(weights))
     if problem.point_sources is not None:

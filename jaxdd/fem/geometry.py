@@ -32,7 +32,7 @@ class Geometry(Record):
         jacobian = corners[:, 1:] - corners[:, :1]
         cofactors = adjugate(jacobian)
         determinant = inner(cofactors[0], jacobian[:, 0])
-        return Geometry(corners[:, 0], jacobian, cofactors / determinant, determinant, measure)
+        return Geometry(corners[:, 0].copy(), jacobian, cofactors / determinant, determinant, measure)
 
     @property
     def dim(self) -> int:

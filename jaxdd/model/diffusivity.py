@@ -4,10 +4,10 @@ from typing import Any
 
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import xp
+from jaxdd._jax.arrays import unstacked, xp
 from jaxdd._jax.records import Record
 from jaxdd.fem.jets import At
-from jaxdd.fem.tensors import Scalar, Tensor, Vector, identity, inner, outer, stack, times, trace
+from jaxdd.fem.tensors import Scalar, Tensor, Vector, identity, inner, stack, times, trace
 from jaxdd.model.ranges import not_definite
 
 # |u| is rounded off below this Péclet number of the whole domain, where dispersion cannot matter.
@@ -64,9 +64,16 @@ class Diffusivity(Record):
 def scheidegger(
     at: At, diffusion: Scalar, longitudinal: Scalar, transverse: Scalar, length: Scalar
 ) -> Tensor:
-    square, diffusion = inner(at.u, at.u), diffusion + LEAST_DIFFUSION
-    speed = xp.sqrt(square + (_AT_REST * diffusion / length) ** 2)
-    spreading = transverse * square * identity(len(at.u)) + (longitudinal - transverse) * outer(at.u, at.u)
+    u, diffusion = unstacked(at.u), diffusion + LEAST_DIFFUSION
+    square = inner(u, u)
+    slowness = 1 / xp.sqrt(square + (_AT_REST * diffusion / length) ** 2)
     # Like any diffusivity that is not positive, a negative dispersivity is then refused.
     sign = xp.where((longitudinal < 0) | (transverse < 0), -1.0, 1.0)
-    return sign * (diffusion * identity(len(at.u)) + spreading * (1 / speed))
+    across, along = (
+        sign * (diffusion + transverse * square * slowness),
+        sign * (longitudinal - transverse) * slowness,
+    )
+    entries = [
+        along * (a * b) + (across if i == j else 0.0) for i, a in enumerate(u) for j, b in enumerate(u)
+    ]
+    return stack(entries).reshape(len(u), len(u), *entries[0].shape)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxdd._jax.arrays import constant, take, xp
 from jaxdd._jax.records import Record
+from jaxdd._runtime import kernels
 from jaxdd._runtime.status import Faults, Status, either, first_fault
 from jaxdd.fem.basis import Basis
 from jaxdd.fem.boundary import Boundary
@@ -64,6 +65,8 @@ class Sampled(Record):
     def of(setup: Setup, tables: Tables, *, steady: bool) -> "Sampled":
         tables, count = tables.solving(setup.rows), len(setup.names)
         basis, one = tables.basis(), xp.ones((1, 1))
+        if tables.flow.lumped:  # whose split step passes it whole to each launch
+            basis = dataclasses.replace(basis, geometry=kernels.resident(basis.geometry))
         values = _defaults(tables.dim, count) | _sampled(setup.coefficients, tables, basis)
         boundary = Boundary.of(basis, tables.wall_cells, tables.wall_sides)
         walls = Walls.of(boundary, setup.conditions, setup.layout, values["gravity"])

@@ -127,6 +127,8 @@ class Network(Record):
         lumped = {name: c.given[name] for name in ("capacity", "storage", "source") if name not in c.laws}
         sums |= {name: in_boxes(values) for name, values in lumped.items()}
         given = {name: value if is_law(value) or name in _WEIGHT else None for name, value in c.given.items()}
+        if "diffusivity" in c.laws:  # without the further diffusion of a search for a steady state
+            given["diffusivity"] = c.diffusivity.arguments[0]
         unread = dict.fromkeys(
             ("expansion", "injection", "injected", "earlier_u", "earlier_phi", "earlier_p")
         )
@@ -138,7 +140,9 @@ class Network(Record):
         geometry, shape = self.geometry, (self.geometry.dim, *self.nodes.shape)
         at = Cells(geometry, {}, ()).at(cell_rule(geometry.dim, LUMPED).points)
         u = xp.broadcast_to(0.0 if velocity is None else velocity, shape)
-        return at.replace({"phi": take(phi, self.nodes), "u": u})
+        return at.replace(
+            {"phi": take(phi, self.nodes), "u": u} | ({} if velocity is None else {"cell_u": velocity})
+        )
 
     def drag(self, at: At | None) -> Drag:
         if "gamma" in self.sums:
@@ -179,7 +183,7 @@ class Network(Record):
         if self.descent is None or self.push is None:
             return 0.0, nodal.weights_along(at, c.at(at))
         weighed = phi[:, None] if c.buoyancy is None else c.buoyancy.at(at.replace({"phi": phi[:, None]}))
-        return self.descent * self.graph.means(inner(c.alpha, weighed - c.level)[0]) + self.push, None
+        return opaque(self.descent * self.graph.means(inner(c.alpha, weighed - c.level)[0]) + self.push), None
 
     def falling(self, drag: Drag, weights: tuple[Any, nodal.Edges | None]) -> OnEdges:
         """The inflows that those weights drive without a pressure."""

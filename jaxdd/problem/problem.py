@@ -356,7 +356,7 @@ class Problem(Record):
         """One number for each scalar in each cell."""
         by_law = "diffusivity" in self.coefficients.laws
         own = self.survey(_diffusivities, state) if by_law else _diffusivities(None, self.coefficients)
-        return xp.broadcast_to(own.mean(-2), (len(own), self.basis.cells))
+        return xp.broadcast_to(own[:, 0], (len(own), self.basis.cells))
 
     def diagnose(self, state: State, code: Int[Array, ""]) -> Int[Array, ""]:
         """The status of an iteration that ended at `state`, once the laws have been seen there."""
@@ -394,7 +394,7 @@ def _storage(at: At, c: Coefficients) -> Array:
 
 
 def _diffusivities(at: Any, c: Coefficients) -> Array:
-    return c.at(at).diffusivity.means
+    return c.at(at).diffusivity.means.mean(-2, keepdims=True)
 
 
 def range_faults(flow: Flow, c: Any, names: list[str]) -> Faults:

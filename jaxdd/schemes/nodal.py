@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._jax.arrays import opaque, take, xp
+from jaxdd._jax.arrays import opaque, take, unstacked, xp
 from jaxdd._runtime.status import Faults
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis
@@ -43,18 +43,19 @@ Edges = list[Float[Array, "... 1 cell"]]  # for each of a cell's `edge_vertices`
 
 
 def at_centroid(at: At) -> At:
-    """Where the laws of a conductance are read."""
+    """Where the laws of a conductance are read. `at` may have the cell's velocity as `cell_u`."""
     centre = np.full((at.geometry.dim, 1, 1), 1 / (at.geometry.dim + 1))
     phi = _total(_at_vertices(at.phi)) / at.phi.shape[-2]
-    return at.replace({"x": at.geometry.points(centre), "phi": phi, "u": at.u[:, :1]})
+    return at.replace({"x": at.geometry.points(centre), "phi": phi, "u": at.read.get("cell_u", at.u[:, :1])})
 
 
 def conductances(geometry: Geometry, conductivity: Array) -> Edges:
     """A cell's part in those of its edges, −∇λ_a·K∇λ_b, for each unit of its volume."""
-    slopes, axes = geometry.slopes, range(geometry.dim)
+    slopes, dim = geometry.slopes, geometry.dim
     if conductivity.ndim == 2:
         return [-conductivity * inner(slopes[a], slopes[b]) for a, b in edge_vertices(geometry.dim)]
-    fluxes = [[inner([conductivity[i, j] for j in axes], slope) for i in axes] for slope in slopes]
+    entries = unstacked(conductivity.reshape(dim * dim, *conductivity.shape[2:]))
+    fluxes = [[inner(entries[dim * i : dim * (i + 1)], slope) for i in range(dim)] for slope in slopes]
     return [-inner(slopes[a], fluxes[b]) for a, b in edge_vertices(geometry.dim)]
 
 

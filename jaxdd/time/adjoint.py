@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from jaxdd._jax import tape
 from jaxdd._jax.flat import Flat, places_of, replaced
 from jaxdd._runtime import kernels
+from jaxdd._runtime.allocator import reusing_memory
 from jaxdd.solvers.newton import Work
 from jaxdd.time.retracing import BLOCK, Stretch, Taken, padded, retake, retrace, solved_again
 from jaxdd.time.steppers import Instant, Moment
@@ -46,10 +47,15 @@ class Trail:
     def stretches(self, length: int, reverse: bool) -> Iterator[tuple[list[Taken], list[Moment]]]:
         """So many steps at a time, one or a `BLOCK`, with the moments before, between and after them."""
         end, span, order = len(self.steps), max(self._stride, length), reversed if reverse else iter
-        for first in order(range(0, end, span)):
-            moments = list(self._between(first, min(first + span, end)))
-            for start in order(range(0, len(moments) - 1, length)):
-                yield self.steps[first + start : first + start + length], moments[start : start + length + 1]
+        with reusing_memory(self.run.tables.flow.lumped):
+            for first in order(range(0, end, span)):
+                steps, moments = (
+                    self.steps[first : first + span],
+                    list(self._between(first, min(first + span, end))),
+                )
+                for start in order(range(0, len(steps), length)):
+                    yield steps[start : start + length], moments[start : start + length + 1]
+                del moments  # before the next are made
 
     def _between(self, first: int, last: int) -> Iterator[Moment]:
         yield (moment := self._moments[first])

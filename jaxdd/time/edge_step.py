@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._jax.arrays import constant, xp
+from jaxdd._jax.arrays import constant, opaque, xp
 from jaxdd._jax.compiling import keeping_barriers
 from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Status, first_fault
@@ -121,7 +121,7 @@ def sweep(solver: EdgeSolver, plan: Plan, difference: Difference, last: Outcome,
         jnp.where(network.pressure.free, guess, network.pressure.values),
         known and fields(network, known[0])[0],
     )
-    inflows = drag.conductances * graph.rises(pressure) + falling
+    inflows = opaque(drag.conductances * graph.rises(pressure) + falling)
     leaving = graph.gains(inflows)
     at = network.at(phi, network.velocity(drag, weights, pressure))
     opened = jnp.where(network.pressure.free, 0.0, matrix.excess * pressure - supplied - leaving)
@@ -231,7 +231,7 @@ class _Transport:
         return graph.gains(self.diffusion.cross[row] * graph.rises(new.get(1 - row, self.ahead[1 - row])))
 
     def _exchange(self, row: int, new: dict[int, OnVertices]) -> tuple[OnVertices, OnVertices]:
-        """Each vertex gets supply − loss φ from outside. A reaction is linearised, and its decay is implicit."""
+        """Each vertex gets supply − loss φ from outside. A reaction is linearised, with implicit decay."""
         network = self.plan.network
         supply, loss = network.supply[row] + self.sources[row], network.loss[row]
         if network.inlets is not None and network.brought is not None:

@@ -17,6 +17,7 @@ from jaxdd._jax.modes import anywhere, numpy_shortcut, to_xp
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tape import on_tape
 from jaxdd._runtime import kernels
+from jaxdd._runtime.allocator import reusing_memory
 from jaxdd.time.adjoint import Trail, is_timed, with_derivatives
 from jaxdd.time.ends import begun, ended
 from jaxdd.time.retracing import BLOCK, Taken, filed, table_for
@@ -59,16 +60,16 @@ def loop_in_python(
             system, run = _prepared(system, run, start)
         fixed, current = constant((run, start))
         trail = Trail(system, fixed, current.now.moment) if on_tape((run, start.now.moment)) else None
-        while current.active(fixed):
-            before, until = current.ticks, (current.ticks // every + 1) * every if every else run.ticks
-            with np.errstate(all="ignore"), repeated(int(run.ticks)):
-                current, steps = _some_steps(system, fixed, current, until)
-            for taken, moment, observed in steps:
-                rows += [observed] if taken.ticked else []
-                if trail:
-                    trail.add(taken, moment)
-            if at_tick and before < current.ticks == until:
-                with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), reusing_memory(run.tables.flow.lumped):
+            while current.active(fixed):
+                before, until = current.ticks, (current.ticks // every + 1) * every if every else run.ticks
+                with repeated(int(run.ticks)):
+                    current, steps = _some_steps(system, fixed, current, until)
+                for taken, moment, observed in steps:
+                    rows += [observed] if taken.ticked else []
+                    if trail:
+                        trail.add(taken, moment)
+                if at_tick and before < current.ticks == until:
                     at_tick(ended(system, fixed, current, given))
         blank = run.blank()
 

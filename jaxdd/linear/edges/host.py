@@ -6,7 +6,6 @@ old factor, until that has cost as much as a new one, or until the same matrix c
 
 import collections
 import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import scipy.sparse
 from jaxdd._jax.arrays import norm
 from jaxdd._jax.host import HostFunction
 from jaxdd.linear.blocks import Vector
-from jaxdd.linear.edges.inverses import METHODS, Inverse
+from jaxdd.linear.edges.inverses import METHODS, Inverse, Method
 
 _GRAPHS = 4  # whose factors are kept
 _NEGLIGIBLE = 1e-14  # an entry beside a unit diagonal, as that of the diagonal of a rectangular cell
@@ -53,7 +52,7 @@ class _Kept:
         self.lock, self._method, self._dim, self.made = threading.Lock(), method, dim, 0
         self._given: list[np.ndarray] = []
         self._inverse: Inverse | None = None
-        self._fresh, self._debt, self._par, self._failures = False, 0, 1, 0
+        self._fresh, self._debt, self._par, self._methods = False, 0, 1, list[Method]()
 
     def solve(
         self, ends: Any, given: list[np.ndarray], rhs: Vector, transpose: bool, aim: Any
@@ -65,29 +64,32 @@ class _Kept:
                 return None
             self._given = [array.copy() for array in given]
         rhs, x = self._latest.scaling * rhs, None
-        if self._inverse and not again:
+        if self._inverse and not self._fresh and not (again and self._inverse.exact):
             x, spent = self._iterate(rhs, transpose, aim, self._inverse.cost + self._par - self._debt)
             self._debt += max(spent - self._par, 0)
-        methods = METHODS[self._method](*self._latest, self._dim)
         while x is None:
+            # They are chosen once, since what fits in memory changes with what has been made.
+            self._methods = self._methods or METHODS[self._method](
+                len(rhs), self._latest.symmetric, self._dim
+            )
             if new := not self._fresh:
-                self._renew(methods[self._failures])
+                self._renew(self._methods[0])
             assert self._inverse is not None
             if self._inverse.exact and self._latest.symmetric:
                 x, spent = self._inverse(rhs, False), 1
             else:
                 x, spent = self._iterate(rhs, transpose, aim, _MOST_ITERATIONS)
             self._par = spent if new else self._par
-            if x is None and self._failures + 1 == len(methods):
+            if x is None and len(self._methods) == 1:
                 return None
             if x is None:
-                self._inverse, self._fresh, self._failures = None, False, self._failures + 1
+                self._inverse, self._fresh, self._methods = None, False, self._methods[1:]
         return self._latest.scaling * x
 
-    def _renew(self, make: Callable[[], Inverse]) -> None:
+    def _renew(self, make: Method) -> None:
         old, self._inverse = self._inverse, None  # so that Ctrl-C leaves none half made
         old = old and old.renewed(self._latest.matrix)
-        self._inverse, self._scaling = old or make(), self._latest.scaling
+        self._inverse, self._scaling = old or make(*self._latest), self._latest.scaling
         self._fresh, self._debt, self.made = True, 0, self.made + 1
 
     def _iterate(self, rhs: Vector, transpose: bool, aim: Any, budget: float) -> tuple[Vector | None, int]:

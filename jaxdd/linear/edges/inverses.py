@@ -1,7 +1,6 @@
 """Factors and multigrids for a sparse matrix with a unit diagonal, and which of them `linear=` names."""
 
 import abc
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -18,7 +17,7 @@ from jaxdd.linear.iterative import multigrid, petsc
 
 Matrix: TypeAlias = scipy.sparse.csr_array
 
-_LARGEST_FACTOR = 2 * 2**30  # bytes. Beyond, a substitution is hardly faster than a multigrid solve
+_LARGEST_FACTOR = 3 * 2**30  # bytes. Its factorisation takes about as long as ten solves by multigrid
 
 
 class Inverse(abc.ABC):
@@ -92,30 +91,25 @@ def factor_bytes(count: int, dim: int, symmetric: bool) -> float:
     return (8 if symmetric else 16) * entries
 
 
-Methods = list[Callable[[], Inverse]]
+Method = Callable[[Matrix, Vector, bool], Inverse]  # of a matrix, its scaling, and whether it is symmetric
 
 
-def _direct(library: type[Factorisation], matrix: Matrix, _: Vector, symmetric: bool, dim: int) -> Methods:
-    return [lambda: _Factor(library, matrix, symmetric, dim)]
+def _direct(library: type[Factorisation], dim: int) -> list[Method]:
+    return [lambda matrix, _, symmetric: _Factor(library, matrix, symmetric, dim)]
 
 
-def _only(kind: Callable[..., Inverse], matrix: Matrix, scaling: Vector, symmetric: bool, _: int) -> Methods:
-    return [lambda: kind(matrix, scaling, symmetric)]
+def _automatic(count: int, symmetric: bool, dim: int) -> list[Method]:
+    library, needed = fastest_direct().library, factor_bytes(count, dim, symmetric)
+    if (needed < _LARGEST_FACTOR and fits(needed)) or not multigrid.available():
+        return _direct(library, dim)
+    return [_Multigrid, *_direct(library, dim) * fits(needed)]
 
 
-def _automatic(matrix: Matrix, scaling: Vector, symmetric: bool, dim: int) -> Methods:
-    direct = _direct(fastest_direct().library, matrix, scaling, symmetric, dim)
-    needed = factor_bytes(len(scaling), dim, symmetric)
-    if needed < _LARGEST_FACTOR or not multigrid.available():
-        return direct
-    return _only(_Multigrid, matrix, scaling, symmetric, dim) + direct * fits(needed)
-
-
-# Each gives the ways to try in turn.
-METHODS: dict[str, Callable[[Matrix, Vector, bool, int], Methods]] = {
+# From the number of unknowns, the symmetry and the dimension, each gives the methods to try in turn.
+METHODS: dict[str, Callable[[int, bool, int], list[Method]]] = {
     "auto": _automatic,
-    "pardiso": functools.partial(_direct, Pardiso),
-    "superlu": functools.partial(_direct, SuperLU),
-    "iterative": functools.partial(_only, _Multigrid),
-    "petsc": functools.partial(_only, _Distributed),
+    "pardiso": lambda count, symmetric, dim: _direct(Pardiso, dim),
+    "superlu": lambda count, symmetric, dim: _direct(SuperLU, dim),
+    "iterative": lambda *_: [_Multigrid],
+    "petsc": lambda *_: [_Distributed],
 }

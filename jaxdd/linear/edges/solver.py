@@ -28,6 +28,7 @@ from jaxdd.linear.edges.matrix import EdgeMatrix, Vector, bicgstab
 # Multiples of the solver's tolerance. A pressure's residual is a leak, so it is made far smaller than that.
 _OF_PRESSURE, _OF_SCALAR = 1e-1, 1e3
 _LEAST_REDUCTION, _MOST_OF_AIM = 1e-3, 1e-2  # of a scalar's first residual: always, and times the aim at most
+_OF_DERIVATIVE = 10.0  # times a scalar's share. It starts from zero, and not from an extrapolation
 _NEARBY = 25  # iterations with the factor of another matrix, on a device
 
 
@@ -94,7 +95,7 @@ class EdgeSolver(Record, abc.ABC):
             return self._inverse(matrix, rhs, False, jnp.array([_OF_PRESSURE * self.tolerance, size]), True)
         share = min(_OF_SCALAR * self.tolerance, _LEAST_REDUCTION)
         aim = (
-            (0.0, share, share)
+            (0.0, *[min(_OF_DERIVATIVE * share, _LEAST_REDUCTION)] * 2)
             if start is None
             else (share * jnp.ptp(start), _MOST_OF_AIM * share, _LEAST_REDUCTION)
         )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxdd._jax.arrays import opaque
 from jaxdd.fem.graph import Graph
 
 MARGIN = (
@@ -41,22 +42,25 @@ def limited(
     (edges, vertices), floor = excess, _FLOOR * masses * jnp.where(span > 0, span, 1.0)
     ends = jnp.where(jnp.isfinite(limits), limits, 0.0)
     for _ in range(_PASSES):
+        edges, vertices = opaque((edges, vertices))
         # Each edge has a positive inflow at one of its ends.
-        gains = graph.ends.total([_positive(edges), _positive(-edges)]) + _positive(vertices)
-        net = graph.gains(edges) + vertices
-        low = high - net / masses
+        forward, backward = _positive(edges), _positive(-edges)
+        gains = graph.ends.total([forward, backward]) + _positive(vertices)
+        losses = graph.ends.total([backward, forward]) + _positive(-vertices)
+        low = high - (gains - losses) / masses
         rooms = masses * (low - ends[0]), masses * (ends[1] - low)
         down, up = (
             jnp.where(free & bounded & (room < wanted + floor), _positive(room) / (wanted + floor), 1.0)
-            for room, wanted, bounded in zip(
-                rooms, (_positive(gains - net), gains), jnp.isfinite(limits), strict=True
-            )
+            for room, wanted, bounded in zip(rooms, (losses, gains), jnp.isfinite(limits), strict=True)
         )
         (down_first, down_second), (up_first, up_second) = graph.ends.spread(down), graph.ends.spread(up)
-        edges *= 1 - jnp.where(
-            edges > 0, jnp.minimum(up_first, down_second), jnp.minimum(down_first, up_second)
+        first, second = (
+            jnp.where(edges > 0, up_first, down_first),
+            jnp.where(edges > 0, down_second, up_second),
         )
+        edges *= 1 - opaque(jnp.where(first < second, first, second))
         vertices *= 1 - jnp.where(vertices > 0, up, down)
+    edges = opaque(edges)
     return high - (graph.gains(edges) + vertices) / masses, Inflows(edges, vertices)
 
 
