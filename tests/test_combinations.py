@@ -21,10 +21,13 @@ H, MIXTURE = 2e-3, np.array([1.0, 0.7, -0.4, 0.3, 0.5])
 def assert_balanced(draw, solution, amounts, said):
     """By the solution's own account, and where its sources are simple by the walls' fluxes too."""
     exact = draw.flow != "pseudostress"
-    if not exact or (draw.fluid == "capacity" and draw.time != "steady"):
+    linearised = draw.nodal and draw.split and draw.source in ("monod", "logistic")
+    if not exact or ((draw.fluid == "capacity" or linearised) and draw.time != "steady"):
         assert (solution.imbalance < 0.04).all() or "does not balance" in said
         return
     assert (solution.imbalance < 1e-6).all()
+    if draw.storage:  # which tests/time/test_storage.py balances
+        return
     walls, unit = solution.space.mesh.boundaries, draw.rate * draw.volume
     assert abs(sum(solution.discharge(name) for name in walls)) < 1e-8 * unit
     if (

@@ -26,6 +26,7 @@ class Remedies:
 
     def __init__(self, tables: Tables):
         self._conserves, self._order = tables.flow.conserves, min(tables.order, 1)
+        self._lumped = tables.flow.lumped
         self._bounded = tables.transport.name == "bounded"
         self._names = [verbatim(name) for name in tables.names]
         self._amounts = [_AMOUNTS.get(name, name) for name in self._names]
@@ -34,6 +35,7 @@ class Remedies:
     def unbalanced(self, index: int) -> Fault:
         remedy = (
             "This scheme conserves it to the solver's tolerance, so use a smaller one."
+            + " A split step linearises its reactions, and then needs a smaller dt." * self._lumped
             if self._conserves
             else f"This scheme's velocity is not free of divergence. Use {_CONSERVATIVE}, or a finer mesh."
         )

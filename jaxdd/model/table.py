@@ -38,6 +38,7 @@ class Row(NamedTuple):
         crossed: Whether another scalar's gradient drives its flux.
         active: Whether it may act on the flow or on the pair, or is of the pair itself.
         reads: For a further scalar, the rows that its own coefficients read.
+        feeds_on: The rows that its source may read.
     """
 
     label: str
@@ -46,6 +47,7 @@ class Row(NamedTuple):
     crossed: bool = False
     active: bool = True
     reads: frozenset[int] = frozenset()
+    feeds_on: frozenset[int] = frozenset()
 
 
 class Table(NamedTuple):
@@ -105,13 +107,26 @@ class Table(NamedTuple):
         ]
 
         crossed = shapes.get("diffusivity") == (2, 2)
-        rows = [Row(name, sources[0].supplies(i), sources[0].reacts, crossed) for i, name in enumerate(PAIR)]
+        pair, fed = sources[0], scalars_read(sources[0].spread)
+        rows = [
+            Row(name, pair.supplies(i), pair.reacts, crossed, feeds_on=fed) for i, name in enumerate(PAIR)
+        ]
         active = frozenset().union(*map(scalars_read, [*acting, sources[0].spread]))
         for (name, scalar), source, k in zip(others.items(), sources[1:], diffusivities, strict=True):
             row = names.row(name)
             reads = scalars_read(source.spread) | scalars_read(k) | scalars_read(capacities[row])
             acts = row in active or not (scalar.alpha is None or _is_zero(scalar.alpha))
-            rows.append(Row(f"scalars[{name!r}].walls", True, source.reacts, active=acts, reads=reads))
+            rows.append(
+                Row(
+                    f"scalars[{name!r}].walls",
+                    True,
+                    source.reacts,
+                    False,
+                    acts,
+                    reads,
+                    scalars_read(source.spread),
+                )
+            )
         reference = model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else np.zeros(len(PAIR))
         walls = model.temperature, model.concentration, *(scalar.walls for scalar in others.values())
         return Table(names, tuple(rows), found, walls, point_sources, xp.pad(reference, (0, len(others))))

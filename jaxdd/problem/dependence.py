@@ -23,6 +23,15 @@ def tracers(reads: Mapping[int, frozenset[int]], active: Iterable[int]) -> tuple
     return tuple(Tracer(row, tuple(sorted(others[row]))) for row in order.static_order())
 
 
+def in_turn(feeds_on: Mapping[int, frozenset[int]]) -> tuple[int, ...] | None:
+    """The scalars, each after those on which it feeds. None if some feed on one another."""
+    others = {row: sorted((read & feeds_on.keys()) - {row}) for row, read in feeds_on.items()}
+    try:
+        return tuple(graphlib.TopologicalSorter(others).static_order())
+    except graphlib.CycleError:
+        return None
+
+
 @functools.cache
 def colours(found: tuple[Tracer, ...]) -> tuple[tuple[int, ...], ...]:
     """Groups of scalars of which no tracer reads two, so that one derivative serves a whole group.

@@ -137,6 +137,10 @@ class Setup(Record):
         return dependence.tracers(reads, [row for row in self.solved if self.scalars[row].active])
 
     @property
+    def in_turn(self) -> tuple[int, ...] | None:
+        return dependence.in_turn({row: self.scalars[row].feeds_on for row in self.solved})
+
+    @property
     def reacting(self) -> Bool[np.ndarray, " scalar"]:
         return np.array([row.reacts for row in self.scalars])
 

@@ -158,10 +158,11 @@ class EdgeSplit(Deferring):
 
     @staticmethod
     def takes(space: Space, setup: Setup) -> bool:
-        """Whether the flow is nodal, and it and the walls are linear once the laws have read the scalars."""
+        """Whether the flow is nodal, and it and the scalars can be had one by one, each by a linear solve."""
         given = setup.coefficients
         return (
             space.tables.flow.lumped
+            and setup.in_turn is not None
             and "forchheimer" not in given
             and not any(reads_velocity(given.get(name)) for name in _OF_FLOW)
             and all(condition.linear for named in setup.conditions.scalars for condition in named.values())
@@ -182,8 +183,7 @@ class EdgeSplit(Deferring):
 
     def prepare(self, system: EdgeSystem, sampled: Sampled, past: Past) -> _Shared:
         (problem, invalid), setup = sampled.problem(past), sampled.setup
-        tracers = [tracer.row for tracer in setup.tracers]
-        order = *(row for row in setup.solved if row not in tracers), *tracers
+        order = setup.in_turn or ()
         plan = Plan(
             network=Network.of(problem, system.solver.graph),
             ranges=Ranges.of(problem, setup),
@@ -240,7 +240,4 @@ class EdgeSplit(Deferring):
 def _read_by(setup: Setup, row: int) -> frozenset[int]:
     """The scalars that a row's reaction may read, with itself. It is empty if there is no reaction."""
     scalar = setup.scalars[row]
-    reads = (
-        scalar.reads if row > 1 else frozenset(other for other in setup.solved if setup.scalars[other].active)
-    )
-    return (reads & set(setup.solved) | {row}) if scalar.reacts else frozenset()
+    return (scalar.feeds_on & set(setup.solved)) | {row} if scalar.reacts else frozenset()

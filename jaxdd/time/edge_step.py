@@ -34,7 +34,7 @@ class Plan(Record):
     """What all steps with one model share.
 
     Attributes:
-        order: The scalars that are solved for, each after those that it reads, as far as that can be.
+        order: The scalars that are solved for, each after those on which it feeds.
         reads: For each of them, those that its reaction may read.
         limited: Those that are kept within bounds.
     """
@@ -136,13 +136,12 @@ def sweep(solver: EdgeSolver, plan: Plan, difference: Difference, last: Outcome,
         roots = known and known[1].roots.get(row, (fields(network, known[0])[1][row], None))
         count += transport.advance(row, last.moved.get(row), roots, new, outcome)
     scalars = [new.get(row, values) for row, values in enumerate(phi)]
-    capacities = network.lumped("capacity", at)
     speed = constant(abs(inflows) @ network.lengths / network.geometry.volumes.sum())
     faults = [
         *network.faults(at),
         (Status.SPLIT_DIVERGED, ~jnp.isfinite(speed + sum(map(jnp.sum, new.values())))),
     ]
-    outcome = outcome._replace(lag=constant(transport.lag(new, capacities)))
+    outcome = outcome._replace(lag=constant(transport.lag(new)))
     return Swept(jnp.concatenate([speed[None], pressure, *scalars]), outcome, first_fault(faults), count)
 
 
@@ -256,14 +255,10 @@ class _Transport:
         least = jnp.where(jnp.isfinite(end) & (room > 0), abs(source) / jnp.where(room > 0, room, 1.0), 0.0)
         return jnp.where(least > decay, least, decay)
 
-    def lag(self, new: dict[int, OnVertices], capacities: Scalars) -> Float[Array, " scalar"]:
-        """By the slopes of the reactions that were left explicit."""
+    def lag(self, new: dict[int, OnVertices]) -> Float[Array, " scalar"]:
+        """By the growth of a reaction, which is explicit."""
         lags = [jnp.zeros(())] * len(self.ahead)
-        for place, (row, reads) in enumerate(zip(self.plan.order, self.plan.reads, strict=True)):
-            slopes = {other: self.slopes[other][row] for other in reads - set(self.plan.order[:place])}
-            if slopes:
-                slopes[row] = jnp.maximum(slopes[row], 0.0)
-                missed = sum(slope * (new[other] - self.ahead[other]) for other, slope in slopes.items())
-                missed = self.plan.network.scalars.free[row] * missed * self.difference.dt / capacities[row]
-                lags[row] = jnp.sqrt((missed**2).mean())
+        for row in (row for row, reads in zip(self.plan.order, self.plan.reads, strict=True) if reads):
+            missed = jnp.maximum(self.slopes[row][row], 0.0) * (new[row] - self.ahead[row])
+            lags[row] = jnp.sqrt(((missed * self.difference.dt / self.capacities[row]) ** 2).mean())
         return jnp.stack(lags)

@@ -152,7 +152,7 @@ def simulate(
         setup = Setup.of(space, model, started)
     shapes = setup.shapes if callable(model) else setup
     space = space.carrying(shapes.names)
-    stepper = STEPPERS[scheme].suited(space, shapes, solver)
+    stepper = STEPPERS[scheme].suited(space, shapes, solver, callable(model))
     first, system = as_initial(space, initial), stepper.system(space, shapes)
     if not shapes.stores and isinstance(initial, Mapping) and PRESSURE in initial:
         raise ValueError(

@@ -4,25 +4,31 @@ Each part has a factor of its own, which is kept for as long as it serves. That 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxdd._jax.arrays import constant, first_of, xp
-from jaxdd._jax.records import Record
+from jaxdd._jax.arrays import choose, cond, constant, first_of, xp
+from jaxdd._jax.records import Record, static
 from jaxdd._runtime.status import Status, either
 from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.basis import State
+from jaxdd.model.conditions import FlowCondition
+from jaxdd.model.evaluation import reads_velocity
+from jaxdd.model.preparation import depends_on_solution
 from jaxdd.problem import partial
 from jaxdd.problem.discretization import Sampled
 from jaxdd.problem.partial import Partial
+from jaxdd.problem.positivity import Guarded
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
 from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALARS
+from jaxdd.solvers.chord import chord, solve_linear
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
@@ -34,13 +40,14 @@ from jaxdd.time.extrapolation import Ranges
 from jaxdd.time.gauge import Fields
 from jaxdd.time.steppers import Difference, Instant, Stepper
 
-_LOOSER, _LOOSEST = 1e2, 1e-4  # than the solver's tolerance, since the splitting has an error of its own
+_LOOSER, _LOOSEST = 1e3, 1e-4  # than the solver's tolerance, since the splitting has an error of its own
 
 
 class Systems(Record):
-    """That of the flow, and that of the scalars if there are any."""
+    """That of the flow, and that of the scalars if there are any. See `Split` for `constant`."""
 
     parts: tuple[System, ...]
+    constant: bool = static()
 
     @property
     def on_host(self) -> bool:
@@ -62,28 +69,24 @@ class _InTurn(Deferred):
         return np.zeros(len(self.problem.tables.names) + 1)  # type: ignore[return-value]
 
     def solve(self, system: Systems, solver: Newton, active: Array, guess: State, work: Work) -> Root:
-        tolerance = max(min(_LOOSER * solver.tolerance, _LOOSEST), solver.tolerance)
-        solver = dataclasses.replace(solver, tolerance=tolerance)
-
-        def find(system: System, problem: Problem, stage: Array, guess: State, work: Work) -> Root:
-            return find_root(system, problem, solver, stage, guess, work, steady=False)
-
         state, status, works = xp.where(self.problem.of_flow, guess, self.ahead), self.invalid, []
         for group, part in enumerate(system.parts):
-            problem = Partial.part(self.problem, group, state)
-            own = (work.factor[group] if work.factor else Work.start(None))._replace(
-                steps=work.steps, factorizations=work.factorizations
+            own = work.factor[group] if work.factor else Work.start(None)
+            own = own._replace(steps=work.steps, factorizations=work.factorizations).amortised(
+                part.refresh_cost
             )
-            stage = first_of([(active & (status == Status.CONVERGED), Stage.GUESS)], Stage.STOPPED)
-            root = part.one_by_one(find)(part, problem, stage, state, own.amortised(part.refresh_cost))
-            state, status = root.state, either(status, root.status)
-            work = work._replace(steps=root.work.steps, factorizations=root.work.factorizations)
-            works.append(root.work)
-        return Root(
-            state,
-            work._replace(factor=tuple(works)),
-            either(self.invalid, self.problem.diagnose(state, status)),
-        )
+            find = part.one_by_one(
+                functools.partial(_find, solver, system.constant and group == partial.FLOW)
+            )
+            problem = Partial.part(self.problem, group, state)
+            state, own, found = find(part, problem, active & (status == Status.CONVERGED), state, own)
+            status, work = (
+                either(status, found),
+                work._replace(steps=own.steps, factorizations=own.factorizations),
+            )
+            works.append(own)
+        status = either(self.invalid, self.problem.diagnose(state, status))
+        return Root(state, work._replace(factor=tuple(works)), status)
 
     def factorise(self, system: Systems) -> tuple[Work, ...]:
         problems = (
@@ -106,16 +109,48 @@ class _InTurn(Deferred):
         return now._replace(values=values), audit
 
 
+def _find(
+    solver: Newton, unchanged: bool, system: System, problem: Problem, active: Array, guess: State, work: Work
+) -> tuple[State, Work, Array]:
+    """By one solve if the matrix is `unchanged`, or by a few. What is harder gets Newton's method."""
+    done, tolerance = xp.asarray(False), max(min(_LOOSER * solver.tolerance, _LOOSEST), solver.tolerance)
+    if not (problem.tables.transport.limits or isinstance(problem.coefficients.source, Guarded)):
+        quick = solve_linear if unchanged else functools.partial(chord, tolerance=tolerance)
+        state, work, done = cond(
+            active, lambda: quick(system, problem, guess, work), lambda: (guess, work, done)
+        )
+        guess, work = choose(done, state, guess), work._replace(usable=work.usable & done)
+
+    def in_full() -> tuple[State, Work, Array]:
+        stage = first_of([(active & ~done, Stage.GUESS)], Stage.STOPPED)
+        root = find_root(system, problem, solver, stage, guess, work, steady=False)
+        return root.state, root.work, root.status
+
+    return cond(done, lambda: (guess, work, first_of([], Status.CONVERGED)), in_full)
+
+
+@dataclasses.dataclass(frozen=True)
 class Split(Deferring):
+    """`constant` tells that the flow is linear, and has one matrix in all steps."""
+
     name = "split"
+    constant: bool = False
 
     @classmethod
-    def suited(cls, space: Space, setup: Setup, solver: Newton) -> Stepper:
-        return EdgeSplit(solver) if EdgeSplit.takes(space, setup) else cls(solver)
+    def suited(cls, space: Space, setup: Setup, solver: Newton, changing: bool) -> Stepper:
+        if EdgeSplit.takes(space, setup):
+            return EdgeSplit(solver)
+        given = setup.coefficients
+        nonlinear = space.tables.flow.viscous or "forchheimer" in given or depends_on_solution(given["gamma"])
+        pulled = any(reads_velocity(given.get(name)) for name in ("alpha", "gravity", "force"))
+        dragged = any(type(each).drag is not FlowCondition.drag for each in setup.conditions.flow.values())
+        return cls(solver, not (changing or setup.stores or nonlinear or pulled or dragged))
 
     def system(self, space: Space, setup: Setup) -> Systems:
         groups = (partial.FLOW, partial.SCALARS) if setup.solved else (partial.FLOW,)
-        return Systems(tuple(System.of(space, setup, self.solver.linear, (group,)) for group in groups))
+        return Systems(
+            tuple(System.of(space, setup, self.solver.linear, (group,)) for group in groups), self.constant
+        )
 
     def pose(self, prepared: Sampled, difference: Difference, history: History) -> _InTurn:
         whole = super().pose(prepared, difference, history)

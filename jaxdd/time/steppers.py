@@ -157,7 +157,8 @@ class Stepper:
     solver: Newton
 
     @classmethod
-    def suited(cls, space: Space, setup: Setup, solver: Newton) -> "Stepper":
+    def suited(cls, space: Space, setup: Setup, solver: Newton, changing: bool) -> "Stepper":
+        """For a model that may be `changing` in time."""
         return cls(solver)
 
     def system(self, space: Space, setup: Setup) -> Any:

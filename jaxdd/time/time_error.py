@@ -40,8 +40,8 @@ _RINGING = Fault(
     1e-3,
 )
 _LAGGED = Fault(
-    "The time steps are too long for the splitting: reactions that read a scalar before it is solved for may "
-    f"put the result off by about {{size:.0%}}. {_SPLIT_REMEDY}",
+    "The time steps are too long for the splitting: a reaction makes a scalar grow so fast that it may be "
+    f"off by about {{size:.0%}}. {_SPLIT_REMEDY}",
     _LIMIT,
 )
 

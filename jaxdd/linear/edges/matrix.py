@@ -79,10 +79,11 @@ def bicgstab(
         residual = half - omega * turned
         rho = first @ residual
         direction = residual + quotient(rho * alpha, last.rho * omega) * (last.direction - omega * image)
-        x = last.x + alpha * last.direction + omega * half
-        return _Iterate(
-            x, residual, direction, rho, (weighed := opaque(norms * residual)) @ weighed, last.number + 1
-        )
+        size = (weighed := opaque(norms * residual)) @ weighed
+        # The last step goes only as far as is needed, so that the result does not jump with their number.
+        share = jnp.where(size < enough, (last.size**0.5 - enough**0.5) / (last.size**0.5 - size**0.5), 1.0)
+        x = last.x + share * (alpha * last.direction + omega * half)
+        return _Iterate(x, residual, direction, rho, size, last.number + 1)
 
     # In units of the first residual, so that no square underflows.
     unit = abs(scale * rhs).max()
@@ -93,5 +94,6 @@ def bicgstab(
     end = jax.lax.while_loop(lambda it: (it.size > enough) & (it.number < most), advance, start)
     x = end.x
     if not transpose:
-        x += abs(x) * quotient(diagonal @ end.residual, diagonal @ product(opaque(abs(x))))
+        left, sizes = diagonal @ opaque(first - product(x)), opaque(abs(x))
+        x += sizes * quotient(left, diagonal @ opaque(product(sizes)))
     return unit * x, end.size <= enough
