@@ -46,7 +46,7 @@ def solve_linear(system: System, problem: Problem, guess: State, work: Work) -> 
 def chord(
     system: System, problem: Problem, guess: State, work: Work, tolerance: float
 ) -> tuple[State, Work, Array]:
-    """Until the contraction shows that the error is within the tolerance. That also exposes a stale factor."""
+    """Until the contraction shows that the error is within the tolerance. It also exposes a stale factor."""
     work, scales = _with_factor(system, problem, guess, work), problem.scales()
     weights = scales.weights(guess)
 

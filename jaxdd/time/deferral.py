@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,22 @@ from jaxtyping import Array, Float
 from jaxdd._jax.arrays import constant, xp
 from jaxdd._jax.records import Record
 from jaxdd.diagnostics.audit import Audit, overshoot
+from jaxdd.diagnostics.budgets import Earlier
 from jaxdd.fem.basis import State
+from jaxdd.problem.fluxes import apportioned
+from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
-from jaxdd.results.values import History
+from jaxdd.results.values import History, Values
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.time.steppers import Difference, Equations, Instant, Stepper
+
+
+class Detail(enum.Enum):
+    """How much of a solution is read. Each costs more than the one before."""
+
+    FIELDS = enum.auto()
+    FLUXES = enum.auto()
+    ALL = enum.auto()
 
 
 class Brief(Record):
@@ -40,8 +52,21 @@ class Deferred(Equations):
         return Brief(state, *map(xp.asarray, others), np.zeros(count)), audit  # type: ignore[call-arg]
 
     @abc.abstractmethod
-    def completed(self, system: Any, now: Instant, fluxes: bool) -> tuple[Instant, Audit | None]:
-        """The instant that this step reached, with its `Values`. Without `fluxes` it has no audit."""
+    def completed(self, system: Any, now: Instant, detail: Detail) -> tuple[Instant, Audit | None]:
+        """The instant that this step reached, with its `Values` in that detail, and perhaps its audit."""
+
+
+def values_in(
+    detail: Detail, problem: Problem, state: State, earlier: Earlier, exchanges: Array | None = None
+) -> tuple[Values, Audit | None]:
+    if detail is Detail.FIELDS:
+        return Values.of_fields(problem, state), None
+    if detail is Detail.ALL:
+        return Values.of(problem, state, earlier, exchanges)
+    moments = (
+        problem.inflow_moments(state) if exchanges is None else apportioned(problem, state, exchanges)[0]
+    )
+    return Values.from_moments(problem, state, moments, xp.zeros(len(moments))), None
 
 
 class Deferring(Stepper):

@@ -26,12 +26,12 @@ from jaxdd.problem.problem import Problem
 from jaxdd.problem.scales import Scales
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
-from jaxdd.results.values import EdgeFluxes, History, Values
+from jaxdd.results.values import EdgeFluxes, History
 from jaxdd.schemes.scheme import PRESSURE
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import Newton
 from jaxdd.time import edge_step
-from jaxdd.time.deferral import Deferred, Deferring
+from jaxdd.time.deferral import Deferred, Deferring, Detail, values_in
 from jaxdd.time.edge_step import Outcome, Plan
 from jaxdd.time.extrapolation import Ranges
 from jaxdd.time.gauge import Fields, Gauge
@@ -118,29 +118,32 @@ class _OnEdges(Deferred):
             edge_step.sweep, system.solver, self.plan, self.difference, self._carried, known
         )
 
-    def completed(self, system: EdgeSystem, now: Instant, fluxes: bool) -> tuple[Instant, Audit | None]:
+    def completed(self, system: EdgeSystem, now: Instant, detail: Detail) -> tuple[Instant, Audit | None]:
         problem, tables, outcome = self.problem, self.problem.tables, now.history.fluxes
         velocity = kernels.called(edge_step.velocity, self.plan, self.difference, now.values.state).ravel()
 
         def whole(state: State) -> State:
             return xp.concatenate([velocity, state[1:]])
 
-        state = whole(now.values.state)
-        if not fluxes:
-            return now._replace(values=Values.of_fields(problem, state)), None
-
         def rows(given: dict[int, Array], length: int) -> Array:
             return xp.stack([given.get(row, xp.zeros(length)) for row in range(len(tables.names))])
 
-        difference, count = self.difference, tables.scalars.count
-        difference = difference._replace(state=whole(difference.state), before=whole(difference.before))
-        problem = problem.stepped(difference.dt, difference.rate, difference.mean)
-        values, audit = Values.of(problem, state, difference.earlier, rows(outcome.exchanges, count))
+        difference, count, earlier = self.difference, tables.scalars.count, []
+        # The walls' fluxes need no time derivative, unless fluid is stored.
+        inside = problem.coefficients.storage is not None or tables.interfaces is not None
+        if detail is Detail.ALL or (detail is Detail.FLUXES and inside):
+            problem = problem.stepped(difference.dt, difference.rate, whole(difference.mean))
+        if detail is Detail.ALL:
+            earlier = [(weight, whole(state)) for weight, state in difference.earlier]
+        exchanges = rows(outcome.exchanges, count)
+        values, audit = values_in(detail, problem, whole(now.values.state), earlier, exchanges)
+        if detail is not Detail.ALL:
+            return now._replace(values=values), audit
         kept = None
         if outcome.volume is not None:
             edges, vertices = ({row: part[side] for row, part in outcome.moved.items()} for side in range(2))
             kept = EdgeFluxes(outcome.volume, rows(edges, len(outcome.volume)), rows(vertices, count))
-        history = dataclasses.replace(now.history, state=difference.state, fluxes=kept)
+        history = dataclasses.replace(now.history, state=earlier[0][1], fluxes=kept)
         return now._replace(values=values, history=history), audit
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from jaxdd._jax.arrays import choose, constant
 from jaxdd._jax.isolation import gated
 from jaxdd._jax.modes import python_cond
+from jaxdd.time.deferral import Detail
 from jaxdd.time.stepping import Run, RunState, System, posed
 
 
@@ -25,7 +26,7 @@ def ended(system: System, run: Run, current: RunState, start: RunState, timed: b
         if not timed:
             difference = difference._replace(time=constant(difference.time))
         equations: Any = posed(system, run, difference, now.history).equations
-        now, audit = equations.completed(system, now, True)
+        now, audit = equations.completed(system, now, Detail.ALL)
         return now, current.audit.followed_by(constant(audit), constant(difference.dt))
 
     stepped = current.steps > 0

@@ -26,7 +26,7 @@ from jaxdd.problem.positivity import Guarded
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space
-from jaxdd.results.values import History, Values
+from jaxdd.results.values import History
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.solvers.chord import chord, solve_linear
 from jaxdd.solvers.continuation import Stage, find_root
@@ -34,7 +34,7 @@ from jaxdd.solvers.implicit import as_root
 from jaxdd.solvers.newton import Root, Work
 from jaxdd.solvers.options import Newton
 from jaxdd.solvers.system import System
-from jaxdd.time.deferral import Deferred, Deferring
+from jaxdd.time.deferral import Deferred, Deferring, Detail, values_in
 from jaxdd.time.edge_split import EdgeSplit
 from jaxdd.time.extrapolation import Ranges
 from jaxdd.time.gauge import Fields
@@ -102,10 +102,8 @@ class _InTurn(Deferred):
             found = as_root(part, Partial.part(self.problem, group, found), roots[group])
         return found, None
 
-    def completed(self, system: Systems, now: Instant, fluxes: bool) -> tuple[Instant, Audit | None]:
-        if not fluxes:
-            return now._replace(values=Values.of_fields(self.problem, now.values.state)), None
-        values, audit = Values.of(self.problem, now.values.state, self.difference.earlier)
+    def completed(self, system: Systems, now: Instant, detail: Detail) -> tuple[Instant, Audit | None]:
+        values, audit = values_in(detail, self.problem, now.values.state, self.difference.earlier)
         return now._replace(values=values), audit
 
 

@@ -213,7 +213,7 @@ def watched(
 
     def read(inputs: tuple[Watcher, Any, Instant]) -> PyTree:
         watcher, deferred, now = inputs
-        return watcher(deferred.completed(system, now, watcher.fluxes)[0] if deferred else now, counts)
+        return watcher(deferred.completed(system, now, watcher.detail)[0] if deferred else now, counts)
 
     deferred = equations if run.stepper.defers else None
     if run.average is not None:

@@ -19,49 +19,49 @@ from jaxdd.fem.jets import Cells
 from jaxdd.results.field import Field
 from jaxdd.results.solution import Solution
 from jaxdd.schemes.scheme import SCALARS
+from jaxdd.time.deferral import Detail
 from jaxdd.time.steppers import Instant
 
 _FLUXES = "inflow", "local_inflow", "imbalance", "discharge", "advected"
+_UNREAD = {Detail.FIELDS: _FLUXES, Detail.FLUXES: ("imbalance",), Detail.ALL: ()}
 
 
 class _Absent(Record):
-    """Stands for fluxes that were not computed. Whatever reads it raises."""
+    """Stands for what was not computed. Whatever reads it raises."""
 
 
-def without_fluxes(now: Instant) -> Instant:
-    values = dataclasses.replace(now.values, **dict.fromkeys(_FLUXES, _Absent()))  # type: ignore[arg-type]
-    return Instant(now.time, values, dataclasses.replace(now.history, state=_Absent()))  # type: ignore[arg-type]
+def _reduced(now: Instant, detail: Detail) -> Instant:
+    absent: Any = _Absent()
+    values = dataclasses.replace(now.values, **dict.fromkeys(_UNREAD[detail], absent))
+    earlier = now.history.state if detail is Detail.ALL else absent
+    return Instant(now.time, values, dataclasses.replace(now.history, state=earlier, fluxes=None))
 
 
 class Watcher(Record):
-    """A function of an instant and of the solver's counts. It may read the `fluxes`, or only fields."""
+    """A function of an instant and of the solver's counts, and how much of the instant it reads."""
 
     function: Traced
-    fluxes: bool = static()
+    detail: Detail = static()
 
     @staticmethod
     def of(function: Callable[..., PyTree], now: Instant, defers: bool) -> "Watcher":
-        """For a stepper that `defers` the fluxes, it is first tried without them."""
-        zero, now = np.zeros((), np.int32), _plain(now)
-        if defers:
+        """For a stepper that `defers` them, it is first tried without the fluxes, and without the audit."""
+        zero = np.zeros((), np.int32)
+        for detail in (Detail.FIELDS, Detail.FLUXES) * defers:
             with contextlib.suppress(Exception):  # a real fault is met again
                 traced = trace(
-                    lambda *given: _fields_alone(function(*given)), without_fluxes(now), zero, zero
+                    lambda *given: _fields_alone(function(*given)), _reduced(now, detail), zero, zero
                 )
                 if not any(map(_is_absent, jax.tree.leaves(traced.shapes, is_leaf=_is_absent))):
-                    return Watcher(traced, False)
-        return Watcher(trace(function, now, zero, zero), True)
+                    return Watcher(traced, detail)
+        return Watcher(trace(function, _reduced(now, Detail.ALL), zero, zero), Detail.ALL)
 
     def __call__(self, now: Instant, counts: tuple[Array, Array]) -> PyTree:
-        return call(self.function, _plain(now) if self.fluxes else without_fluxes(_plain(now)), *counts)
+        return call(self.function, _reduced(now, self.detail), *counts)
 
     def blank(self) -> PyTree:
         """Zeros in the shape of its result."""
         return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), self.function.shapes)
-
-
-def _plain(now: Instant) -> Instant:
-    return Instant(now.time, now.values, dataclasses.replace(now.history, fluxes=None))
 
 
 def _is_absent(node: Any) -> bool:

@@ -108,6 +108,7 @@ def test_the_gradient_sees_what_the_sea_brings_to_a_tracer():
     assert_allclose(jax.grad(amount)(1.0), (amount(1 + 1e-5) - amount(1 - 1e-5)) / 2e-5, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounded_transport_keeps_a_steady_layer_in_range():
     model = jaxdd.Model(
         1.0,

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxdd
 from jaxdd._jax import executables, recordings
+from jaxdd._jax.tape import Linear
 from jaxdd._runtime import kernels
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
@@ -76,6 +77,17 @@ def test_a_derivative_needs_no_tape_that_may_have_been_dropped(monkeypatch):
     for gamma, pullback in zip(gammas, pullbacks, strict=True):
         assert_allclose([pullback(1.0)[0], pullback(2.0)[0] / 2], difference(nusselt, gamma), rtol=1e-6)
     assert not recordings._waiting and not recordings._used
+
+
+def test_small_calls_after_a_long_run_do_not_displace_its_tape(monkeypatch):
+    monkeypatch.setattr(recordings, "MOST_BYTES", 100)
+    monkeypatch.setattr(recordings, "_waiting", {})
+    run = Linear(None, None, 1000)
+    ticket = recordings.keep("run", run)
+    for _ in range(20):
+        recordings.keep("mean", Linear(None, None, 30))
+    assert len(recordings._waiting) == 5
+    assert recordings.take("run", ticket, None) is run
 
 
 def test_a_function_of_x_needs_only_the_rule_that_is_asked_for():

@@ -74,6 +74,7 @@ def test_it_converges_to_the_coupled_steps_at_second_order(flow):
     assert fine.factorizations < 10
 
 
+@slow
 def test_a_decaying_front_follows_ogata_and_banks():
     dye = Scalar(0.4, walls={"left": 1.0}, source=Law(lambda at: -0.01 * at["dye"]))
     model = jaxdd.Model(1.0, velocity={"left": (0.4, 0.0), "right": Open()}, scalars={"dye": dye})
@@ -135,6 +136,7 @@ def test_a_restart_goes_on_as_the_unbroken_run(options, tmp_path):
     assert_allclose(resumed.flux("right"), whole.flux("right"), rtol=1e-8)
 
 
+@slow
 def test_runs_of_other_schemes_take_over_from_one_another():
     smooth = coast().replace(diffusivity=(1.0, 0.05))
     solution, whole = None, intrusion(smooth, dt=0.01).final
@@ -145,7 +147,7 @@ def test_runs_of_other_schemes_take_over_from_one_another():
 
 def test_the_flow_is_factorised_only_when_it_has_changed():
     def count(model):
-        host._kept.clear()
+        host.forget()
         return intrusion(model, steps=20).final.factorizations
 
     assert count(coast().replace(storage=None)) == 1
@@ -168,6 +170,7 @@ def test_steps_too_long_for_the_splitting_warn_and_chosen_ones_are_right():
     assert run(20, tolerance=1e-3).concentration.error(run(200).concentration) < 5e-3
 
 
+@slow
 def test_a_fast_chain_of_reactions_and_a_fast_exchange_conserve():
     def total(**scalars):
         model = jaxdd.Model(1.0, scalars={name: Scalar(1.0, source=Law(f)) for name, f in scalars.items()})

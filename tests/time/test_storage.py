@@ -19,6 +19,7 @@ SCHEMES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("flow", "scheme"), SCHEMES)
 def test_a_pumping_test_follows_theis(flow, scheme):
     plan = jaxdd.rectangle(40, 1)

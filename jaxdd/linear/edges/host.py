@@ -124,9 +124,10 @@ _kept: collections.OrderedDict[bytes, dict[int, _Kept]] = collections.OrderedDic
 _lock = threading.RLock()
 
 
-def forget(identity: bytes) -> None:
+def forget(identity: bytes | None = None) -> None:
+    """Free the factors of one graph, or of all."""
     with _lock:
-        _kept.pop(identity, None)
+        _kept.clear() if identity is None else _kept.pop(identity, None)
 
 
 @HostFunction

@@ -28,7 +28,7 @@ from jaxdd.linear.edges.matrix import EdgeMatrix, Vector, bicgstab
 # Multiples of the solver's tolerance. A pressure's residual is a leak, so it is made far smaller than that.
 _OF_PRESSURE, _OF_SCALAR = 1e-1, 1e3
 _LEAST_REDUCTION, _MOST_OF_AIM = 1e-3, 1e-2  # of a scalar's first residual: always, and times the aim at most
-_OF_DERIVATIVE = 10.0  # times a scalar's share. It starts from zero, and not from an extrapolation
+_OF_DERIVATIVE = 0.1  # times a scalar's share, since the terms of a derivative may nearly cancel
 _NEARBY = 25  # iterations with the factor of another matrix, on a device
 
 
