@@ -138,6 +138,21 @@ def test_a_run_of_format_3_goes_on_with_its_scalars_round_its_axis(flow):
         assert resumed[name].error(unbroken[name]) < 1e-8 * unbroken[name].norm()
 
 
+def limited_run(initial, steps):
+    """As the nodal fixture was made, in three steps from rest."""
+    space = jaxdd.Space(jaxdd.rectangle(6, 3), flow="nodal", transport="bounded")
+    walls = {"velocity": {"left": (1.0, 0.0), "right": jaxdd.Open(0.0)}, "concentration": {"left": 1.0}}
+    model = jaxdd.Model(1.0, None, (0.0, 1.0), (1.0, 1e-4), storage=0.1, **walls)
+    return jaxdd.simulate(space, model, initial, dt=0.2, steps=steps, scheme="split").final
+
+
+@pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
+def test_a_split_run_of_format_3_goes_on_with_its_limited_fluxes():
+    resumed, unbroken = limited_run(jaxdd.load(FIXTURES / "format3_nodal.npz"), 2), limited_run({}, 5)
+    for name in ("pressure", "concentration"):
+        assert resumed[name].error(unbroken[name]) < 1e-7 * unbroken[name].norm()
+
+
 def test_format_1_keeps_the_hydrostatic_pressure_of_each_part():
     solution, points = jaxdd.load(FIXTURES / "format1_two_parts.npz"), [[0.3, 0.6], [2.3, 1.6]]
     np.testing.assert_allclose(solution.pressure(points), [1440.4419966998, -3060.9911577876], rtol=1e-12)
