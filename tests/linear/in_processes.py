@@ -56,6 +56,24 @@ def transient(solver=PETSC):
     return [heat(1.0), *jax.value_and_grad(heat)(1.0)]
 
 
+def split(solver=PETSC):
+    """Thin layers with a contrast of a million, and steps too long for the scalar's own iteration."""
+    mesh = jaxdd.box(12, 12, 16, upper=(1000, 1000, 8))
+    space, tight = jaxdd.Space(mesh, flow="nodal", transport="bounded"), mesh.centroids[:, 2] % 2 > 1
+
+    def amounts(drag):
+        model = jaxdd.Model(
+            gamma=jaxdd.CellValues(1e3 * jax.numpy.where(tight, drag, 1.0)),
+            velocity={"top": jaxdd.Open(lambda x: 8 + 1e-3 * x[0]), "bottom": jaxdd.Open(0.0)},
+            scalars={"dye": jaxdd.Scalar(1e-9, walls={"top": jaxdd.Inlet(1.0)})},
+        )
+        final = jaxdd.simulate(space, model, {}, dt=1e9, steps=3, scheme="split", solver=solver).final
+        return final["dye"].mean(), final.discharge("bottom")
+
+    (salt, discharge), slope = jax.value_and_grad(amounts, has_aux=True)(1e6)
+    return [salt, discharge, 1e6 * slope]
+
+
 def long_run(steps=4, observe=None):
     options = {"restart": "run.npz", "output": "run.pvd", "progress": True, "observe": observe}
     run = jaxdd.simulate(DARCY, cavity(DARCY), {}, dt=0.02, steps=steps, solver=PETSC, **options)

@@ -60,11 +60,11 @@ def test_without_the_extra_the_message_tells_how_to_install_it(monkeypatch):
 
 
 @with_petsc
-@pytest.mark.parametrize("name", ["steady", "large", "transient"])
+@pytest.mark.parametrize("name", ["steady", "large", "transient", "split"])
 def test_values_and_derivatives_equal_those_of_a_direct_solver(name, tmp_path):
     expected = np.concatenate([np.ravel(each) for each in getattr(in_processes, name)(jaxdd.Newton())])
     for found in results(name, tmp_path):
-        assert_allclose(found, expected, rtol=1e-7, atol=1e-10)
+        assert_allclose(found, expected, rtol=1e-5 if name == "split" else 1e-7, atol=1e-10)
 
 
 @with_petsc

@@ -35,14 +35,15 @@ def test_heated_squares(flow, hot, cold, rayleigh, grading, nusselt):
 
 
 @pytest.mark.slow
-def test_half_of_elders_box():
+@pytest.mark.parametrize(("flow", "cells"), [("darcy", 12), ("nodal", 32)])
+def test_half_of_elders_box(flow, cells):
     def run(n):
         mesh = jaxdd.rectangle(2 * n, n, upper=(2, 1)).mark(source=lambda x: x[1] > 1 - 1e-9 and x[0] < 1)
         model = jaxdd.Model(1.0, None, (0.0, 60.0), (1.0, 1.0), concentration={"source": 1.0, "bottom": 0.0})
-        final = jaxdd.simulate(jaxdd.Space(mesh, flow="darcy"), model, {}, dt=0.01, steps=10).final
+        final = jaxdd.simulate(jaxdd.Space(mesh, flow=flow), model, {}, dt=0.01, steps=10).final
         return np.array([final.concentration.integral(), final.flux("source")[1]])
 
-    limit = 2 * run(24) - run(12)  # the source's edge makes it of first order
+    limit = 2 * run(2 * cells) - run(cells)  # the source's edge makes it of first order
     print(limit)
     assert_allclose(limit, [0.424, 3.17], rtol=5e-3)
 
@@ -58,7 +59,7 @@ def test_half_of_elders_box():
 )
 @pytest.mark.parametrize(
     "flow",
-    ["darcy", *(pytest.param(f, marks=pytest.mark.slow) for f in ("conservative", "pseudostress"))],
+    ["darcy", *(pytest.param(f, marks=pytest.mark.slow) for f in ("conservative", "pseudostress", "nodal"))],
 )
 def test_henry(flow, inflow, spreading, sea, toes, salt):
     model = jaxdd.Model(
@@ -73,6 +74,8 @@ def test_henry(flow, inflow, spreading, sea, toes, salt):
         model = model.replace(velocity=model.velocity | {"bottom": jaxdd.Slip(), "top": jaxdd.Slip()})
     mesh = jaxdd.rectangle(32, 16, upper=(2, 1), grading=0.6)
     order = 2 if flow == "pseudostress" else 1  # at order 1 it is 0.6% off on this mesh
+    if flow == "nodal":
+        mesh, order = jaxdd.rectangle(128, 64, upper=(2, 1), grading=0.6), 0
     field = jaxdd.solve(jaxdd.Space(mesh, order, flow=flow), model).concentration
     found = [brentq(lambda x, c=level: field([x, 0.0]) - c, 0, 2, xtol=1e-6) for level in (0.25, 0.5, 0.75)]
     print(flow, found, field.integral())
