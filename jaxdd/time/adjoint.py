@@ -16,12 +16,14 @@ from jaxdd._jax import tape
 from jaxdd._jax.flat import Flat, places_of, replaced
 from jaxdd._runtime import kernels
 from jaxdd._runtime.allocator import reusing_memory
+from jaxdd._runtime.memory import memory_limit
 from jaxdd.solvers.newton import Work
 from jaxdd.time.retracing import BLOCK, Stretch, Taken, padded, retake, retrace, solved_again
 from jaxdd.time.steppers import Instant, Moment
 from jaxdd.time.stepping import Run, System
 
-MOST_BYTES = 2**26  # of the states, before only checkpoints are kept
+MOST_BYTES = 2**31  # of the states, before only checkpoints are kept
+_OF_MEMORY = 0.1  # and their greatest share of the machine's
 
 
 class Trail:
@@ -30,6 +32,7 @@ class Trail:
     def __init__(self, system: System, run: Run, start: Moment):
         self.system, self.run, self.steps = system, run, list[Taken]()
         self._moments, self._last, self._stride = {0: start}, start, 1
+        self._allowance = min(MOST_BYTES, _OF_MEMORY * memory_limit())
 
     @property
     def size(self) -> int:
@@ -40,7 +43,7 @@ class Trail:
         self._last = moment
         if len(self.steps) % self._stride == 0:
             self._moments[len(self.steps)] = moment
-        if len(self._moments) > self._stride + 1 and self.size > MOST_BYTES:
+        if len(self._moments) > self._stride + 1 and self.size > self._allowance:
             self._stride *= 2
             self._moments = {n: kept for n, kept in self._moments.items() if n % self._stride == 0}
 
