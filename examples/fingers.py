@@ -18,8 +18,8 @@ import jaxdd
 
 def run(n, steps, rayleigh, duration):
     mesh = jaxdd.rectangle(n, n, grading=(0, 0.7), diagonal="alternating").periodic("left", "right")
-    # The wall's value jumps at the start, and the fingers are as thin as the cells: plain elements overshoot.
-    space = jaxdd.Space(mesh, flow="darcy", transport="bounded")
+    # The wall's value jumps at the start, which plain transport would overshoot.
+    space = jaxdd.Space(mesh, flow="nodal", transport="bounded")
     model = jaxdd.Model(
         gamma=1.0, alpha=(0.0, 1.0), diffusivity=(1.0, 1 / rayleigh), concentration={"top": 1.0}
     )
@@ -28,7 +28,7 @@ def run(n, steps, rayleigh, duration):
     def ripples(x):
         return 0.02 * jnp.exp(30 * (x[1] - 1)) * (1 + jnp.cos(2 * jnp.pi * (waves * x[0] + phases)).mean())
 
-    options = {"scheme": "bdf2", "observe": lambda now: now.flux("top")[1], "progress": True}
+    options = {"scheme": "split", "observe": lambda now: now.flux("top")[1], "progress": True}
     return jaxdd.simulate(
         space, model, {"concentration": ripples}, dt=duration / steps, steps=steps, **options
     )
@@ -36,9 +36,9 @@ def run(n, steps, rayleigh, duration):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--n", type=int, default=16, help="cells along each side")
-    parser.add_argument("--steps", type=int, default=30)
-    parser.add_argument("--rayleigh", type=float, default=1000.0)
+    parser.add_argument("--n", type=int, default=192, help="cells along each side")
+    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--rayleigh", type=float, default=3000.0)
     parser.add_argument("--duration", type=float, default=6.0)
     parser.add_argument("--output", type=Path, default=Path(), help="the folder for the figure")
     arguments = parser.parse_args(argv)
@@ -48,8 +48,9 @@ def main(argv=None):
     print(f"Final flux = {result.observed[-1]:.4f}, and by diffusion alone {diffusive[-1]:.4f}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(8.4, 3.4), layout="compressed")
-    result.final.plot("concentration", ax=left, limits=(0, 1))
-    right.plot(result.times, result.observed, label="with fingers")
+    result.final.plot("concentration", ax=left, limits=(0, 1), levels=40)
+    # The flux is infinite at the start, which the first steps cannot follow.
+    right.plot(result.times[3:], result.observed[3:], label="with fingers")
     right.plot(result.times, diffusive, "--", label="diffusion alone")
     right.set(title="Flux through the top", xlabel="time", ylim=(0, 0.05))
     right.legend()

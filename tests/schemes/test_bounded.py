@@ -207,7 +207,7 @@ def test_fingers(rayleigh, dt, square):
 
 @slow
 def test_the_example_starts_as_diffusion_does(tmp_path, capsys):
-    fingers.main(f"--n 6 --steps 10 --rayleigh 30 --duration 1 --output {tmp_path}".split())
+    fingers.main(f"--n 16 --steps 20 --rayleigh 30 --duration 1 --output {tmp_path}".split())
     words = capsys.readouterr().out.replace(",", "").split()
     np.testing.assert_allclose(float(words[3]), float(words[8]), rtol=0.06)
     assert Image.open(tmp_path / "fingers.png").width > 500
