@@ -53,6 +53,7 @@ nav:
       - axisymmetry.md
       - solvers.md
       - time-stepping.md
+      - split-step.md
       - bounded-transport.md
       - results.md
       - warnings.md
