@@ -129,8 +129,10 @@ def _total(parts: Sequence[Array]) -> Array:
 
 
 def flow_form(at: At, data: Coefficients) -> Jets:
+    centre, driven = at_centroid(at), cell_velocity(at.geometry, _inflows(at, data, _differences(at.p[0])))
     return {
-        "u": at.u - cell_velocity(at.geometry, _inflows(at, data, _differences(at.p[0]))),
+        # As a force. As a velocity, a nonlinear drag would make the Jacobian singular where the flow turns.
+        "u": times(_drag(centre, data.at(centre)), at.u - driven),
         "p": volume_deficit(at, data.at(at))[None],
     }
 

@@ -169,3 +169,15 @@ def test_other_linear_solvers_agree(linear):
     space = Space(jaxdd.rectangle(6, 6), flow="nodal")
     found = jaxdd.solve(space, CAVITY, solver=jaxdd.Newton(linear=linear))
     assert_allclose(found.flux("left"), jaxdd.solve(space, CAVITY).flux("left"), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_forchheimers_flow_may_turn_round_within_a_step():
+    def model(t):
+        walls = {"left": jaxdd.Open(jnp.where(t < 1.5, 110.0, -110.0)), "right": jaxdd.Open(0.0)}
+        return jaxdd.Model(1.0, forchheimer=1.0, velocity=walls)
+
+    space = jaxdd.Space(jaxdd.rectangle(4, 2), flow="nodal")
+    start = jaxdd.solve(space, model(0.0))
+    run = jaxdd.simulate(space, model, start, dt=1.0, steps=2, observe=lambda now: now.discharge("left"))
+    assert_allclose(run.observed, [10.0, -10.0], rtol=1e-8)  # u + |u| u = ±110
