@@ -133,7 +133,8 @@ class Draw:
             source=self._source(theta),
             wells=self.pumps(theta),
             scalars=self._further(theta, pulse),
-            storage=1e-3 * theta / self.speed**2 if self.storage else None,
+            # The pressure starts at zero, and must rise by the offset's weight.
+            storage=1e-3 * theta / self.speed**2 / (1 + self.offset) if self.storage else None,
             **self._drag(theta),
         ).replace(**self._fluid(theta))
 
