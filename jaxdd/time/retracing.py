@@ -14,6 +14,7 @@ from jaxdd.fem.basis import State
 from jaxdd.results.values import Values
 from jaxdd.solvers.newton import Work
 from jaxdd.time import stepping
+from jaxdd.time.clock import Interval
 from jaxdd.time.steppers import Equations, Instant, Moment
 from jaxdd.time.stepping import Run, RunState, System
 
@@ -93,14 +94,20 @@ def retake(run: Run, now: Moment, system: System, stretch: Stretch, roots: Any) 
 def _retake(run: Run, now: Moment, system: System, taken: Taken, root: tuple[State, Any]) -> PyTree:
     interval = stepping.interval_of(run, now, taken.ticks, taken.share)
     equations = stepping.pose(system, run, now, interval).equations
-    return _after(system, run, now, taken, equations, *equations.differentiable(system, *root))
+    return _after(system, run, now, taken, interval, equations, *equations.differentiable(system, *root))
 
 
 def _after(
-    system: System, run: Run, now: Moment, taken: Taken, equations: Equations, state: State, extra: Any
+    system: System,
+    run: Run,
+    now: Moment,
+    taken: Taken,
+    interval: Interval,
+    equations: Equations,
+    state: State,
+    extra: Any,
 ) -> tuple[Moment, Any, PyTree]:
     """The next moment, and if the step has an `imbalance` its values and its observation."""
-    interval = stepping.interval_of(run, now, taken.ticks, taken.share)
     values = None if taken.imbalance is None else equations.values(state, taken.imbalance)[0]
     new, observed = stepping.following(run, now, interval, equations, values, extra, taken.smooth), None
     if values is not None:
@@ -118,7 +125,7 @@ def solved_again(system: System, run: Run, now: Moment, taken: Taken, work: Work
         dataclasses.replace(run, observe=None),
         taken if run.average else taken._replace(imbalance=None),
     )
-    return _after(system, unobserved, now, taken, equations, state, root.extra)[0], root.work
+    return _after(system, unobserved, now, taken, interval, equations, state, root.extra)[0], root.work
 
 
 def retrace(system: System, run: Run, now: Moment, stretch: Stretch) -> Moment:
