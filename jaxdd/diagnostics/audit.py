@@ -19,12 +19,12 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.tensors import ratio
 from jaxdd.problem import positivity
 from jaxdd.problem.problem import Problem
+from jaxdd.problem.scales import OF_VALUE
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
 from jaxdd.schemes.terms import Coefficients
 
 _UNIFORM = 1e-6  # a spread below this share of the size by which the solver measures it is its error
-_OF_VALUE = 1e-3  # of a scalar's largest value: the least size by which the solver measures it
 _OF_DIFFUSION = 0.1  # what passes through is at least this share of what diffuses within
 
 
@@ -152,7 +152,7 @@ def overshoot(nodes: Float[Array, "scalar node"], low: Array, high: Array) -> Fl
     least, largest = nodes.min(1), nodes.max(1)
     width = xp.where(xp.isfinite(high - low), high - low, largest - least)
     beyond = xp.maximum(largest - high, low - least)
-    return ratio(beyond * (beyond > _UNIFORM * _OF_VALUE * xp.maximum(largest, -least)), width)
+    return ratio(beyond * (beyond > _UNIFORM * OF_VALUE * xp.maximum(largest, -least)), width)
 
 
 def _frozen(problem: Problem, state: State, locks: bool) -> Problem:

@@ -15,7 +15,7 @@ from jaxdd.schemes.terms import Coefficients
 # A field that is zero or uniform is not measured against its rounding error, but against these shares of:
 _OF_SPEED = 1e-2  # the speed at which advection starts to matter
 _OF_FORCES = 1e-5  # the speed that the stress and the buoyancy would give if they did not cancel
-_OF_VALUE = 1e-3  # a scalar's largest value
+OF_VALUE = 1e-3  # a scalar's largest value
 _OF_START = 1e-6  # its largest value before the iteration, or that of its data
 _OF_WEIGHT = 1e-3  # the fluid's weight, for a stress
 _OF_OFFSET = 1e-2  # a scalar's largest value, in that weight
@@ -169,7 +169,7 @@ class Scales(Record):
         # A scalar that is driven by another gets its rounding error too.
         driven = self.typical.crossing + self.typical.feeding / (velocity / self.length + self.slowest)
         values, data = largest + driven @ largest, xp.maximum(before, abs(self.reference))
-        scalars = spread + _OF_VALUE * values + _OF_START * data + _SMALLEST
+        scalars = spread + OF_VALUE * values + _OF_START * data + _SMALLEST
         return {name: stress * unit for name, unit in self.units.items()} | {
             VELOCITY: velocity,
             SCALARS: scalars[:, None],
