@@ -197,7 +197,7 @@ def _whole_blocks(cells: Cells, integral: Integral, omitted: frozenset[tuple[str
     """By one derivative for each unknown of a cell. A field is left out only if all its pairs are omitted."""
     at, found = integral.quadrature(cells)[0], Blocks()
     tests = integral.form(at, integral.data)
-    read = [o for o in cells.operators if o.key in at.read and any((t, o.key) not in omitted for t in tests)]
+    read = [o for o in cells.operators if o.key in at.noted and any((t, o.key) not in omitted for t in tests)]
     for name in dict.fromkeys(operator.field for operator in read):
         field = cells.fields[name]
 
@@ -220,14 +220,14 @@ def _derivatives(
     """Most pointwise derivatives are zero, and are skipped. Many are constant on a cell, and kept once."""
     at, rule, measure = integral.quadrature(cells)
     integral.form(at, integral.data)  # to learn what it reads
-    trials, geometry, terms = [o for o in cells.operators if o.key in at.read], cells.geometry, []
+    trials, geometry, terms = [o for o in cells.operators if o.key in at.noted], cells.geometry, []
 
     def may_vary(shape: tuple[int, ...]) -> bool:
         """Within a law, the axis of the points may be anywhere, and merged with others."""
         axes = shape[:-1] if shape[-2:] == (1, cells.count) else shape
         return any(length % len(rule.weights) == 0 for length in axes)
 
-    jets = {trial.key: at.read[trial.key] for trial in trials}
+    jets = {trial.key: getattr(at, trial.key) for trial in trials}
     form = Linearized(lambda jets: integral.form(at.replace(jets), integral.data), jets, may_vary)
     for trial in trials:
         field, trial_table = cells.fields[trial.field], _table(cells, trial.key, rule)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import Basis, State, selector, tabulated
-from jaxdd.fem.elements import Element, Kind
+from jaxdd.fem.elements import Element, FacetElement, Kind
 from jaxdd.fem.geometry import Geometry
 
 Jets = dict[str, Array]
@@ -96,24 +96,35 @@ class At:
 
     All end in the axes (point, cell).
     On facets there are also the outward normal `n`, the `tangents`, and the cell's height `h` above the
-    facet. Each is computed when it is first read, and then noted in `read`.
+    facet. Each is computed when it is first read. `noted` has the keys read, from its replacements too.
     """
 
     def __init__(self, cells: Cells, rows: Callable[[Local, Kind], Array], points: Any):
-        self.cells, self.read, self._rows, self.reference = cells, Jets(), rows, points
-        self.geometry, self.measure = cells.geometry, cells.geometry.measure
+        self.cells, self.read, self._rows, self.reference = cells, dict[str, Any](), rows, points
+        self.geometry, self.measure, self.noted = cells.geometry, cells.geometry.measure, set[str]()
 
     def __getattr__(self, key: str) -> Array:
         if key.startswith("_"):
             raise AttributeError(key)
         if key not in self.read:
             self.read[key] = self._compute(key)
+            self.noted.add(key)
+        elif callable(self.read[key]):
+            self.read[key] = self.read[key]()
         return self.read[key]
 
-    def replace(self, jets: Mapping[str, Array]) -> "At":
+    def replace(self, jets: Mapping[str, Array | Callable[[], Array]]) -> "At":
+        """A function in place of an array is called only if that is read."""
         other = copy.copy(self)
         other.read = {**self.read, **jets}
         return other
+
+    @property
+    def keys(self) -> list[str]:
+        """Those of the fields that have values within a cell."""
+        fields = self.cells.fields
+        inside = [name for name, field in fields.items() if not isinstance(field.element, FacetElement)]
+        return [operator.key for operator in self.cells.operators if operator.field in inside]
 
     def by_point(self, values: Float[Array, "... side cell"]) -> Float[Array, "... point cell"]:
         return jnp.repeat(values, self.reference.shape[1] // values.shape[-2], -2)

@@ -35,7 +35,7 @@ class Guarded(Formula):
 
 def _continued(at: At, source: Formula, guarded: Array, rate: Vector) -> Vector:
     below = xp.where(guarded & (at.phi < 0), at.phi, 0.0)
-    return source.at(at.replace({"phi": at.phi - below, "u": at.u})) - rate * below
+    return source.at(at.replace({"phi": at.phi - below})) - rate * below
 
 
 def stays_positive(problem: Problem, state: State) -> Bool[Array, " scalar"]:

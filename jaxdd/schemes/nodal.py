@@ -45,8 +45,17 @@ Edges = list[Float[Array, "... 1 cell"]]  # for each of a cell's `edge_vertices`
 def at_centroid(at: At) -> At:
     """Where the laws of a conductance are read. `at` may have the cell's velocity as `cell_u`."""
     centre = np.full((at.geometry.dim, 1, 1), 1 / (at.geometry.dim + 1))
-    phi = _total(_at_vertices(at.phi)) / at.phi.shape[-2]
-    return at.replace({"x": at.geometry.points(centre), "phi": phi, "u": at.read.get("cell_u", at.u[:, :1])})
+
+    def mean(key: str) -> Callable[[], Array]:
+        return lambda: _total(corners := _at_vertices(getattr(at, key), 0)) / len(corners)
+
+    return at.replace(
+        {
+            "x": at.geometry.points(centre),
+            "u": at.read.get("cell_u", at.u[:, :1]),
+            **{key: mean(key) for key in ("phi", "grad_phi", "p")},
+        }
+    )
 
 
 def conductances(geometry: Geometry, conductivity: Array) -> Edges:
