@@ -17,7 +17,9 @@ from jaxdd.mesh import Mesh
 from jaxdd.model.coefficients import Anisotropic, CellValues, Derived, Dispersion, Law, PointValues
 from jaxdd.model.conditions import FluxVector
 from jaxdd.model.model import Model
-from jaxdd.model.scalars import PAIR, Point
+from jaxdd.model.point import Point, Reading
+from jaxdd.model.properties import STANDARD_GRAVITY
+from jaxdd.model.scalars import PAIR
 from jaxdd.problem.space import Space
 from jaxdd.results.field import Norm
 from jaxdd.results.integrals import Function, function_mean
@@ -207,6 +209,14 @@ class _StrongForm:
         time = self.chosen.time
         return jnp.asarray(function(x) if time is None else function(x, time), float)
 
+    def _point(self, x: Array) -> Point:
+        fields = {name: lambda x, row=row: self.scalars(x)[row] for row, name in enumerate(PAIR)}
+        fields |= {"velocity": self.velocity, "pressure": self.pressure}  # type: ignore[dict-item]
+        readings = {Reading(name, "gradient"): jax.jacfwd(field)(x) for name, field in fields.items()}
+        others = {"x": x, "strain": self.strain(x), "head": self.pressure(x) / STANDARD_GRAVITY}
+        values = {name: field(x) for name, field in fields.items()} | others
+        return Point(readings | {Reading(name): value for name, value in values.items()}, PAIR)
+
     def _rate(self, field: Callable[["_StrongForm", Array], Array], x: Array) -> Any:
         if self.chosen.time is None:
             return 0.0
@@ -230,7 +240,7 @@ class _StrongForm:
             arguments = (self._value(name, each, x)[..., None, None] for each in given.arguments)
             return given.function(*arguments)[..., 0, 0]
         if isinstance(given, Law):
-            return jnp.asarray(given.function(Point(x, tuple(self.scalars(x)), self.velocity(x))), float)
+            return jnp.asarray(given.function(self._point(x)), float)
         return jnp.asarray(given(x) if callable(given) else given, float)
 
 

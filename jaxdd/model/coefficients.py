@@ -51,8 +51,9 @@ class PointValues(eqx.Module):
 class Law(eqx.Module):
     """A coefficient or a source that depends on the solution.
 
-    `function(at)` gives its value at one point, where `at` has `x`, `temperature`, `concentration` and
-    `velocity`, and `at[name]` is any scalar. It may be a closure over traced values, or an Equinox module.
+    `function(at)` gives its value at one point, where `at` has `x`, `temperature`, `concentration`,
+    `velocity`, `pressure` and `strain`. `at[name]` is any field, and `at.gradient(name)` the gradient of a
+    scalar or of the velocity. It may be a closure over traced values, or an Equinox module.
     """
 
     function: Any = eqx.field(converter=as_pytree)

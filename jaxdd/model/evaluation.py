@@ -3,10 +3,11 @@
 `sample` evaluates all that does not depend on the solution, once. `resolve` does the rest, inside a form.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +22,8 @@ from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import barycentric
 from jaxdd.fem.tensors import Scalar, Tensor, identity, stack
 from jaxdd.model.coefficients import CellValues, PointValues
-from jaxdd.model.scalars import PAIR
+from jaxdd.model.point import NORMAL, Reading, X
+from jaxdd.model.scalars import PAIR, ScalarNames
 
 _POINTS_AT_ONCE = 2**13
 
@@ -32,6 +34,13 @@ class OfPosition(Record):
 
 class Extent(Record):
     """Stands for the size of the domain, until that is known."""
+
+
+class OfScheme(Record):
+    """Stands for a field that each scheme computes in its own way, until the scheme is known."""
+
+    NAMES: ClassVar[tuple[str, ...]] = "pressure", "head", "strain"
+    name: str = static()
 
 
 class Formula(Record):
@@ -95,36 +104,71 @@ def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
     return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(values)
 
 
-def law(at: At, function: Traced) -> Array:
-    def of_point(point: tuple[Array, dict[int, Array], Array]) -> Array:
-        x, read, u = point
-        return function(x, [read.get(row, np.zeros(())) for row in range(len(at.phi))], u)
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """Evaluates a `Law`, whose program takes these `readings`. See `trace_law`."""
 
-    return pointwise(of_point, (at.x, {row: at.phi[row] for row in _rows_read(function)}, at.u))
+    names: ScalarNames
+    readings: tuple[Reading | None, ...]
+
+    def formula(self, function: Traced) -> Formula:
+        return Formula(self, (function, *(OfScheme(each.name) for each in self._of_scheme)), True)
+
+    def __call__(self, at: At, function: Traced, *outputs: Array) -> Array:
+        known, points = dict(zip(self._of_scheme, outputs, strict=True)), at.x.shape[1:]
+        read = {each: known[each] if each in known else self._read(at, each) for each in (X, *self.used)}
+        return pointwise(
+            lambda point: function([point.get(each, np.zeros(())) for each in self.readings]),
+            {each: xp.broadcast_to(values, (*values.shape[:-2], *points)) for each, values in read.items()},
+        )
+
+    @property
+    def used(self) -> list[Reading]:
+        return [each for each in self.readings if each is not None]
+
+    @property
+    def _of_scheme(self) -> list[Reading]:
+        return [each for each in self.used if each.name in OfScheme.NAMES]
+
+    def _read(self, at: At, reading: Reading) -> Array:
+        if reading in (X, NORMAL):
+            return at.x if reading == X else at.n
+        if reading.name == "velocity":
+            return at.u if reading.kind == "value" else at.grad_u
+        return (at.phi if reading.kind == "value" else at.grad_phi)[self.names.row(reading.name)]
+
+
+def _readers(prepared: Any) -> list[Reader]:
+    formulas = [node for node in jax.tree.leaves(prepared, is_leaf=is_law) if is_law(node)]
+    own = [formula.function for formula in formulas if isinstance(formula.function, Reader)]
+    return own + [reader for formula in formulas for reader in _readers(formula.arguments)]
+
+
+def readings(prepared: Any) -> frozenset[Reading]:
+    """All on which a tree of prepared coefficients may depend through a `Law`."""
+    return frozenset(each for reader in _readers(prepared) for each in reader.used)
 
 
 def scalars_read(prepared: Any) -> frozenset[int]:
-    """The rows of the scalars on which a prepared coefficient may depend through a `Law`."""
-    if not isinstance(prepared, Formula):
-        return frozenset()
-    if prepared.function is law:
-        return frozenset(_rows_read(*prepared.arguments))
-    return frozenset().union(*map(scalars_read, prepared.arguments))
-
-
-def reads_velocity(prepared: Any) -> bool:
-    """Whether a prepared coefficient may depend on the velocity through a `Law`."""
-    if not isinstance(prepared, Formula):
-        return False
-    return (
-        prepared.arguments[0].used[-1]
-        if prepared.function is law
-        else any(map(reads_velocity, prepared.arguments))
+    """The rows of the scalars among its `readings`."""
+    return frozenset(
+        reader.names.row(each.name)
+        for reader in _readers(prepared)
+        for each in reader.used
+        if each != NORMAL and each.name in reader.names
     )
 
 
-def _rows_read(function: Traced) -> list[int]:
-    return np.flatnonzero(function.used[1:-1]).tolist()  # between x and the velocity
+def reads_flow(prepared: Any) -> bool:
+    return any(each.name in ("velocity", *OfScheme.NAMES) for each in readings(prepared))
+
+
+def reads_pressure(prepared: Any) -> bool:
+    return any(each.name in ("pressure", "head") for each in readings(prepared))
+
+
+def reads_gradients(prepared: Any) -> bool:
+    return any(each.kind == "gradient" or each.name == "strain" for each in readings(prepared))
 
 
 def law_of_pair(at: At, function: Traced) -> Array:

@@ -1,6 +1,5 @@
 """Checking the structure of a coefficient, and replacing its callables, which leaves a pytree of arrays."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,9 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdd._jax.cusps import flat_at_zero
-from jaxdd._jax.tracing import Traced, is_traced, trace
-from jaxdd._runtime.faults import AccuracyWarning, warn
+from jaxdd._jax.tracing import Traced, is_traced
 from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
 from jaxdd.model.coefficients import (
@@ -25,11 +22,10 @@ from jaxdd.model.coefficients import (
 )
 from jaxdd.model.conditions import Condition
 from jaxdd.model.diffusivity import scheidegger
-from jaxdd.model.evaluation import Extent, Formula, OfPosition
-from jaxdd.model.scalars import PAIR, Point, ScalarNames
+from jaxdd.model.evaluation import Extent, Formula, OfPosition, Reader
+from jaxdd.model.functions import Offer, Shape, argument_name, trace_function, trace_law, warn_of_argument
+from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.series import refuse_series
-
-Shape = tuple[int, ...]
 
 _NAMES_OF_POSITION = {"x", "xy", "xyz", "point", "pos", "position", "coords"}
 _NAMES_OF_SOLUTION = {"phi", "φ", "at", "T", "temp", "temperature", "C", "conc", "concentration", "scalars"}
@@ -45,11 +41,15 @@ class _Prepared(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """What a coefficient may refer to. Off the cells, it depends on x alone."""
+    """What a coefficient may refer to. Off the cells, it depends on x alone.
+
+    Without an `offer`, a law may read the plain one.
+    """
 
     mesh: Mesh
     names: ScalarNames = PAIR
     in_cells: bool = True
+    offer: Offer | None = None
 
     def prepare(
         self, name: str, value: Any, shapes: list[Shape], diffusive: bool = False
@@ -87,9 +87,11 @@ def prepare_law(name: str, law: Any, shape: Shape, evaluate: Callable[..., Any])
     """A function of the pair φ, which `evaluate(at, function)` applies."""
     if not callable(law):
         raise TypeError(f"{name} must be a function of the pair (temperature, concentration), not {law!r}.")
-    if (argument := _argument_name(law)) in _NAMES_OF_POSITION | {"at"}:
-        _warn(name, argument, "the pair (temperature, concentration)", "jaxdd.Law(lambda at: ... at.x ...)")
-    traced = _trace(name, law, np.full(2, 0.5), "an array of shape (2,)", of_solution=True)
+    if (argument := argument_name(law)) in _NAMES_OF_POSITION | {"at"}:
+        warn_of_argument(
+            name, argument, "the pair (temperature, concentration)", "jaxdd.Law(lambda at: ... at.x ...)"
+        )
+    traced = trace_function(name, law, np.full(2, 0.5), "an array of shape (2,)", of_solution=True)
     if (found := _shape(traced)) != shape:
         raise ValueError(
             f"{name}(phi) returns shape {found}, but must return shape {shape} for one pair phi."
@@ -149,23 +151,20 @@ def _prepare(name: str, value: Any, scope: Scope) -> _Prepared:
 
 
 def _of_position(name: str, function: Any, mesh: Mesh, in_cells: bool) -> _Prepared:
-    if (argument := _argument_name(function)) in _NAMES_OF_SOLUTION:
+    if (argument := argument_name(function)) in _NAMES_OF_SOLUTION:
         remedy = "jaxdd.Law(lambda at: ... at.temperature ...)" if in_cells else "Robin or Inlet"
-        _warn(name, argument, "the position x", remedy)
+        warn_of_argument(name, argument, "the position x", remedy)
     elif argument in _NAMES_OF_TIME:
-        _warn(name, argument, "the position x", "a Series or a function model(t) in simulate")
-    traced = _trace(name, function, np.full(mesh.dim, 0.5), f"an array of shape ({mesh.dim},)")
+        warn_of_argument(name, argument, "the position x", "a Series or a function model(t) in simulate")
+    traced = trace_function(name, function, np.full(mesh.dim, 0.5), f"an array of shape ({mesh.dim},)")
     return _Prepared(OfPosition(traced), _shape(traced))
 
 
 def _law(name: str, law: Law, scope: Scope) -> _Prepared:
     if not callable(law.function):
         raise TypeError(f"The Law for {name} takes a function of one argument, not {law.function!r}.")
-    vector, number = np.full(scope.mesh.dim, 0.5), np.array(0.5)
-    point = Point(vector, (number,) * len(scope.names), vector, scope.names)  # type: ignore[arg-type]
-    described = "a record with x, temperature, concentration and velocity"
-    traced = _trace(name, law.function, point, described, of_solution=True)
-    return _Prepared(Formula(evaluation.law, (traced,), True), _shape(traced))
+    traced, readings = trace_law(name, law.function, scope.offer or Offer.plain(scope.names, scope.mesh.dim))
+    return _Prepared(Reader(scope.names, readings).formula(traced), _shape(traced))
 
 
 def _table(name: str, table: CellValues | PointValues, scope: Scope) -> _Prepared:
@@ -219,51 +218,6 @@ _IN_CELLS: dict[Any, Callable[[str, Any, Scope], _Prepared]] = {
     Anisotropic: _anisotropic,
     Dispersion: _dispersion,
 }
-
-
-def _trace(name: str, function: Any, example: Any, described: str, *, of_solution: bool = False) -> Traced:
-    _require_indices_in_range(name, function, example, described)
-    like = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, float), example)
-
-    def as_array(argument: Any) -> Any:
-        return jnp.asarray(function(argument), float)
-
-    try:
-        return trace(flat_at_zero(as_array) if of_solution else as_array, like)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, AttributeError) as error:
-        raise TypeError(
-            f"The function given for {name} could not be traced. It gets {described}. "
-            "Write it with jax.numpy, not numpy or math, and with jax.numpy.where in place of `if`. "
-            f"The error was: {str(error).splitlines()[0]}"
-        ) from error
-
-
-def _require_indices_in_range(name: str, function: Any, example: Any, described: str) -> None:
-    """JAX would quietly take x[1] for x[2]. NumPy objects, so try the function on NumPy arrays."""
-    try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(lambda: function(example))
-    except IndexError as error:
-        raise IndexError(f"The function for {name} gets {described}: {error}") from error
-    except Exception:  # it need not work on NumPy arrays; tracing reports real faults
-        return
-
-
-def _argument_name(function: Any) -> str | None:
-    if isinstance(function, jax.tree_util.Partial) and not (function.args or function.keywords):
-        function = function.func
-    # A library's function, or a network, calls its argument x whatever it stands for.
-    if not inspect.isfunction(function) or str(function.__module__).partition(".")[0] in ("jax", "jaxdd"):
-        return None
-    return next(iter(inspect.signature(function).parameters), None)
-
-
-def _warn(name: str, argument: str, meaning: str, remedy: str) -> None:
-    warn(
-        f"The function for {name} calls its argument `{argument}`, but it is given {meaning}. "
-        f"If something else was meant, use {remedy}; if not, rename the argument.",
-        AccuracyWarning,
-    )
 
 
 def _shape(traced: Traced) -> Shape:

@@ -6,9 +6,8 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool
 
-from jaxdd._jax.records import Record, static
 from jaxdd.model.coefficients import Coefficient, as_pytree
 
 # What a solution, a plot, a sensor or an error estimate already calls by name.
@@ -104,26 +103,3 @@ class ScalarNames:
 
 
 PAIR = ScalarNames(("temperature", "concentration"))
-
-
-class Point(Record):
-    """What a `Law` may read: `x`, `velocity`, `temperature`, `concentration`, and any field as `at[name]`."""
-
-    x: Float[Array, " dim"]
-    scalars: tuple[Float[Array, ""], ...]
-    velocity: Float[Array, " dim"]
-    names: ScalarNames = static(default=PAIR)
-
-    @property
-    def temperature(self) -> Float[Array, ""]:
-        return self["temperature"]
-
-    @property
-    def concentration(self) -> Float[Array, ""]:
-        return self["concentration"]
-
-    def __getitem__(self, name: str) -> Array:
-        return getattr(self, name) if name in ("x", "velocity") else self.scalars[self.names.row(name)]
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.x, self.temperature, self.concentration, self.velocity))

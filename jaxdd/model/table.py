@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import xp
 from jaxdd._jax.tracing import is_traced
-from jaxdd.mesh import Mesh
 from jaxdd.model import evaluation
 from jaxdd.model.coefficients import Derived, PointSource
 from jaxdd.model.diffusivity import LEAST_DIFFUSION, Diffusivity
@@ -70,10 +69,10 @@ class Table(NamedTuple):
     reference: Float[Array, " scalar"]
 
     @staticmethod
-    def of(model: Model, mesh: Mesh, viscous: bool) -> "Table":
+    def of(model: Model, scope: Scope, viscous: bool) -> "Table":
         refuse_series("The model", model)
-        names = ScalarNames.of(model.scalars)
-        scope, others = Scope(mesh, names), {name: model.scalars[name] for name in names.names[len(PAIR) :]}
+        names = scope.names
+        others = {name: model.scalars[name] for name in names.names[len(PAIR) :]}
         found, shapes = _of_fields(model, scope, viscous)
 
         def column(field: str, default: Any = None) -> list[Any]:

@@ -24,7 +24,7 @@ from jaxdd.schemes.transport.bounded import DEAD_BAND, Limiter, largest_excess
 
 _INSET = 1e-9  # wall data are read this near to a facet's vertices, where they may jump or be singular
 _ROUNDING = 1e-7  # a range is at least this share of its bounds, so that rounding error is no excess
-# Values of the velocity and the other scalars. NaN reveals any arithmetic on them, the others a comparison.
+# Values of all else that a law may read. NaN reveals any arithmetic on them, the others a comparison.
 _PROBES = np.nan, 0.0, -1e30, 1e30
 
 
@@ -116,7 +116,7 @@ def _under_law(
 ) -> Float[Array, "scalar 2"]:
     """The bounds that a source which depends on the solution is seen to respect.
 
-    A level is a bound if the source there never points outwards, whatever the velocity and the other scalars.
+    A level is a bound if the source there never points outwards, whatever else its law reads.
     A steady state also needs that beyond the level. Zero is tried, and the ends of the data's range.
     """
     bounds, fixed = UNBOUNDED * xp.ones(data.shape), constant(problem)
@@ -138,10 +138,8 @@ def _probing(solved: tuple[int, ...]) -> Any:
         present = np.isin(np.arange(len(levels)), solved)[:, None, None]
 
         def sources(level: Float[Array, "scalar 1 1"], probe: Array) -> Array:
-            others = {
-                "phi": xp.where(present, probe, xp.zeros(at.phi.shape)),
-                "u": xp.full(at.u.shape, probe),
-            }
+            others = {key: xp.full(getattr(at, key).shape, probe) for key in at.keys}
+            others["phi"] = xp.where(present, others["phi"], 0.0)
             return own_rows(lambda there: c.at(there).source, at.replace(others), level)
 
         each = xp.vectorize(sources, signature="(m,i,j),()->(m,q,c)")

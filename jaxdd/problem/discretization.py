@@ -327,8 +327,10 @@ def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 
 
 
 def _split_gravity(setup: Setup, tables: Tables, basis: Basis, c: Coefficients) -> hydrostatics.Split | None:
-    """Storage feels the whole pressure, so none of it may be left out."""
-    if setup.stores or not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
+    """Storage and laws feel the whole pressure, so none of it may be left out."""
+    if setup.feels_pressure:
+        return None
+    if not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
         return None
     if setup.tree is None:
         return hydrostatics.split_uniform(tables, basis, c.gravity)

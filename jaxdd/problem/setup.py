@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdd._jax.arrays import take
 from jaxdd._jax.records import Record, static
 from jaxdd.model.coefficients import CellValues
-from jaxdd.model.evaluation import Extent
+from jaxdd.model.evaluation import reads_pressure
 from jaxdd.model.model import Model
-from jaxdd.model.preparation import is_uniform
+from jaxdd.model.preparation import Scope, is_uniform
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.table import Row, Table, require
-from jaxdd.problem import dependence
+from jaxdd.problem import dependence, offers
 from jaxdd.problem.hydrostatics import Tree
 from jaxdd.problem.layout import Conditions, Layout
 from jaxdd.problem.prolongation import Parents
@@ -53,8 +53,10 @@ class Setup(Record):
             return model
         if not isinstance(model, Model):
             raise TypeError(f"Expected a jaxdd.Model, not {type(model).__name__}.")
-        table = Table.of(model, space.unmoved.mesh, space.tables.flow.viscous)
-        names = dataclasses.replace(table.names, wells=well_names(model.wells, space.unmoved.mesh))
+        names = ScalarNames.of(model.scalars)
+        scope = Scope(space.unmoved.mesh, names, offer=offers.offer(space.tables, names))
+        table = Table.of(model, scope, space.tables.flow.viscous)
+        names = dataclasses.replace(names, wells=well_names(model.wells, space.unmoved.mesh))
         space, flow = space.carrying(names), space.tables.flow
         if "storage" in table.coefficients and flow.viscous:
             raise ValueError(
@@ -89,7 +91,7 @@ class Setup(Record):
         diffusing = tuple(index for index in solved if names.carried[index])
         varies = not is_uniform(table.coefficients.get("gravity"))
         setup = Setup(
-            coefficients=_with_extent(space, table.coefficients),
+            coefficients=offers.completed(space, table.coefficients, table.coefficients),
             reference=table.reference,
             conditions=conditions,
             layout=Layout.of(space, conditions, solved, "storage" in table.coefficients),
@@ -136,6 +138,11 @@ class Setup(Record):
         return "storage" in self.coefficients
 
     @property
+    def feels_pressure(self) -> bool:
+        """Whether the pressure acts by its value, and not by its gradient alone."""
+        return self.stores or reads_pressure((self.coefficients, self.conditions))
+
+    @property
     def tracers(self) -> tuple[dependence.Tracer, ...]:
         reads = {row: self.scalars[row].reads for row in self.solved}
         return dependence.tracers(reads, [row for row in self.solved if self.scalars[row].active])
@@ -165,16 +172,6 @@ def _reading_weights(rows: tuple[Row, ...]) -> tuple[Row, ...]:
     """The flow along an edge, which carries each scalar, is written in those that act on it."""
     active = frozenset(index for index, row in enumerate(rows) if row.active)
     return tuple(row._replace(reads=row.reads | active) for row in rows)
-
-
-def _with_extent(space: Space, prepared: dict[str, Any]) -> dict[str, Any]:
-    def is_extent(node: Any) -> bool:
-        return isinstance(node, Extent)
-
-    if not any(map(is_extent, jax.tree.leaves(prepared, is_leaf=is_extent))):
-        return prepared
-    length = space.kept("length", space.tables.length) if space is space.unmoved else space.tables.length()
-    return jax.tree.map(lambda node: length if is_extent(node) else node, prepared, is_leaf=is_extent)
 
 
 def _require_levels(space: Space, setup: Setup) -> None:

@@ -9,7 +9,7 @@ from jaxdd._jax.arrays import cond, first_of, take, xp
 from jaxdd._runtime.status import Faults, Status
 from jaxdd.diagnostics.remedies import OVERSHOOT
 from jaxdd.fem.basis import State
-from jaxdd.fem.jets import At
+from jaxdd.fem.jets import At, Jets
 from jaxdd.model.evaluation import is_law
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -44,12 +44,13 @@ def _has_no_slope(problem: Problem, state: State) -> Bool[Array, ""]:
 
 
 def _slopes(at: At, c: Coefficients) -> Array:
-    def total(phi: Array, u: Array) -> Array:
-        there = c.at(at.replace({"phi": phi, "u": u}))
+    def total(jets: Jets) -> Array:
+        there = c.at(at.replace(jets))
         values = jax.tree.leaves([getattr(there, name) for name in c.laws])
         return sum((value.reshape(-1, *value.shape[-2:]).sum(0) for value in values), jnp.zeros(()))
 
-    return jax.jvp(total, (at.phi, at.u), (jnp.ones(at.phi.shape), jnp.ones(at.u.shape)))[1]
+    jets = {key: getattr(at, key) for key in at.keys}
+    return jax.jvp(total, (jets,), (jax.tree.map(jnp.ones_like, jets),))[1]
 
 
 def _runs_away(problem: Problem, state: State) -> Bool[Array, " scalar"]:

@@ -19,7 +19,7 @@ from jaxdd.fem.accounts import Ledger
 from jaxdd.fem.basis import State
 from jaxdd.fem.graph import Graph
 from jaxdd.linear.edges.solver import EdgeSolver
-from jaxdd.model.evaluation import reads_velocity
+from jaxdd.model.evaluation import reads_flow, reads_gradients, reads_pressure
 from jaxdd.problem.discretization import Medium, Sampled
 from jaxdd.problem.levels import Past
 from jaxdd.problem.network import Network
@@ -188,7 +188,8 @@ class EdgeSplit(Deferring):
             space.tables.flow.lumped
             and setup.in_turn is not None
             and "forchheimer" not in given
-            and not any(reads_velocity(given.get(name)) for name in _OF_FLOW)
+            and not any(reads_flow(given.get(name)) for name in _OF_FLOW)
+            and not (reads_pressure(given) or reads_gradients(given))
             and all(condition.linear for named in setup.conditions.scalars for condition in named.values())
         )
 

@@ -18,7 +18,7 @@ from jaxdd.diagnostics.audit import Audit
 from jaxdd.fem.accounts import Ledger
 from jaxdd.fem.basis import State
 from jaxdd.model.conditions import FlowCondition
-from jaxdd.model.evaluation import reads_velocity
+from jaxdd.model.evaluation import reads_flow
 from jaxdd.model.preparation import depends_on_solution
 from jaxdd.problem import partial
 from jaxdd.problem.discretization import Sampled
@@ -160,7 +160,7 @@ class Split(Deferring):
             return EdgeSplit(solver, changing)
         given = setup.coefficients
         nonlinear = space.tables.flow.viscous or "forchheimer" in given or depends_on_solution(given["gamma"])
-        pulled = any(reads_velocity(given.get(name)) for name in ("alpha", "gravity", "force"))
+        pulled = any(reads_flow(given.get(name)) for name in ("alpha", "gravity", "force"))
         dragged = any(type(each).drag is not FlowCondition.drag for each in setup.conditions.flow.values())
         switches = any(each.switches for each in setup.conditions.flow.values())
         return cls(solver, not (changing or setup.stores or nonlinear or pulled or dragged or switches))
