@@ -91,7 +91,7 @@ class Status(enum.IntEnum):
     NO_LEVEL = (
         15,
         "Nothing fixes the level of a scalar, because all its Robin coefficients are zero and no well "
-        "injects it. Make one positive, or prescribe a value on a wall.",
+        "injects it. Make one positive, prescribe a value on a wall, or give the model a mean=.",
     )
     BAD_KAPPA = (
         16,
@@ -118,7 +118,8 @@ class Status(enum.IntEnum):
     UNSOLVED_SCALAR = (
         23,
         "A scalar has a source but no wall condition, so nothing fixes its level. Give it a value, a Robin "
-        "condition or an Inlet on some wall. If its source is a Law that fixes the level, Flux(0) will do.",
+        "condition or an Inlet on some wall, or a mean=. If its source is a Law that fixes the level, "
+        "Flux(0) will do.",
     )
     TANGLED = 24, "The moved points turn a cell inside out, or flatten it. Move them less, or more smoothly."
     FREE_MOTION = (
@@ -180,6 +181,16 @@ class Status(enum.IntEnum):
         "Extend it, or shorten the run. Its times must be in the unit of dt.",
     )
     SERIES_OUT_OF_ORDER = 37, "The times of a Series must be finite and must increase. Sort them."
+    NET_INFLOW = (
+        38,
+        "A scalar with a mean has a net inflow through its walls and from its sources, so it has no steady "
+        "state. Balance them, or use simulate. If a law fixes its level, leave out the mean.",
+    )
+    TWO_LEVELS = (
+        39,
+        "A scalar has a mean, although a Robin condition, an Inlet or a well fixes its level. Leave out the "
+        "mean.",
+    )
     OUTSIDE_MESH = 40, "A field was evaluated at a point outside the mesh. Move the point inside."
     SOURCE_OUTSIDE = 41, "A PointSource lies outside the mesh. Move it inside."
     WELL_OUTSIDE = 42, "A Well lies outside the moved mesh. Move it inside, or give it a region."
@@ -273,6 +284,7 @@ class Status(enum.IntEnum):
     WALLS_NOT_FINITE = _not_finite(119, "A wall's value for a Scalar", may_be_law=False)
     COEFFICIENT_NOT_FINITE = _not_finite(120, "A coefficient")
     STORAGE_NOT_FINITE = _not_finite(121, "storage")
+    MEAN_NOT_FINITE = _not_finite(122, "mean", may_be_law=False)
 
 
 Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds

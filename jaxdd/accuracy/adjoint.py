@@ -115,7 +115,8 @@ def _solve_adjoint(
     residual, loads = problem.residual(state), _by_state(problem, state, slopes)
     adjoints = _transposed_solve(system, problem, state, loads)
     lifts = xp.stack([lifting(problem, weights) for weights in slopes.inflow])  # type: ignore[union-attr]
-    tests = lifts - xp.where(problem.fixed, 0.0, adjoints)
+    free = xp.where(problem.fixed, 0.0, adjoints)
+    tests = lifts - (free if problem.means is None else problem.means.tests(free))
     return -adjoints @ residual, Adjoint(problem, state, tests, problem.fixed * adjoints * residual)
 
 

@@ -23,6 +23,7 @@ from jaxdd.fem.quadrature import Rule, cell_rule, facet_rule
 
 # Numbers held at once for a chunk of cells; about the size of a processor's cache.
 _VECTOR_CHUNK, _MATRIX_CHUNK = 2**17, 2**18
+_GRADIENT_CHUNK = 64  # cells
 _WALL_CHUNK = 16  # times shorter, since walls have few cells
 # Products of a test and a trial function are tabulated while there are fewer than this.
 _LARGEST_TABLE = 2**20
@@ -87,6 +88,11 @@ class Recipe(Record):
 def vectors(cells: Cells, integrals: Sequence[Integral]) -> Vectors:
     """The sum of the integrals against each basis function of the fields that they test."""
     return map_cells(_vectors, (cells, tuple(integrals)), cells.count, _vector_chunk(cells, integrals))
+
+
+def gradient(cells: Cells, integrals: Sequence[Integral], test: Vectors) -> Vectors:
+    """Of the integrals against one test function, by the unknowns of each cell."""
+    return map_cells(_gradient, (cells, tuple(integrals), test), cells.count, _GRADIENT_CHUNK)
 
 
 def at_points(cells: Cells, integral: Integral) -> PyTree:
@@ -159,6 +165,14 @@ def _vectors(cells: Cells, integrals: tuple[Integral, ...]) -> Vectors:
                 (rows.reshape(-1, *rows.shape[2:]), table.reshape(-1, element.size))
             )
     return {name: _contract("kmc,kb->mbc", parts) for name, parts in terms.items()}
+
+
+def _gradient(cells: Cells, integrals: tuple[Integral, ...], test: Vectors) -> Vectors:
+    def tested(values: Vectors) -> Array:
+        found = _vectors(cells.holding(values), integrals)
+        return sum(((found[name] * test[name]).sum() for name in test), jnp.zeros(()))
+
+    return jax.grad(tested)({name: field.values for name, field in cells.fields.items()})
 
 
 def _table(cells: Cells, key: str, rule: Rule) -> Float[np.ndarray, "row point basis"]:

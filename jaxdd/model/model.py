@@ -95,6 +95,7 @@ class Model(eqx.Module):
         wells: A list of `Well`.
         scalars: Name → a further `Scalar`.
         storage: S ≥ 0 in S ∂p/∂t + div u = w, for Darcy and nodal flow in time.
+        mean: A scalar's name → its mean in a steady state, where no wall fixes its level.
     """
 
     gamma: Coefficient = _coefficient(
@@ -120,6 +121,7 @@ class Model(eqx.Module):
     wells: Any = eqx.field(default=None, converter=as_pytree, kw_only=True)
     scalars: Any = _by_name()
     storage: Coefficient = _coefficient("", refused=(Status.NEGATIVE_STORAGE, negative))
+    mean: Any = _by_name()
 
     @classmethod
     def from_numbers(

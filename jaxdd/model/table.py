@@ -5,7 +5,7 @@ one table here, and nothing further on tells them apart.
 """
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -59,6 +59,7 @@ class Table(NamedTuple):
         walls: Each scalar's conditions, as the user gave them.
         point_sources: The point of each, and its strength for each scalar.
         reference: The values from which the buoyancy counts.
+        means: Those that are prescribed, by row.
     """
 
     names: ScalarNames
@@ -67,6 +68,7 @@ class Table(NamedTuple):
     walls: tuple[Any, ...]
     point_sources: list[tuple[Array, Float[Array, " scalar"]]]
     reference: Float[Array, " scalar"]
+    means: dict[int, Float[Array, ""]]
 
     @staticmethod
     def of(model: Model, scope: Scope, viscous: bool) -> "Table":
@@ -130,7 +132,8 @@ class Table(NamedTuple):
             )
         reference = model.buoyancy.reference if isinstance(model.buoyancy, Anomaly) else np.zeros(len(PAIR))
         walls = model.temperature, model.concentration, *(scalar.walls for scalar in others.values())
-        return Table(names, tuple(rows), found, walls, point_sources, xp.pad(reference, (0, len(others))))
+        reference = xp.pad(reference, (0, len(others)))
+        return Table(names, tuple(rows), found, walls, point_sources, reference, _means(model.mean, names))
 
 
 def require(model: Model, *names: str, hint: str = "") -> None:
@@ -166,6 +169,15 @@ def _of_fields(model: Model, scope: Scope, viscous: bool) -> tuple[dict[str, Any
             )
         prepared["inertia"] = np.zeros(())
     return prepared, shapes
+
+
+def _means(given: Any, names: ScalarNames) -> dict[int, Array]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f'mean must be a dict such as {{"concentration": 0.5}}, not {type(given).__name__}.')
+    for name in (given := given or {}):
+        if name not in names:
+            raise ValueError(f"mean names {name!r}, but the scalars are {list(names)}.")
+    return {names.row(name): fixed_shape(f"mean[{name!r}]", value, ()) for name, value in given.items()}
 
 
 def _is_zero(given: Any) -> bool:

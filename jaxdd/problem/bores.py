@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.arrays import scatter, take, xp
 from jaxdd._jax.records import Record, static
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
@@ -96,6 +96,9 @@ class LowRank(NamedTuple):
     tested: Int[Array, " tested"]
     rows: Float[Array, "rank read"]
     read: Int[Array, " read"]
+
+    def dense(self, size: int) -> tuple[Float[Array, "rank unknown"], Float[Array, "rank unknown"]]:
+        return scatter(size, self.tested, self.columns), scatter(size, self.read, self.rows)
 
 
 class Local(Record):

@@ -110,7 +110,9 @@ def has_curl(problem: Problem, forces: Forces, diffuse: Callable[[Array], Array]
     row = max(scalars.solved, key=lambda index: carried[index])
     first = basis.join({SCALARS: np.arange(len(carried))[:, None] == row}, False)
     rhs = xp.stack([basis.join({SCALARS: load}) for load in loads.reshape(-1, scalars.count)])
-    squares = ((first * diffuse(rhs * (first & ~problem.fixed))) ** 2).sum(-1).reshape(2, -1)
+    rhs = rhs * (first & ~problem.fixed)
+    rhs = rhs if problem.means is None else problem.means.projected(rhs)
+    squares = ((first * diffuse(rhs)) ** 2).sum(-1).reshape(2, -1)
     return (squares[:, 1:].sum(1) > _TILT**2 * squares[:, 0]).any()
 
 

@@ -21,11 +21,12 @@ from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.evaluation import Formula, Site, is_law, sample
 from jaxdd.model.preparation import is_uniform
 from jaxdd.model.table import DECLARED
-from jaxdd.problem import hydrostatics, positivity
+from jaxdd.problem import hydrostatics, offers, positivity
 from jaxdd.problem.bores import Bores
 from jaxdd.problem.bounds import with_limiter
 from jaxdd.problem.levels import Levels, Past
 from jaxdd.problem.loads import sample_force
+from jaxdd.problem.means import Means, PressureLevel
 from jaxdd.problem.problem import Problem, range_faults
 from jaxdd.problem.rigid import rigid_faults
 from jaxdd.problem.screens import Screens, conductivity_tensor, inverse_drag
@@ -208,6 +209,8 @@ class Sampled(Record):
             wells=setup.wells,
             spread=c.expansion,
             typical=like and like.typical,
+            means=_means(setup, tables, basis, levels),
+            pressure_level=_pressure_level(setup, tables),
         )
         uniform = all(is_uniform(setup.coefficients.get(name)) for name in ("gamma", "viscosity"))
         if tables.flow.lumped or (setup.wells is not None and not uniform):
@@ -226,8 +229,8 @@ class Sampled(Record):
         if tables.transport.limits:
             problem = with_limiter(problem, setup, levels.allowed, steady=past is None)
         faults = [
-            (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
             *levels.faults,
+            (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
         ]
         return problem, either(self.fault, first_fault(faults))
 
@@ -257,12 +260,17 @@ def _sampled(coefficients: dict[str, Any], tables: Tables, basis: Basis) -> dict
     sites, values = dict[bytes, Site](), {}
     for name, value in coefficients.items():
         points = tables.flow.sampled_at(name, basis.rule)
-        if is_uniform(value):  # no points need be found for it
-            site = Site(np.zeros((tables.dim, 1, 1)))  # type: ignore[arg-type]
+        if is_uniform(value):
+            site = _anywhere(tables)
         elif (site := sites.get(points.tobytes())) is None:  # type: ignore[assignment]
             site = sites[points.tobytes()] = Site.in_cells(basis.geometry, tables.vertices, points)
         values[name] = sample_force(value, tables, basis, site) if name == "force" else sample(value, site)
     return values
+
+
+def _anywhere(tables: Tables) -> Site:
+    """For what is uniform, and so needs no points."""
+    return Site(np.zeros((tables.dim, 1, 1)))  # type: ignore[arg-type]
 
 
 def _defaults(dim: int, scalars: int) -> dict[str, Any]:
@@ -298,6 +306,22 @@ def _empty_stores(tables: Tables, basis: Basis, walls: Walls, c: Coefficients) -
         return []
     opened = tables.by_part(walls.layout.opened + walls.storage(), tables.wall_cells)
     return [(Status.NO_STORAGE, (opened == 0) & (tables.by_part(basis.integrate(c.storage)) == 0))]
+
+
+def _means(setup: Setup, tables: Tables, basis: Basis, levels: Levels) -> Means | None:
+    if not setup.means:
+        return None
+    exact = {row: not setup.reacting[row] for row in setup.means}
+    return Means.of(tables, basis, setup.means, exact, levels.anchored)
+
+
+def _pressure_level(setup: Setup, tables: Tables) -> PressureLevel | None:
+    opened = any(not condition.sets_normal for condition in setup.conditions.flow.values())
+    if not setup.feels_pressure or setup.stores or (opened and tables.part_count == 1):
+        return None
+    return PressureLevel(
+        sample(offers.output(tables.flow, "pressure", setup.coefficients), _anywhere(tables))
+    )
 
 
 def _with_wells(problem: Problem, wells: Wells, screens: Screens | None) -> Problem:

@@ -50,6 +50,14 @@ def ledger(
     errors = (
         None if tables.flow.conserves else divergence(problem, state) - (0.0 if spread is None else spread)
     )
+    # What the mesh leaves of the net inflow of a scalar with a mean is given back evenly.
+    evened = None
+    if problem.means is not None:
+        volumes = tables.by_part(basis.geometry.volumes[0])
+        evened = take(problem.means.multipliers(problem, state) / volumes, tables.parts)[:, None]
+    source, evened = (
+        (c.source + evened, None) if evened is not None and errors is None else (c.source, evened)
+    )
     wells = xp.zeros((1 + len(phi), accounts.zone_count * (1 + len(c.names.wells))))
     for exchange in problem.exchanges:
         assert problem.wells is not None
@@ -63,9 +71,9 @@ def ledger(
         borders = between_zones(accounts, problem.cells(state, both.basis), border_integral(problem, both))
     return Entries(
         walls=through_walls(problem, state, diffused, carried),
-        sources=by_zone(spread, c.source) + wells[:, : accounts.zone_count],
+        sources=by_zone(spread, source) + wells[:, : accounts.zone_count],
         storage=by_zone(_released(problem, state), c.rate * c.capacity * (c.earlier_phi - phi)),
-        errors=by_zone(errors),
+        errors=by_zone(errors, evened),
         wells=wells[:, accounts.zone_count :],
         borders=borders,
     ).joined()

@@ -45,13 +45,15 @@ class Levels(NamedTuple):
             counts from the latter, as that of data from zero up does.
         allowed: The range of the maximum principle, if there were no other sources.
         nonnegative: Whether none of the data is negative.
-        faults: A steady scalar needs an anchor.
+        anchored: Whether a wall or a well fixes the level.
+        faults: A steady scalar needs that or a mean, and not both.
     """
 
     typical: Float[Array, " scalar"]
     lowest: Float[Array, " scalar"]
     allowed: Float[Array, "scalar 2"]
     nonnegative: Bool[Array, " scalar"]
+    anchored: Bool[Array, "scalar part"]
     faults: Faults
 
     @staticmethod
@@ -69,17 +71,27 @@ class Levels(NamedTuple):
                 typical = ratio(pumping.injected.sum((1, 2)), pumping.injection.sum((1, 2)), typical)
         if setup.point_sources is not None:
             ranges = hull(ranges, unbounded_by(setup.point_sources.strengths.T))
+        means = xp.stack([setup.means.get(row, xp.zeros(())) for row in range(count)])
+        levelled, anchored = np.isin(np.arange(count), list(setup.means)), anchors > 0
+        if setup.means:
+            ranges = hull(ranges, xp.where(levelled[:, None], means[:, None], -UNBOUNDED))
+            typical = xp.where(levelled, means, typical)
         solved, positive = np.isin(np.arange(count), setup.solved)[:, None], ranges[:, 0] >= 0
         if past is None:
-            faults = [(Status.NO_LEVEL, (anchors == 0) & solved & ~setup.reacting[:, None])]
+            faults = [
+                (Status.MEAN_NOT_FINITE, ~xp.isfinite(means)),
+                (Status.NO_LEVEL, ~anchored & solved & ~(setup.reacting | levelled)[:, None]),
+                (Status.TWO_LEVELS, anchored.all(1) & levelled),
+            ]
         else:
             faults = [(Status.UNSOLVED_START, past.present[:, None] & ~solved)]
             ranges, positive = hull(ranges, past.bounds), positive & past.nonnegative
         return Levels(
-            typical=ratio(imposed.total, imposed.area, typical),
+            typical=xp.where(levelled, means, ratio(imposed.total, imposed.area, typical)),
             lowest=xp.where(imposed.area > 0, imposed.lowest, typical),
             allowed=xp.where(solved, ranges, 0.0),
             nonnegative=positive,
+            anchored=anchored,
             faults=faults,
         )
 
@@ -107,6 +119,8 @@ def given_levels(setup: Setup, mesh: Mesh) -> dict[str, Float[Array, " place"]]:
             if condition.anchors:
                 centres = mesh.points[mesh.boundaries[name]].mean(1)
                 levels.append(sample(condition.imposed, Site(jnp.asarray(centres.T[:, None]))).ravel())
+        if index in setup.means:
+            levels.append(jnp.ravel(setup.means[index]))
         if setup.wells is not None:
             levels.append(setup.wells.values[index, np.flatnonzero(setup.wells.given[index])])
         return jnp.concatenate(levels)

@@ -15,21 +15,24 @@ from jaxdd.fem import assembly
 from jaxdd.fem.assembly import CellMatrices, Recipe
 from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At, Jets
+from jaxdd.problem.means import Means
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
 
 
 class CellOperator(Record):
-    """A sum of cell matrices."""
+    """A sum of cell matrices, whose products are fit to be solved for under the `means`."""
 
     matrices: Float[Array, "cell row column"]
     rows: Int[Array, "cell row"]
     columns: Int[Array, "cell column"]
+    means: Means | None
 
     def __call__(self, states: Float[Array, "*some unknown"]) -> Float[Array, "*some unknown"]:
         local = xp.einsum("cij,...cj->...ci", self.matrices, take(states, self.columns))
-        return scatter(states.shape[-1], self.rows, local)
+        products = scatter(states.shape[-1], self.rows, local)
+        return products if self.means is None else self.means.projected(products)
 
 
 def mass(problem: Problem, state: State) -> CellOperator:
@@ -61,7 +64,9 @@ def _columns_of(
         [name in fields for name, unknowns in parts for row in unknowns for _ in range(len(row))]
     )
     matrices = _columns(problem, state, tuple(chosen.tolist()), by_rate)
-    return CellOperator(matrices * ~take(problem.fixed, rows)[..., None], rows, rows[:, chosen])
+    return CellOperator(
+        matrices * ~take(problem.fixed, rows)[..., None], rows, rows[:, chosen], problem.means
+    )
 
 
 @functools.partial(traced_once, static=(2, 3))

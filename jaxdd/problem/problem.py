@@ -25,8 +25,9 @@ from jaxdd.linear.partition import Partition
 from jaxdd.model.diffusivity import LEAST_DIFFUSION
 from jaxdd.model.evaluation import is_law
 from jaxdd.model.table import DECLARED
-from jaxdd.problem import contact
+from jaxdd.problem import contact, means
 from jaxdd.problem.bores import Bores, Drawn, Local, LowRank, added, low_rank
+from jaxdd.problem.means import Means, PressureLevel
 from jaxdd.problem.scales import Scales, Typical
 from jaxdd.problem.sources import PointSources
 from jaxdd.problem.space import Tables
@@ -89,6 +90,8 @@ class Problem(Record):
     weighing: State | None = None
     typical: Typical | None = None
     wall_nodes: WallNodes | None = None
+    means: Means | None = None
+    pressure_level: PressureLevel | None = None
 
     @staticmethod
     def of(
@@ -135,6 +138,11 @@ class Problem(Record):
     def fixed(self) -> Bool[Array, " unknown"]:
         """The unknowns whose rows are those of the identity."""
         return self.walls.layout.held | self.walls.layout.pinned
+
+    @property
+    def identity_rows(self) -> Bool[Array, " unknown"]:
+        """Those of the matrix that is factorised. The pins of `Means` get their own by a term of low rank."""
+        return self.fixed if self.means is None else self.fixed | self.means.pinned
 
     @property
     def solved_blocks(self) -> tuple[Block, ...]:
@@ -230,6 +238,10 @@ class Problem(Record):
     def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: State) -> "Problem":
         """`relaxed`, as a step of length `dt`, to which a scheme may adapt."""
         return self.relaxed(rate, earlier).replace(inverse_dt=xp.ones((1, 1)) / dt)
+
+    def conserving(self, state: State) -> "Problem":
+        """For the disturbances of a steady state. See `Means.conserving`."""
+        return dataclasses.replace(self, means=self.means and self.means.conserving(self, state))
 
     # What a state decides
 
@@ -376,11 +388,11 @@ class Problem(Record):
     def residual(self, state: State, partition: Partition = _WHOLE) -> State:
         """With a `partition`, the processes share the work, and the result has no derivatives."""
         layout, target = self.walls.layout, self.scale_flow(self.prescribed, self.coefficients.drive[0, 0])
-        return xp.where(
-            self.fixed,
-            state - xp.where(layout.pinned, constant(state), target),
-            self.reaction(state, partition),
-        )
+        reaction = self.reaction(state, partition)
+        if self.means is not None:
+            reaction = self.means.imposed(reaction, state)
+        residual = xp.where(self.fixed, state - xp.where(layout.pinned, constant(state), target), reaction)
+        return residual if self.pressure_level is None else self.pressure_level.imposed(self, residual, state)
 
     @_resolving
     def jacobian(
@@ -431,8 +443,11 @@ class Problem(Record):
         return total
 
     @_resolving
-    def screen_jacobian(self, state: State, decoupled: bool) -> LowRank | None:
-        """What `jacobian` leaves out, since it joins the cells along a screen."""
+    def low_rank_jacobian(self, state: State, decoupled: bool) -> LowRank | None:
+        """What `jacobian` leaves out, since it joins cells that are no neighbours."""
+        return means.low_rank(self, state, self._screen_jacobian(state, decoupled), decoupled)
+
+    def _screen_jacobian(self, state: State, decoupled: bool) -> LowRank | None:
         groups = (0,) if decoupled else self.solved_groups
         names, rows = self.tables.names, self.basis[SCALARS].solved
         if self.bores is None or (groups == (1,) and not any(names.carried[row] for row in rows)):
@@ -517,6 +532,9 @@ class Problem(Record):
         if self.walls.leaks:
             size = self.scales().stress(state) + abs(self.hydrostatic).max()
             faults += self.parts().faults(contact.margins(self, state), size)
+        faults += [
+            (status, holds & (code == Status.CONVERGED)) for status, holds in means.faults(self, state)
+        ]
         invalid = xp.where(xp.isfinite(state).all(), either(by_laws, first_fault(faults)), 0)
         return either(invalid, xp.where(code != Status.CONVERGED, either(difficulty, code), code))
 

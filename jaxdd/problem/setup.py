@@ -30,10 +30,12 @@ class Setup(Record):
     Attributes:
         solved: The scalars that have data. The others are zero.
         diffusing: Those whose diffusion tells how fast a flow must be to matter.
+        means: Only for a steady problem. In time, the start decides them.
     """
 
     coefficients: dict[str, Any]
     reference: Float[Array, " scalar"]
+    means: dict[int, Float[Array, ""]]
     conditions: Conditions
     layout: Layout
     wells: Wells | None
@@ -68,6 +70,8 @@ class Setup(Record):
         elif conditions.has_water_table:
             table.coefficients.setdefault("storage", np.zeros(()))
 
+        means = table.means if started is None else {}
+
         def has_data(index: int) -> bool:
             row, name = table.rows[index], names[index]
             # Without a diffusivity it cannot be solved for, and `discretize` checks that it starts at zero.
@@ -75,6 +79,7 @@ class Setup(Record):
             return (
                 name not in PAIR
                 or _has_values(conditions, wells, index)
+                or index in means
                 or evolves
                 or (started is not None and row.supplied)
                 or row.crossed
@@ -93,6 +98,7 @@ class Setup(Record):
         setup = Setup(
             coefficients=offers.completed(space, table.coefficients, table.coefficients),
             reference=table.reference,
+            means=means,
             conditions=conditions,
             layout=Layout.of(space, conditions, solved, "storage" in table.coefficients),
             wells=wells,
@@ -160,7 +166,7 @@ class Setup(Record):
         return np.array([row.crossed for row in self.scalars])
 
     def has_values(self, index: int) -> bool:
-        return _has_values(self.conditions, self.wells, index)
+        return index in self.means or _has_values(self.conditions, self.wells, index)
 
 
 def _has_values(conditions: Conditions, wells: Wells | None, index: int) -> bool:
@@ -175,19 +181,29 @@ def _reading_weights(rows: tuple[Row, ...]) -> tuple[Row, ...]:
 
 
 def _require_levels(space: Space, setup: Setup) -> None:
-    tables = space.tables
+    """As far as the kinds of the conditions tell. See `Levels` for the rest."""
+    tables, count = space.tables, space.tables.part_count
     for index in setup.solved:
-        if setup.reacting[index] or (setup.wells is not None and any(setup.wells.given[index])):
-            continue
-        anchors = setup.layout.covered(
-            n for n, given in setup.conditions.scalars[index].items() if given.anchors
-        )
-        if len(set(np.asarray(tables.parts)[np.asarray(tables.wall_cells)[anchors]])) < tables.part_count:
-            where = f" on one of the {tables.part_count} disconnected parts of the mesh" * (
-                tables.part_count > 1
-            )
+        name, conditions = setup.names[index], setup.conditions.scalars[index]
+
+        def fix_all(walls: list[str]) -> bool:
+            cells = np.asarray(tables.wall_cells)[setup.layout.covered(walls)]
+            return len(set(np.asarray(tables.parts)[cells])) == count
+
+        if index in setup.means:
+            if fix_all(walls := [wall for wall, given in conditions.items() if given.prescribes]):
+                raise ValueError(
+                    f"mean has {name!r}, but its values on {walls} fix its level already. Leave out the "
+                    "mean, or give those walls a Flux."
+                )
+        elif not (
+            setup.reacting[index]
+            or (setup.wells is not None and any(setup.wells.given[index]))
+            or fix_all([wall for wall, given in conditions.items() if given.anchors])
+        ):
+            where = f" on one of the {count} disconnected parts of the mesh" * (count > 1)
             raise ValueError(
-                f"No condition fixes the level of {setup.names[index]}{where}: with insulated or Flux walls "
-                "alone, a steady state is not unique. Give it a value, a Robin condition or an Inlet on one "
-                f"of the boundaries {list(space.mesh.boundaries)}."
+                f"No condition fixes the level of {name}{where}: with insulated or Flux walls alone, a "
+                f"steady state is not unique. Give the model mean={{{name!r}: ...}}, or give a value, a "
+                f"Robin condition or an Inlet on one of the boundaries {list(space.mesh.boundaries)}."
             )

@@ -25,6 +25,7 @@ from jaxdd.problem.space import Space, Tables
 from jaxdd.results.solution import Solution
 from jaxdd.results.states import as_guess
 from jaxdd.results.values import Values
+from jaxdd.solvers.balance import require_balance
 from jaxdd.solvers.coarse_start import coarse_start, confirm, usable
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import Sizes, checked, fault_sizes, warned
@@ -88,6 +89,8 @@ def solve(
     if marks.sweeping.value:
         solution = marks.remember(site, solution, solution.values.state, solution.converged)
     solution = warned(solution, constant(sizes), throw=throw, on_host=system.on_host)
+    if throw:
+        require_balance(solution, found.status, *fixed, found.root)
     return checked(solution, solution.status, throw=throw, on_host=system.on_host)
 
 

@@ -29,7 +29,7 @@ SMALL = 8 * 10**5
 class Factors(NamedTuple):
     main: Factor
     tracers: Any  # `TracerFactors`, if the system has any
-    screens: Woodbury | None
+    low_rank: Woodbury | None
 
 
 class System(Record):
@@ -84,15 +84,15 @@ class System(Record):
         """Assemble, condense and factorise the Jacobian of `problem.residual`. `instead_of` is used up."""
         if instead_of is not None:
             release(instead_of.main.cells)
-        main, tracers, screens = _assemble(self, problem, state, decoupled)
+        main, tracers, low_rank = _assemble(self, problem, state, decoupled)
         found = Factors(self.linear.prepare(main), self.tracers and self.tracers.prepare(tracers), None)
         return found._replace(
-            screens=screens and screens.prepared(functools.partial(self.solve, found), len(state))
+            low_rank=low_rank and low_rank.prepared(functools.partial(self.solve, found), len(state))
         )
 
     def fits(self, factors: Factors, problem: Problem) -> Array:
         """Whether the same unknowns are held in both."""
-        return (factors.main.fixed == take(problem.fixed, self.linear.skeleton)).all()
+        return (factors.main.fixed == take(problem.identity_rows, self.linear.skeleton)).all()
 
     def no_factor(self, problem: Problem, state: State, decoupled: bool = False) -> Any:
         """A placeholder for a loop that has yet to factorise."""
@@ -105,18 +105,18 @@ class System(Record):
             return self.linear.solve(factors.main, rows, **options)
 
         rows = rhs.reshape(-1, rhs.shape[-1])
-        if (screens := factors.screens) is not None:
+        if (low_rank := factors.low_rank) is not None:
             transpose = options.get("transpose", False)
             # Both parts may be far larger than their difference, so neither may be rough.
             plain = functools.partial(
                 self.solve,
-                factors._replace(screens=None),
+                factors._replace(low_rank=None),
                 transpose=transpose,
                 accurately=options.get("accurately", False),
             )
-            if screens.inverse is None:
-                screens = screens.prepared(plain, rhs.shape[-1], transpose)
-            return screens.solve(plain, rows, transpose).reshape(rhs.shape)
+            if low_rank.inverse is None:
+                low_rank = low_rank.prepared(plain, rhs.shape[-1], transpose)
+            return low_rank.solve(plain, rows, transpose).reshape(rhs.shape)
         if self.tracers is None:
             return main(rows).reshape(rhs.shape)
         return self.tracers.solve(main, factors.tracers, rows, **options).reshape(rhs.shape)
@@ -166,5 +166,7 @@ def _assemble(system: System, problem: Problem, state: State, decoupled: bool) -
     problem = problem.resolved(state)
     cells = problem.jacobian(state, eliminate, decoupled, system.linear.partition, system.rows)
     tracers = system.tracers and system.tracers.assemble(problem, state, decoupled)
-    screens = problem.screen_jacobian(state, decoupled)
-    return Factors(system.linear.scale(cells, problem.fixed), tracers, screens and Woodbury(screens))
+    low_rank = problem.low_rank_jacobian(state, decoupled)
+    return Factors(
+        system.linear.scale(cells, problem.identity_rows), tracers, low_rank and Woodbury(low_rank)
+    )

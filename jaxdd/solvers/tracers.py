@@ -66,7 +66,7 @@ class Tracers(Record):
         """The factors lack `prepare`."""
         rows, groups = tuple(sorted(tracer.row for tracer in self.order)), colours(self.order)
         couplings = problem.scalar_jacobian(state, rows, groups, decoupled)
-        fixed, factors = take(self.blocks[-1].of(problem.fixed).T, np.array(rows)).T, []
+        fixed, factors = take(self.blocks[-1].of(problem.identity_rows).T, np.array(rows)).T, []
         for tracer, solver in zip(self.order, self.solvers, strict=True):
             own = self._between(couplings, tracer.row, tracer.row).copy()
             cells, size = own.shape[:2]

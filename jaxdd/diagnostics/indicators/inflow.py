@@ -1,18 +1,13 @@
 """The transpose of `Problem.inflow`, for the adjoint of a wall flux, in kernels on chunks of cells."""
 
-import jax
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import take
 from jaxdd.fem import assembly
-from jaxdd.fem.assembly import Integral, Vectors
+from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import Basis, State
-from jaxdd.fem.chunks import map_cells
-from jaxdd.fem.jets import Cells
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.scheme import SCALARS
-
-_CELLS_AT_ONCE = 64
 
 
 def lifting(problem: Problem, weights: Float[Array, "scalar facet"]) -> State:
@@ -28,8 +23,7 @@ def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "scala
     lift = lifting(problem, weights)
 
     def gradient(basis: Basis, integrals: list[Integral], test: Float[Array, "scalar basis cell"]) -> State:
-        data = problem.cells(state, basis), tuple(integrals), test
-        local = map_cells(_gradient, data, basis.cells, _CELLS_AT_ONCE)
+        local = assembly.gradient(problem.cells(state, basis), integrals, {SCALARS: test})
         return basis.join({name: basis[name].total(slopes) for name, slopes in local.items()})
 
     in_cells = problem.tables.transport.integrals(problem.coefficients, problem.basis.degree)
@@ -40,12 +34,3 @@ def inflow_gradient(problem: Problem, state: State, weights: Float[Array, "scala
     return total + gradient(
         boundary.basis, [problem.gradient_inflow(boundary)], rest * walls.layout.prescribed[:, None]
     )
-
-
-def _gradient(
-    cells: Cells, integrals: tuple[Integral, ...], test: Float[Array, "scalar basis cell"]
-) -> Vectors:
-    def tested(values: Vectors) -> Array:
-        return (assembly.vectors(cells.holding(values), integrals)[SCALARS] * test).sum()
-
-    return jax.grad(tested)({name: field.values for name, field in cells.fields.items()})
