@@ -170,5 +170,5 @@ def negligible_speed(problem: Problem, state: State) -> Float[Array, ""]:
     pull = scales.typical.lift @ xp.ptp(problem.basis[SCALARS].of(state), axis=1) + abs(c.force).max()
     if c.unbalanced is not None:
         pull += abs(c.unbalanced).max()
-    rounding = _ROUNDING * scales.stress(state) / scales.resistance
+    rounding = _ROUNDING * (scales.stress(state) / scales.resistance + _ROUNDING * scales.speed)
     return xp.minimum(scales.speed, pull * scales.length / scales.resistance) + rounding
