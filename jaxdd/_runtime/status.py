@@ -90,8 +90,9 @@ class Status(enum.IntEnum):
     NEGATIVE_ROBIN = 14, "A Robin coefficient is negative somewhere. It must be ≥ 0."
     NO_LEVEL = (
         15,
-        "Nothing fixes the level of a scalar, because all its Robin coefficients are zero and no well "
-        "injects it. Make one positive, prescribe a value on a wall, or give the model a mean=.",
+        "Nothing fixes the level of a scalar, because all its Robin coefficients are zero, no well "
+        "injects it, and fluid crosses no wall but those with its total Flux. Make a coefficient positive, "
+        "prescribe a value on a wall, or give the model a mean=.",
     )
     BAD_KAPPA = (
         16,
@@ -188,8 +189,8 @@ class Status(enum.IntEnum):
     )
     TWO_LEVELS = (
         39,
-        "A scalar has a mean, although a Robin condition, an Inlet or a well fixes its level. Leave out the "
-        "mean.",
+        "A scalar has a mean, although a Robin condition, an Inlet, a total Flux or a well fixes its level. "
+        "Leave out the mean.",
     )
     OUTSIDE_MESH = 40, "A field was evaluated at a point outside the mesh. Move the point inside."
     SOURCE_OUTSIDE = 41, "A PointSource lies outside the mesh. Move it inside."
@@ -285,6 +286,7 @@ class Status(enum.IntEnum):
     COEFFICIENT_NOT_FINITE = _not_finite(120, "A coefficient")
     STORAGE_NOT_FINITE = _not_finite(121, "storage")
     MEAN_NOT_FINITE = _not_finite(122, "mean", may_be_law=False)
+    WALL_LAW_NOT_FINITE = _not_finite(123, "The Law of a Flux or a Robin condition", may_be_law=False)
 
 
 Faults = list[tuple[Status, Any]]  # each status with a mask of where it holds

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdd._jax.arrays import constant, xp
 from jaxdd._runtime.status import Faults, Status
+from jaxdd.fem.jets import At
 from jaxdd.fem.tensors import Scalar, Vector, inner
 from jaxdd.model.coefficients import as_pytree
 from jaxdd.model.properties import STANDARD_GRAVITY, require_within
@@ -64,6 +65,14 @@ class WallPoint(Protocol):
     def entering(self) -> Scalar:
         """The speed at which fluid comes in, or zero."""
 
+    @property
+    def carried(self) -> Scalar:
+        """The scalar's inflow with the fluid, which is negative where that leaves."""
+
+    @property
+    def at(self) -> At:
+        """All fields, for a law."""
+
 
 class ScalarCondition(Condition):
     """A condition that draws a scalar towards a value, or else a `GivenInflow`.
@@ -78,6 +87,11 @@ class ScalarCondition(Condition):
     anchors: ClassVar[bool] = True
     linear: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "diffusive_inflow" in vars(cls) and "linear" not in vars(cls):
+            cls.linear = False
+
     @property
     @abc.abstractmethod
     def imposed(self) -> Any:
@@ -91,6 +105,11 @@ class ScalarCondition(Condition):
     def draws(self) -> Any:
         """Where it draws the scalar at all."""
         return True
+
+    @property
+    def counts_carried(self) -> bool:
+        """Whether its data include what the fluid carries through the wall."""
+        return False
 
     def supply(self, normal: Vector) -> Any:
         """The inflow that takes no heed of the scalar's value."""
@@ -127,12 +146,35 @@ class Value(ScalarCondition):
 
 
 class Flux(GivenInflow):
-    """A prescribed inflow for each unit of wall area: a scalar's diffusive one (𝕂∇φ)·n, or that of volume."""
+    """A prescribed inflow for each unit of wall area: a scalar's diffusive one (𝕂∇φ)·n, or that of volume.
 
+    Attributes:
+        inflow: For a scalar it may be a `Law`, which can also read the outward `at.normal`.
+        total: Whether it includes what the fluid carries in. Zero then leaves the scalar behind where water
+            evaporates.
+    """
+
+    linear: ClassVar[bool] = True
     inflow: Any = datum(rate=True)
+    total: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.total, bool):
+            raise TypeError(f"total must be True or False, not {self.total!r}.")
+
+    @property
+    def kind(self) -> Hashable:
+        return type(self), self.total
+
+    @property
+    def counts_carried(self) -> bool:
+        return self.total
 
     def supply(self, normal: Vector) -> Any:
         return self.inflow
+
+    def diffusive_inflow(self, wall: WallPoint) -> Scalar:
+        return self.supply(wall.normal) - (wall.carried if self.total else 0.0)
 
 
 class FluxVector(GivenInflow):
@@ -145,7 +187,7 @@ class FluxVector(GivenInflow):
 
 
 class Robin(ScalarCondition):
-    """The inflow `coefficient * (ambient - φ)`."""
+    """The inflow `coefficient * (ambient - φ)`. Either may be a `Law`, as in a `Flux`."""
 
     linear: ClassVar[bool] = True
     coefficient: Any = datum()

@@ -24,6 +24,7 @@ from jaxdd.model.conditions import Condition
 from jaxdd.model.diffusivity import scheidegger
 from jaxdd.model.evaluation import Extent, Formula, OfPosition, Reader
 from jaxdd.model.functions import Offer, Shape, argument_name, trace_function, trace_law, warn_of_argument
+from jaxdd.model.point import NORMAL
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.series import refuse_series
 
@@ -41,15 +42,20 @@ class _Prepared(NamedTuple):
 
 
 class Scope(NamedTuple):
-    """What a coefficient may refer to. Off the cells, it depends on x alone.
+    """What a coefficient may refer to. Off the cells, it is not given by cell or by region.
 
-    Without an `offer`, a law may read the plain one.
+    Without an `offer`, a law in the cells may read the plain one, and elsewhere there can be none.
     """
 
     mesh: Mesh
     names: ScalarNames = PAIR
     in_cells: bool = True
     offer: Offer | None = None
+
+    def on_wall(self) -> "Scope":
+        return self._replace(
+            in_cells=False, offer=self.offer and self.offer.adding({NORMAL: (self.mesh.dim,)})
+        )
 
     def prepare(
         self, name: str, value: Any, shapes: list[Shape], diffusive: bool = False
@@ -141,8 +147,11 @@ def _prepare(name: str, value: Any, scope: Scope) -> _Prepared:
         )
     for kind, preparer in _IN_CELLS.items():
         if isinstance(value, kind):
-            if not scope.in_cells:
-                raise TypeError(f"{name} must be a value or a function of x, not {type(value).__name__}.")
+            if not (scope.in_cells or (kind is Law and scope.offer)):
+                hint = " On a wall, only a scalar's Flux or Robin condition takes one." * (kind is Law)
+                raise TypeError(
+                    f"{name} must be a value or a function of x, not {type(value).__name__}.{hint}"
+                )
             return preparer(name, value, scope)
     if callable(value):
         return _of_position(name, value, scope.mesh, scope.in_cells)
@@ -152,7 +161,9 @@ def _prepare(name: str, value: Any, scope: Scope) -> _Prepared:
 
 def _of_position(name: str, function: Any, mesh: Mesh, in_cells: bool) -> _Prepared:
     if (argument := argument_name(function)) in _NAMES_OF_SOLUTION:
-        remedy = "jaxdd.Law(lambda at: ... at.temperature ...)" if in_cells else "Robin or Inlet"
+        remedy = (
+            "jaxdd.Law(lambda at: ... at.temperature ...)" if in_cells else "Flux(Law(...)), Robin or Inlet"
+        )
         warn_of_argument(name, argument, "the position x", remedy)
     elif argument in _NAMES_OF_TIME:
         warn_of_argument(name, argument, "the position x", "a Series or a function model(t) in simulate")

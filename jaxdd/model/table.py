@@ -37,8 +37,9 @@ class Row(NamedTuple):
         reacts: Whether its source depends on the solution.
         crossed: Whether another scalar's gradient drives its flux.
         active: Whether it may act on the flow or on the pair, or is of the pair itself.
-        reads: For a further scalar, the rows that its own coefficients read.
+        reads: The rows that its walls read, and for a further scalar its own coefficients.
         feeds_on: The rows that its source may read.
+        wall_law: Whether the data of one of its walls depend on the solution.
     """
 
     label: str
@@ -48,6 +49,7 @@ class Row(NamedTuple):
     active: bool = True
     reads: frozenset[int] = frozenset()
     feeds_on: frozenset[int] = frozenset()
+    wall_law: bool = False
 
 
 class Table(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxdd.fem.bernstein import controls, controls_on_side, to_bernstein
 from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import on_facets, reference_vertices
 from jaxdd.model.evaluation import Site, is_law, sample
+from jaxdd.problem import wall_laws
 from jaxdd.problem.levels import OUTWARD, UNBOUNDED, hull
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
@@ -114,38 +116,42 @@ def _inflows(problem: Problem) -> Float[Array, " scalar"]:
 def _under_law(
     problem: Problem, setup: Setup, data: Array, span: Array, steady: bool
 ) -> Float[Array, "scalar 2"]:
-    """The bounds that a source which depends on the solution is seen to respect.
+    """The bounds that the laws of the source and of the walls are seen to respect.
 
-    A level is a bound if the source there never points outwards, whatever else its law reads.
+    A level is a bound if the gain there never points outwards, whatever else the law reads.
     A steady state also needs that beyond the level. Zero is tried, and the ends of the data's range.
     """
     bounds, fixed = UNBOUNDED * xp.ones(data.shape), constant(problem)
-    cells = fixed.cells(fixed.at_rest())
+    cells = fixed.cells(rest := fixed.at_rest())
     beyond = OUTWARD * constant(span)[:, None] * steady
     for levels in (hull(data, 0.0), data):
         tried = constant(_finite(levels))
         tried = xp.stack([tried, tried + beyond], -1)[..., None, None]
-        probed = Integral(_probing(setup.solved), (fixed.coefficients, tried), problem.basis.degree)
+        probed = Integral(_probing(setup.solved, _source), (fixed.coefficients, tried), problem.basis.degree)
         holds = assembly.at_points(cells, probed).all((2, 3)) & xp.isfinite(levels) & ~setup.crossed[:, None]
+        form = _probing(setup.solved, wall_laws.gain)
+        for law, inward in wall_laws.surveys(
+            fixed.walls, fixed.tables, fixed.coefficients, rest, form, tried
+        ):
+            holds = holds & (inward.all((2, 3)) | law.anchors | (np.arange(len(holds)) != law.row)[:, None])
         bounds = xp.where(holds, levels, bounds)
     return bounds
 
 
 @functools.cache
-def _probing(solved: tuple[int, ...]) -> Any:
-    def inward(at: At, data: tuple[Coefficients, Float[Array, "scalar 2 level 1 1"]]) -> Array:
-        c, levels = data
+def _probing(solved: tuple[int, ...], gain: Callable[[At, Any], Array]) -> Any:
+    def inward(at: At, data: tuple[Any, Float[Array, "scalar 2 level 1 1"]]) -> Array:
+        given, levels = data
         present = np.isin(np.arange(len(levels)), solved)[:, None, None]
 
-        def sources(level: Float[Array, "scalar 1 1"], probe: Array) -> Array:
+        def gains(level: Float[Array, "scalar 1 1"], probe: Array) -> Array:
             others = {key: xp.full(getattr(at, key).shape, probe) for key in at.keys}
             others["phi"] = xp.where(present, others["phi"], 0.0)
-            return own_rows(lambda there: c.at(there).source, at.replace(others), level)
+            return own_rows(lambda there: gain(there, given), at.replace(others), level)
 
-        each = xp.vectorize(sources, signature="(m,i,j),()->(m,q,c)")
+        each = xp.vectorize(gains, signature="(m,i,j),()->(m,q,c)")
         values = each(xp.moveaxis(levels, 0, 2)[:, :, None], np.array(_PROBES))
-        holds = (OUTWARD.reshape(2, 1, 1, 1, 1, 1) * values <= 0).all((1, 2, 4))
-        return holds.swapaxes(0, 1)[:, :, None]
+        return (OUTWARD.reshape(2, 1, 1, 1, 1, 1) * values <= 0).all((1, 2)).swapaxes(0, 1)
 
     return inward
 

@@ -1,7 +1,6 @@
 """From a checked model to its discrete problem: its values on the mesh, and the faults in them."""
 
 import dataclasses
-import operator
 from typing import Any
 
 import jax
@@ -21,7 +20,7 @@ from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.evaluation import Formula, Site, is_law, sample
 from jaxdd.model.preparation import is_uniform
 from jaxdd.model.table import DECLARED
-from jaxdd.problem import hydrostatics, offers, positivity
+from jaxdd.problem import hydrostatics, offers, positivity, wall_laws
 from jaxdd.problem.bores import Bores
 from jaxdd.problem.bounds import with_limiter
 from jaxdd.problem.levels import Levels, Past
@@ -119,8 +118,9 @@ class Medium(Record):
         spread, leaks = (None, []) if setup.stores else _net_flux(tables, basis, walls, pumping)
         if setup.point_sources is not None:
             source = source + setup.point_sources.density(basis)
-        if self.reaction is not None:
-            source = positivity.Guarded.idle(Formula(operator.add, (source, self.reaction)), count)
+        if self.reaction is not None or setup.conditions.has_laws:
+            parts = source, *([] if self.reaction is None else [self.reaction])
+            source = positivity.Guarded.idle(Formula(evaluation.total, parts), count)
         faults = [
             *walls.faults(setup.names),
             *(fault for part in (setup.wells, setup.point_sources) if part for fault in part.faults()),
@@ -174,7 +174,9 @@ class Sampled(Record):
         basis = self.basis
         tables = self.medium.tables
         source = self.medium.coefficients.source
-        levels = Levels.of(setup, tables, self.imposed, self.pumping, past)
+        levels = Levels.of(setup, tables, self.walls, self.imposed, self.pumping, past)
+        if past is None and setup.conditions.has_laws:
+            levels = self._balanced(levels)
         weightless, points = _weightless(setup, source, past), (len(basis.rule.weights), basis.cells)
         level, hydrostatic, force = self._hydrostatics(
             levels.typical if setup.tree is None else levels.lowest, weightless
@@ -233,6 +235,17 @@ class Sampled(Record):
             (Status.BUOYANCY_NOT_FINITE, ~xp.isfinite(level) | ~xp.isfinite(weightless).all()),
         ]
         return problem, either(self.fault, first_fault(faults))
+
+    def _balanced(self, levels: Levels) -> Levels:
+        setup, basis, source = self.setup, self.basis, self.medium.coefficients.source
+        supplied = basis.integrate(source).sum(-1)
+        if setup.point_sources is not None:
+            supplied = supplied + setup.point_sources.strengths.sum(0)
+        found = wall_laws.balancing(
+            self.walls, self.medium.tables, self.coefficients, supplied, levels.typical
+        )
+        found = xp.where(np.isin(np.arange(len(found)), list(setup.means)), levels.typical, found)
+        return levels._replace(typical=found, lowest=xp.where(found == levels.typical, levels.lowest, found))
 
     def _hydrostatics(
         self, typical: Array, weightless: Array
@@ -311,7 +324,10 @@ def _empty_stores(tables: Tables, basis: Basis, walls: Walls, c: Coefficients) -
 def _means(setup: Setup, tables: Tables, basis: Basis, levels: Levels) -> Means | None:
     if not setup.means:
         return None
-    exact = {row: not setup.reacting[row] for row in setup.means}
+    leaky = not tables.flow.conserves and not all(each.sets_normal for each in setup.conditions.flow.values())
+    exact = {
+        i: not (leaky or row.wall_law or (row.reacts and row.supplied)) for i, row in enumerate(setup.scalars)
+    }
     return Means.of(tables, basis, setup.means, exact, levels.anchored)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -30,8 +31,10 @@ from jaxdd.model.conditions import (
     Value,
     WaterTable,
 )
-from jaxdd.model.preparation import prepare
+from jaxdd.model.evaluation import is_law
+from jaxdd.model.preparation import Scope
 from jaxdd.model.table import Table
+from jaxdd.model.wall_laws import WallLaw
 from jaxdd.problem.openings import Openings
 from jaxdd.problem.space import Space, Tables
 from jaxdd.schemes.scheme import SCALARS
@@ -50,17 +53,24 @@ class Conditions(Record):
         return *self.scalars, self.flow
 
     @staticmethod
-    def of(space: Space, table: Table, velocity: Any) -> "Conditions":
+    def of(space: Space, table: Table, velocity: Any, scope: Scope) -> "Conditions":
+        """`scope` is that of the cells."""
+        scope, names = scope.on_wall(), table.names
         scalars = tuple(
-            _prepared(space, row.label, walls, ScalarCondition, Value)
-            for row, walls in zip(table.rows, table.walls, strict=True)
+            {
+                wall: _for_row(condition, wall, index, names.carried[index])
+                for wall, condition in _prepared(
+                    space, row.label, walls, ScalarCondition, Value, scope
+                ).items()
+            }
+            for index, (row, walls) in enumerate(zip(table.rows, table.walls, strict=True))
         )
         for name in table.names.immobile:
             if any(isinstance(given, Inlet) for given in scalars[table.names.row(name)].values()):
                 raise ValueError(
                     f"{name!r} is not carried, so no Inlet can bring it in. Give a value or a Flux."
                 )
-        flow = _prepared(space, "velocity", velocity, FlowCondition, Moving)
+        flow = _prepared(space, "velocity", velocity, FlowCondition, Moving, scope)
         for name, given in flow.items():
             if given.needs_darcy and space.tables.flow.viscous:
                 what = "a WaterTable" if isinstance(given, WaterTable) else "a conductance or a seepage face"
@@ -74,8 +84,20 @@ class Conditions(Record):
     def has_water_table(self) -> bool:
         return any(isinstance(given, WaterTable) for given in self.flow.values())
 
+    @property
+    def has_laws(self) -> bool:
+        return any(isinstance(given, WallLaw) for named in self.scalars for given in named.values())
 
-def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any) -> dict[str, Any]:
+
+def _for_row(condition: ScalarCondition, wall: str, row: int, carried: bool) -> ScalarCondition:
+    if condition.counts_carried and not carried:
+        condition = dataclasses.replace(condition, total=False)  # type: ignore[call-arg]
+    return (
+        WallLaw(condition, wall, row) if any(map(is_law, jax.tree.leaves(condition, is_law))) else condition
+    )
+
+
+def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any, scope: Scope) -> dict[str, Any]:
     mesh, given = space.unmoved.mesh, {} if given is None else given
     if not isinstance(given, Mapping):
         raise TypeError(
@@ -92,14 +114,18 @@ def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any) -> d
                     f'{label} cannot be a Flux in flow="{space.flow}", where that is a condition for a '
                     'scalar on a wall. Give the velocity, or use Space(mesh, flow="darcy") or flow="nodal".'
                 )
+            if entry.total:
+                raise ValueError(f"{label} has total=True, which is for a scalar's Flux. Leave it out here.")
             entry = Recharge(entry.inflow)
         if isinstance(entry, Condition) and not isinstance(entry, family):
             other = "the velocity" if isinstance(entry, FlowCondition) else "a scalar"
             raise TypeError(
                 f"{label} cannot be a {type(entry).__name__}, which is a condition for {other} on a wall."
             )
-        return (entry if isinstance(entry, family) else bare(entry)).with_data(
-            lambda datum, vector: prepare(label, datum, [(mesh.dim,) if vector else ()], mesh, in_cells=False)
+        entry = entry if isinstance(entry, family) else bare(entry)
+        own = scope._replace(offer=None) if isinstance(entry, FlowCondition | Value | Inlet) else scope
+        return entry.with_data(
+            lambda datum, vector: own.prepare(label, datum, [(mesh.dim,) if vector else ()])[0]
         )
 
     def is_wall(name: str, given: Condition) -> bool:

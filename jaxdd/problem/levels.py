@@ -14,7 +14,7 @@ from jaxdd.mesh import Mesh
 from jaxdd.model.evaluation import Site, sample
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Tables
-from jaxdd.problem.walls import Imposed, unbounded_by
+from jaxdd.problem.walls import Imposed, Walls, unbounded_by
 from jaxdd.problem.wells import Pumping
 from jaxdd.schemes.scheme import SCALARS
 
@@ -58,7 +58,12 @@ class Levels(NamedTuple):
 
     @staticmethod
     def of(
-        setup: Setup, tables: Tables, imposed: Imposed, pumping: Pumping | None, past: Past | None
+        setup: Setup,
+        tables: Tables,
+        walls: Walls,
+        imposed: Imposed,
+        pumping: Pumping | None,
+        past: Past | None,
     ) -> "Levels":
         count = len(setup.names)
         typical = xp.zeros(count) if past is None else past.mean
@@ -71,6 +76,14 @@ class Levels(NamedTuple):
                 typical = ratio(pumping.injected.sum((1, 2)), pumping.injection.sum((1, 2)), typical)
         if setup.point_sources is not None:
             ranges = hull(ranges, unbounded_by(setup.point_sources.strengths.T))
+        if setup.counts_carried:  # which fixes a level if fluid can take the scalar out elsewhere
+            sieved, others = (
+                tables.by_part(facets, tables.wall_cells) > 0
+                for facets in (imposed.sieved, 1.0 * ((imposed.sieved == 0) & walls.passable()))
+            )
+            if pumping is not None:
+                others = others | (tables.by_part(abs(pumping.expansion[0])) > 0)
+            anchors = anchors + (sieved & others)
         means = xp.stack([setup.means.get(row, xp.zeros(())) for row in range(count)])
         levelled, anchored = np.isin(np.arange(count), list(setup.means)), anchors > 0
         if setup.means:
@@ -86,6 +99,9 @@ class Levels(NamedTuple):
         else:
             faults = [(Status.UNSOLVED_START, past.present[:, None] & ~solved)]
             ranges, positive = hull(ranges, past.bounds), positive & past.nonnegative
+        # Fluid that leaves the scalar behind may concentrate it without end, and any that enters dilutes it.
+        sieving = xp.where(OUTWARD * ranges > 0, UNBOUNDED, 0.0)
+        ranges = xp.where((imposed.sieved > 0).any(1, keepdims=True), sieving, ranges)
         return Levels(
             typical=xp.where(levelled, means, ratio(imposed.total, imposed.area, typical)),
             lowest=xp.where(imposed.area > 0, imposed.lowest, typical),

@@ -23,7 +23,6 @@ from jaxdd.problem.screens import Screens
 from jaxdd.problem.space import Tables
 from jaxdd.problem.wall_nodes import WallNodes
 from jaxdd.problem.wells import Exchange
-from jaxdd.schemes import nodal
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import Coefficients
 
@@ -80,6 +79,14 @@ class NetworkWalls(Record):
         return self.basis[SCALARS].total(values)
 
 
+class _WallVertex(NamedTuple):
+    """What a linear condition reads of a `WallPoint`."""
+
+    value: Array
+    normal: Array
+    entering: Array
+
+
 def _linear_terms(problem: Problem) -> tuple[Corners, Corners]:
     walls, supplies, losses = problem.walls, [], []
     for patches in walls.scalars:
@@ -87,9 +94,11 @@ def _linear_terms(problem: Problem) -> tuple[Corners, Corners]:
         for patch in (patch for patch in patches if not patch.condition.prescribes):
             condition, wall = patch.condition, patch.wall
             level = condition.imposed if condition.anchors else xp.zeros((1, 1))
-            step = 1 + abs(level)
-            there, below = nodal.lumped_inflow(
-                condition, [level, level - step], wall.normals, walls.entering(patch)
+            step, speed = 1 + abs(level), take(walls.inflow_speed(), patch.facets)
+            entering = xp.where(speed >= 0, speed, 0.0)
+            there, below = (
+                condition.diffusive_inflow(_WallVertex(value, wall.normals, entering))
+                for value in (level, level - step)
             )
             slope = (below - there) / step
             supply = supply + walls.spread(patch, wall.moments(SCALARS, there + slope * level))

@@ -1,10 +1,13 @@
-"""Steering Newton's method to the non-negative root of a reaction.
+"""Steering Newton's method to the non-negative root of a reaction, in the cells or on a wall.
 
 A law such as Monod's or the logistic one has false roots at negative values, which draw Newton's method.
 While it searches, the law is therefore continued below zero by one that only restores.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
 
 from jaxtyping import Array, Bool, Float
 
@@ -15,9 +18,14 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.jets import At
 from jaxdd.fem.tensors import Vector
 from jaxdd.model.evaluation import Formula
+from jaxdd.model.wall_laws import WallLaw
+from jaxdd.problem import wall_laws
 from jaxdd.problem.problem import Problem
+from jaxdd.problem.walls import Patch
 from jaxdd.schemes.scheme import SCALARS
 from jaxdd.schemes.terms import own_rows
+
+Rates = Float[Array, " scalar"]
 
 _NEAR_ZERO = 1e-6  # of a scalar's largest value: the step for a source's slope at zero
 
@@ -45,22 +53,43 @@ def stays_positive(problem: Problem, state: State) -> Bool[Array, " scalar"]:
 
 def guarded(problem: Problem, start: State, allowed: Array) -> tuple[Problem, Bool[Array, " scalar"]]:
     """For a search from `start`, and which of the `allowed` scalars it guards."""
-    holds, rate = _at_zero(problem, start)
-    source, flags = problem.coefficients.source, holds & allowed
+    holds, rate, on_walls = _at_zero(problem, start)
+    source, flags, rates = problem.coefficients.source, holds & allowed, iter(on_walls)
     arguments = source.arguments[0], flags[:, None, None], rate[:, None, None]
+
+    def guard(patch: Patch) -> Patch:
+        if not isinstance(law := patch.condition, WallLaw):
+            return patch
+        law = dataclasses.replace(law, guarded=flags[:, None, None], rate=next(rates)[law.row, None, None])
+        return dataclasses.replace(patch, condition=law)
+
+    scalars = tuple(tuple(map(guard, patches)) for patches in problem.walls.scalars)
+    problem = dataclasses.replace(problem, walls=dataclasses.replace(problem.walls, scalars=scalars))
     return problem.replace(source=dataclasses.replace(source, arguments=arguments)), flags
 
 
-def _at_zero(problem: Problem, state: State) -> tuple[Bool[Array, " scalar"], Float[Array, " scalar"]]:
+def _at_zero(problem: Problem, state: State) -> tuple[Bool[Array, " scalar"], Rates, list[Rates]]:
+    """Whether nothing takes from a scalar there, and the slopes of the source and of each law on a wall."""
+    c = problem.coefficients
     largest = xp.maximum(abs(problem.basis[SCALARS].of(state)).max(1), abs(problem.reference))
-    step = _NEAR_ZERO * xp.where(largest > 0, largest, 1.0)
-    data = problem.coefficients.source.arguments[0], step[:, None, None]
-    value, beside = assembly.at_points(problem.cells(state), Integral(_near_zero, data, problem.basis.degree))
-    rate = abs(beside - value).max((1, 2)) / step
-    return problem.nonnegative & (value >= 0).all((1, 2)) & xp.isfinite(rate), xp.nan_to_num(rate, posinf=0.0)
+    step = _NEAR_ZERO * xp.where(largest > 0, largest, 1.0)[:, None, None]
+    integral = Integral(_near_zero(_source), (c.source.arguments[0], step), problem.basis.degree)
+    on_walls = wall_laws.surveys(problem.walls, problem.tables, c, state, _near_zero(wall_laws.gain), step)
+    found = [assembly.at_points(problem.cells(state), integral), *(values for _, values in on_walls)]
+    rates = xp.stack([(abs(beside - value) / step).max((1, 2)) for value, beside in found])
+    gains = xp.stack([(value >= 0).all((1, 2)) for value, _ in found])
+    rate, *others = xp.nan_to_num(rates, posinf=0.0)
+    return problem.nonnegative & (gains & xp.isfinite(rates)).all(0), rate, others
 
 
-def _near_zero(at: At, data: tuple[Formula, Vector]) -> tuple[Vector, Vector]:
-    """Each scalar's source where that scalar is zero, and a step above."""
-    source, step = data
-    return own_rows(source.at, at, 0.0), own_rows(source.at, at, step)
+def _source(at: At, source: Formula) -> Vector:
+    return source.at(at)
+
+
+@functools.cache
+def _near_zero(gain: Callable[[At, Any], Vector]) -> Callable[[At, tuple[Any, Vector]], Array]:
+    def form(at: At, data: tuple[Any, Vector]) -> Array:
+        """Each scalar's gain where that scalar is zero, and a step above."""
+        return xp.stack([own_rows(lambda there: gain(there, data[0]), at, level) for level in (0.0, data[1])])
+
+    return form

@@ -25,7 +25,7 @@ from jaxdd.linear.partition import Partition
 from jaxdd.model.diffusivity import LEAST_DIFFUSION
 from jaxdd.model.evaluation import is_law
 from jaxdd.model.table import DECLARED
-from jaxdd.problem import contact, means
+from jaxdd.problem import contact, means, wall_laws
 from jaxdd.problem.bores import Bores, Drawn, Local, LowRank, added, low_rank
 from jaxdd.problem.means import Means, PressureLevel
 from jaxdd.problem.scales import Scales, Typical
@@ -511,6 +511,8 @@ class Problem(Record):
         if (nodes := self.wall_nodes) is not None and nodes.any_inlet:
             entering = nodes.entering(boundary.basis, self.wall_pressure(state), self.open_inflow(state))
             inflow = inflow + entering * (nodes.brought - nodes.inlets * scalars.local(state))
+            crossing = nodes.crossing(boundary.basis, self.wall_pressure(state), self.open_inflow(state))
+            inflow = inflow - crossing * nodes.sieves * scalars.local(state)
         for patch, integral in walls.scalar_integrals(self.tables, c):
             local = assembly.vectors(self.cells(state, patch.wall.basis), [integral])[SCALARS]
             inflow = inflow - walls.spread(patch, local)
@@ -525,10 +527,10 @@ class Problem(Record):
     def diagnose(self, state: State, code: Int[Array, ""]) -> Int[Array, ""]:
         """The status of an iteration that ended at `state`, once the laws have been seen there."""
         by_laws, difficulty = (found.max() for found in self.survey(_diagnosis(self.tables.flow), state))
-        faults: Faults = []
+        faults = wall_laws.faults(self.walls, self.tables, self.coefficients, state)
         if self.unsolved:
             reactions = self.scalar_reaction(state)
-            faults = [(Status.UNSOLVED_SCALAR, abs(reactions[np.array(self.unsolved)]) > 0)]
+            faults += [(Status.UNSOLVED_SCALAR, abs(reactions[np.array(self.unsolved)]) > 0)]
         if self.walls.leaks:
             size = self.scales().stress(state) + abs(self.hydrostatic).max()
             faults += self.parts().faults(contact.margins(self, state), size)

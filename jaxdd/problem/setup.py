@@ -10,11 +10,14 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxdd._jax.arrays import take
 from jaxdd._jax.records import Record, static
 from jaxdd.model.coefficients import CellValues
-from jaxdd.model.evaluation import reads_pressure
+from jaxdd.model.conditions import ScalarCondition
+from jaxdd.model.evaluation import readings, reads_pressure, scalars_read
 from jaxdd.model.model import Model
+from jaxdd.model.point import Reading
 from jaxdd.model.preparation import Scope, is_uniform
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.table import Row, Table, require
+from jaxdd.model.wall_laws import WallLaw
 from jaxdd.problem import dependence, offers
 from jaxdd.problem.hydrostatics import Tree
 from jaxdd.problem.layout import Conditions, Layout
@@ -64,7 +67,8 @@ class Setup(Record):
             raise ValueError(
                 f'flow="{flow.name}" cannot take storage. Use Space(mesh, flow="darcy") or flow="nodal".'
             )
-        conditions, wells = Conditions.of(space, table, model.velocity), Wells.of(space, model.wells)
+        conditions, wells = Conditions.of(space, table, model.velocity, scope), Wells.of(space, model.wells)
+        rows = tuple(map(_with_walls, table.rows, conditions.scalars))
         if started is None:  # nothing goes into storage in a steady state
             table.coefficients.pop("storage", None)
         elif conditions.has_water_table:
@@ -99,13 +103,13 @@ class Setup(Record):
             coefficients=offers.completed(space, table.coefficients, table.coefficients),
             reference=table.reference,
             means=means,
-            conditions=conditions,
+            conditions=offers.completed(space, table.coefficients, conditions),
             layout=Layout.of(space, conditions, solved, "storage" in table.coefficients),
             wells=wells,
             point_sources=PointSources.of(space, table.point_sources) if table.point_sources else None,
             tree=space.kept("tree", lambda: Tree.of(space.unmoved.tables)) if varies else None,
             names=names,
-            scalars=_reading_weights(table.rows) if flow.lumped else table.rows,
+            scalars=_reading_weights(rows) if flow.lumped else rows,
             solved=solved,
             diffusing=diffusing or (0,) * (model.diffusivity is not None),
         )
@@ -159,7 +163,12 @@ class Setup(Record):
 
     @property
     def reacting(self) -> Bool[np.ndarray, " scalar"]:
-        return np.array([row.reacts for row in self.scalars])
+        """Whether a law supplies each scalar, as a source or on a wall."""
+        return np.array([row.reacts or row.wall_law for row in self.scalars])
+
+    @property
+    def counts_carried(self) -> bool:
+        return any(each.counts_carried for named in self.conditions.scalars for each in named.values())
 
     @property
     def crossed(self) -> Bool[np.ndarray, " scalar"]:
@@ -172,6 +181,20 @@ class Setup(Record):
 def _has_values(conditions: Conditions, wells: Wells | None, index: int) -> bool:
     """Whether a wall or a well says anything of a scalar."""
     return bool(conditions.scalars[index]) or (wells is not None and any(wells.given[index]))
+
+
+def _with_walls(row: Row, conditions: dict[str, ScalarCondition]) -> Row:
+    laws = [each for each in conditions.values() if isinstance(each, WallLaw)]
+    return row._replace(reads=row.reads | scalars_read(laws), wall_law=bool(laws))
+
+
+def _may_fix_level(condition: ScalarCondition, name: str) -> bool:
+    return (
+        condition.anchors
+        or condition.counts_carried
+        or Reading(name) in readings(condition)
+        or (isinstance(condition, WallLaw) and condition.given.anchors)
+    )
 
 
 def _reading_weights(rows: tuple[Row, ...]) -> tuple[Row, ...]:
@@ -197,9 +220,9 @@ def _require_levels(space: Space, setup: Setup) -> None:
                     "mean, or give those walls a Flux."
                 )
         elif not (
-            setup.reacting[index]
+            setup.scalars[index].feeds_on
             or (setup.wells is not None and any(setup.wells.given[index]))
-            or fix_all([wall for wall, given in conditions.items() if given.anchors])
+            or fix_all([wall for wall, given in conditions.items() if _may_fix_level(given, name)])
         ):
             where = f" on one of the {count} disconnected parts of the mesh" * (count > 1)
             raise ValueError(

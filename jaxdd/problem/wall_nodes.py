@@ -90,7 +90,8 @@ class WallNodes(Record):
         delivered: The inflow of volume that the wall prescribes, at the full drive.
         shares: The facet's share in what its vertex takes in where the pressure is held.
         inlets, brought: One where a scalar has an `Inlet`, and its value.
-        any_inlet: Whether the model has both open walls and inlets.
+        sieves: One where it has a total flux, so that the fluid carries none of it in or out.
+        any_inlet: Whether the model has open walls, and inlets or sieves.
         leaks: If any wall leaks or stores. `leak` and `release` are their inflows, once those are decided.
     """
 
@@ -98,6 +99,7 @@ class WallNodes(Record):
     shares: Corners
     inlets: Float[Array, "scalar basis facet"]
     brought: Float[Array, "scalar basis facet"]
+    sieves: Float[Array, "scalar basis facet"]
     any_inlet: bool = static()
     leaks: Leaks | None
     leak: Affine | None = None
@@ -117,20 +119,22 @@ class WallNodes(Record):
         inlets = [
             [patch for patch in patches if isinstance(patch.condition, Inlet)] for patches in walls.scalars
         ]
+        sieves = [[patch for patch in patches if patch.condition.counts_carried] for patches in walls.scalars]
 
-        def means(values: Any) -> Array:
+        def means(patches: list[list[Patch]], values: Any) -> Array:
             moments = [
                 sum((walls.spread(p, p.wall.moments(SCALARS, values(p))) for p in each), 0 * areas)
-                for each in inlets
+                for each in patches
             ]
             return ratio(xp.stack(moments), areas)
 
         return WallNodes(
             delivered=boundary.moments(SCALARS, walls.inflow_speed()),
             shares=ratio(weights, take(block.total(weights), block.nodes)),
-            inlets=means(lambda _: 1.0),
-            brought=means(lambda patch: patch.condition.value),
-            any_inlet=bool(walls.opened) and any(inlets),
+            inlets=means(inlets, lambda _: 1.0),
+            brought=means(inlets, lambda patch: patch.condition.value),
+            sieves=means(sieves, lambda _: 1.0),
+            any_inlet=bool(walls.opened) and any(inlets + sieves),
             leaks=leaks,
         )
 
@@ -188,7 +192,7 @@ class WallNodes(Record):
 
     def leak_inlet_integral(self, walls: Basis, inflow: Array) -> Integral:
         of_nodes = (take(values, walls[SCALARS].nodes) for values in self._entering(walls, inflow))
-        data = self.leak, self.exchange, self.inlets, self.brought, *of_nodes
+        data = self.leak, self.exchange, self.inlets, self.brought, self.sieves, *of_nodes
         return Integral(nodal.leak_inlet_form, data, walls.degree, pointwise=False)
 
     def volume_moments(self, walls: Basis, drive: Any, pressure: Corners, inflow: Array) -> Corners:
@@ -206,7 +210,15 @@ class WallNodes(Record):
             return held
         return held + xp.where((leak := self.leak.at(pressure)) > 0, leak, 0.0)
 
+    def crossing(self, walls: Basis, pressure: Corners, inflow: Array) -> Corners:
+        """The same with what leaves, as a negative volume."""
+        held = self.shares * take(inflow, walls[SCALARS].nodes)
+        return held if self.leak is None else held + self.leak.at(pressure)
+
     def _entering(self, walls: Basis, inflow: Array) -> list[Float[Array, "scalar node"]]:
         """The share of each held vertex's inflow that has a value, and that times the value."""
-        totals = (walls[SCALARS].total(self.entry_shares * each) for each in (self.inlets, self.brought))
-        return [(constant(inflow) > 0) * total for total in totals]
+        total, shares = walls[SCALARS].total, self.entry_shares
+        share, brought = (
+            (constant(inflow) > 0) * total(shares * each) for each in (self.inlets, self.brought)
+        )
+        return [share + total(self.shares * self.sieves), brought]

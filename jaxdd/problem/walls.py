@@ -15,13 +15,16 @@ from jaxdd.fem.assembly import Integral
 from jaxdd.fem.basis import State
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.chunks import restrict
-from jaxdd.fem.tensors import inner
+from jaxdd.fem.tensors import inner, ratio
 from jaxdd.model.evaluation import Site, is_law, sample
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.layout import Conditions, Layout
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS, VELOCITY, Flow
 from jaxdd.schemes.terms import REMAINDER, FacetCoefficients, WallData
+from jaxdd.schemes.transport.galerkin import Delivery
+
+_TANGENTIAL = 1e-9  # of a wall's speed: a flow across it that is rounding error
 
 
 class Patch(Record):
@@ -33,7 +36,12 @@ class Patch(Record):
 
     def for_form(self, data: tuple[Any, ...], c: FacetCoefficients) -> tuple[Any, ...]:
         """The condition, `data` on these facets, and the coefficients behind them."""
-        return *jax.tree.map(self.wall.on_all_sides, (self.condition, *data)), restrict(c, self.wall.cells)
+        own = jax.tree.map(
+            lambda datum: datum if is_law(datum) else self.wall.on_all_sides(datum),
+            (self.condition, *data),
+            is_leaf=is_law,
+        )
+        return *own, restrict(c, self.wall.cells)
 
     def leaving(self, state: State) -> Float[Array, "point facet"]:
         """The normal part of the volume flux."""
@@ -50,13 +58,15 @@ def _patches(named: Mapping[str, Any], layout: Layout, boundary: Boundary) -> tu
 
         def values(datum: Any, _: bool) -> Array:
             array = sample(datum, Site(points))
-            return xp.broadcast_to(array, array.shape[:-2] + points.shape[1:])
+            return array if is_law(array) else xp.broadcast_to(array, array.shape[:-2] + points.shape[1:])
 
         return named[name].with_data(values)
 
     def patch(names: list[str]) -> Patch:
         facets = xp.concatenate([layout.facets[name] for name in names])
-        condition = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), *map(sampled, names))
+        condition, *others = map(sampled, names)
+        if others:
+            condition = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), condition, *others)
         wall = boundary.restrict(facets)
         return Patch(condition.facing(wall.normals), facets, wall)
 
@@ -71,6 +81,7 @@ class Imposed(NamedTuple):
         area, total: Of the walls that draw it towards a value, and the integral of that value.
         lowest: The least such value.
         anchored: For each facet, whether it does so.
+        sieved: For each facet, whether fluid crosses it under a total flux.
         bounds: The least and the largest such value, or infinities where an inflow leaves no bound.
     """
 
@@ -78,6 +89,7 @@ class Imposed(NamedTuple):
     total: Array
     lowest: Array
     anchored: Float[Array, " facet"]
+    sieved: Float[Array, " facet"]
     bounds: Float[Array, " 2"]
 
 
@@ -155,7 +167,8 @@ class Walls(Record):
             faults += [
                 (Status.not_finite(name), ~xp.isfinite(datum))
                 for p in patches
-                for datum in jax.tree.leaves(p.condition)
+                for datum in jax.tree.leaves(p.condition, is_leaf=is_law)
+                if not is_law(datum)
             ]
             faults += [fault for patch in patches for fault in patch.condition.faults()]
         return faults
@@ -163,6 +176,7 @@ class Walls(Record):
     def imposed(self, index: int) -> Imposed:
         area, total, lowest = xp.zeros(()), xp.zeros(()), xp.asarray(np.inf)
         anchored, least, largest = xp.zeros(len(self.boundary.cells)), xp.asarray(np.inf), xp.asarray(-np.inf)
+        sieved = anchored
         for patch in self.scalars[index]:
             condition, weights = patch.condition, patch.wall.weights
             low, high = unbounded_by(xp.ravel(condition.supply(patch.wall.normals)))
@@ -173,8 +187,15 @@ class Walls(Record):
                 anchored = anchored + self.spread(patch, draws.any(0).astype(float))
                 low = xp.minimum(low, xp.where(draws, condition.imposed, np.inf).min())
                 high = xp.maximum(high, xp.where(draws, condition.imposed, -np.inf).max())
+            if condition.counts_carried:
+                sieved = sieved + self.spread(patch, xp.ones(len(patch.facets))) * self.passable()
+                entering = xp.maximum(take(self.inflow_speed(), patch.facets), 0.0) * weights
+                brought = (entering > 0) * condition.supply(patch.wall.normals) * weights
+                fed = ((entering > 0) * weights).sum()
+                area, total = area + fed, total + fed * ratio(brought.sum(), entering.sum())
+                lowest = xp.minimum(lowest, ratio(brought.sum(), entering.sum(), np.inf))
             least, largest = xp.minimum(least, low), xp.maximum(largest, high)
-        return Imposed(area, total, lowest, anchored, xp.stack([least, largest]))
+        return Imposed(area, total, lowest, anchored, sieved, xp.stack([least, largest]))
 
     def outflow(self) -> Float[Array, "3 facet"] | None:
         """Through walls that move: the flux, that without its sign, and the integral of the speed."""
@@ -244,7 +265,7 @@ class Walls(Record):
         for index in rows or range(len(self.scalars)):
             for patch in self.scalars[index]:
                 if not patch.condition.prescribes:
-                    data = patch.for_form((self.unit(index), self.entering(patch, tables.flow.lumped)), c)
+                    data = patch.for_form((self.unit(index), self.delivery(patch, tables.flow.lumped)), c)
                     yield patch, tables.transport.wall_integral(patch.wall, data)
 
     def inflow_speed(self) -> Float[Array, "point facet"]:
@@ -253,20 +274,22 @@ class Walls(Record):
         parts = (self.spread(p, -inner(p.condition.wall_velocity, p.wall.normals)) for p in moving)
         return sum(parts, xp.zeros((len(self.boundary.rule.weights), len(self.boundary.cells))))
 
-    def entering(self, patch: Patch, lumped: bool = True) -> Any:
-        """The positive part of that, on a patch. A speed of zero takes the derivative of an inflow.
+    def delivery(self, patch: Patch, lumped: bool) -> Delivery | None:
+        """That speed on a patch.
 
-        Unless the flow is `lumped` its velocity tells that, and this is negative or None. But what a water
-        table releases from storage does not come from outside.
+        Unless the flow is `lumped`, its velocity tells what enters. But what a water table releases from
+        storage does not come from outside.
         """
         if not lumped and self.earlier is None:
             return None
-        speed = take(self.inflow_speed(), patch.facets)
-        speed = xp.where(speed >= 0, speed, 0.0)
-        if lumped:
-            return speed
-        tables: Any = sum(self.spread(p, xp.ones(len(p.facets))) for p in self.water_tables)
-        return xp.where(take(tables, patch.facets) > 0, speed, -1.0)
+        tables = [self.whole] if lumped else self.water_tables
+        counts: Any = sum(self.spread(p, xp.ones((1, len(p.facets)))) for p in tables)
+        return Delivery(take(self.inflow_speed(), patch.facets), take(counts, patch.facets) > 0)
+
+    def passable(self) -> Bool[Array, " facet"]:
+        """Where fluid may cross."""
+        outflow = self.outflow()
+        return self.layout.opened | (outflow is not None and outflow[1] > _TANGENTIAL * outflow[2])
 
     def spread(self, patch: Patch, values: Float[Array, "... facet"]) -> Float[Array, "... facet"]:
         """Values on a patch, with zeros on the rest of the boundary."""

@@ -193,38 +193,29 @@ def leak_form(at: At, inflow: Affine) -> Jets:
     return {"p": -inflow.at(at.p[0])[None] / box_volumes(at.geometry)}
 
 
-def leak_inlet_form(at: At, data: tuple[Affine, Affine, Vector, Vector, Vector, Vector]) -> Jets:
+def leak_inlet_form(at: At, data: tuple[Affine, Affine, Vector, Vector, Vector, Vector, Vector]) -> Jets:
     """What fluid brings in through a leak, less what `inlet_form` counts for the walls' whole exchange.
 
-    The data are those two inflows, where the facet has an `Inlet` and its value, and those of `inlet_form`.
+    The data are those two inflows, where the facet has an `Inlet` and its value, where it has a total flux,
+    and those of `inlet_form`.
     """
-    leak, whole, inlet, value, share, brought = data
+    leak, whole, inlet, value, sieve, share, brought = data
     inflow = leak.at(at.p[0])
-    own = xp.where(inflow > 0, inflow, 0.0) * (inlet * at.phi - value)
+    own = xp.where(inflow > 0, inflow, 0.0) * (inlet * at.phi - value) + inflow * sieve * at.phi
     return {"phi": (own - whole.at(at.p[0]) * (share * at.phi - brought)) / box_volumes(at.geometry)}
-
-
-class _WallVertex:
-    """A point of the wall, with the value that a scalar has at one vertex."""
-
-    def __init__(self, value: Scalar, normal: Vector, entering: Scalar):
-        self.value, self.normal, self.entering = value, normal, entering
-
-
-def lumped_inflow(condition: ScalarCondition, values: Any, normal: Vector, entering: Scalar) -> Array:
-    """For each vertex, a condition's inflow at the points of a wall if all had that vertex's value."""
-    return stack([condition.diffusive_inflow(_WallVertex(value, normal, entering)) for value in values])
 
 
 @functools.cache
 def _wall_form(degree: int) -> Callable[[At, Any], Jets]:
-    def form(at: At, data: tuple[ScalarCondition, Vector, Scalar, FacetCoefficients]) -> Jets:
-        (condition, unit, entering, c), field = data, at.cells.fields[SCALARS]
-        _ = at.phi  # so that the Jacobian has its columns
-        priming = c.priming * inner(unit, c.at(at).diffusivity.means) / c.length
-        inflows = lumped_inflow(
-            condition, inner(unit, field.values)[:, None], at.n, c.drive * entering + priming
-        )
+    def form(at: At, data: tuple[ScalarCondition, Vector, galerkin.Delivery, FacetCoefficients]) -> Jets:
+        (condition, unit, delivery, c), field = data, at.cells.fields[SCALARS]
+
+        def inflow(vertex: Array) -> Scalar:
+            """At the points of the wall, if all had the scalars of that vertex."""
+            there = at.replace({"phi": xp.broadcast_to(vertex, at.phi.shape)})
+            return condition.diffusive_inflow(galerkin.WallPoint(there, unit, delivery, c.at(at)))
+
+        inflows = stack([inflow(vertex) for vertex in _at_vertices(field.values)])
         # The polynomial on each facet that has the lumped moments.
         points, weights = facet_rule(field.element.dim, degree)
         table = field.element.tabulate("value", points)[0] * weights[:, None]

@@ -136,5 +136,5 @@ class Transport(Scheme):
 
     @abc.abstractmethod
     def wall_integral(self, wall: Boundary, data: tuple[Any, ...]) -> Integral:
-        """Of a condition. `data` has that, the vector that selects its scalar, the prescribed speed at which
-        fluid enters (see `Walls.entering`), and the coefficients behind the wall."""
+        """Of a condition. `data` has that, the vector that selects its scalar, any `Walls.delivery`, and the
+        coefficients behind the wall."""

@@ -184,13 +184,14 @@ class EdgeSplit(Deferring):
     def takes(space: Space, setup: Setup) -> bool:
         """Whether the flow is nodal, and it and the scalars can be had one by one, each by a linear solve."""
         given = setup.coefficients
+        conditions = [each for named in setup.conditions.scalars for each in named.values()]
         return (
             space.tables.flow.lumped
             and setup.in_turn is not None
             and "forchheimer" not in given
             and not any(reads_flow(given.get(name)) for name in _OF_FLOW)
             and not (reads_pressure(given) or reads_gradients(given))
-            and all(condition.linear for named in setup.conditions.scalars for condition in named.values())
+            and all(each.linear and not each.counts_carried for each in conditions)
         )
 
     def system(self, space: Space, setup: Setup) -> EdgeSystem:

@@ -1,9 +1,9 @@
 """The transport of the scalars by the continuous Galerkin method."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxdd._jax.arrays import xp
+from jaxdd._jax.arrays import constant, xp
 from jaxdd.fem.assembly import Integral
 from jaxdd.fem.boundary import Boundary
 from jaxdd.fem.elements import Element
@@ -35,32 +35,55 @@ def cell_form(at: At, data: Coefficients) -> Jets:
     }
 
 
-class _WallPoint:
-    """The wall as the scalar that `unit` selects sees it. Any `recharge` counts where it is not negative."""
+class Delivery(NamedTuple):
+    """The speed at which a wall is told to let fluid in, and where that counts in place of the velocity."""
 
-    def __init__(self, at: At, unit: Vector, recharge: Scalar | None, c: Any):
-        self._at, self._unit, self._recharge, self._c = at, unit, recharge, c
+    speed: Scalar
+    counts: Any
+
+
+class WallPoint:
+    """The wall as the scalar that `unit` selects sees it."""
+
+    def __init__(self, at: At, unit: Vector, delivery: Delivery | None, c: Any):
+        self.at, self._unit, self._delivery, self._c = at, unit, delivery, c
 
     @functools.cached_property
     def value(self) -> Scalar:
-        return inner(self._unit, self._at.phi)
+        return inner(self._unit, self.at.phi)
 
     @property
     def normal(self) -> Vector:
-        return self._at.n
+        return self.at.n
 
     @property
     def entering(self) -> Scalar:
-        c, entering = self._c, terms.outflow(terms.volume_flux(self._at), -self._at.n)
-        if self._recharge is not None:
-            entering = xp.where(self._recharge >= 0, c.drive * self._recharge, entering)
-        diffusion = inner(self._unit, c.diffusivity.means) / c.length
-        return entering + c.priming * diffusion
+        entering = terms.outflow(terms.volume_flux(self.at), -self.at.n)
+        if self._delivery is not None:  # whose speed of zero takes the derivative of an inflow
+            entering = self._delivered(
+                xp.where(self._delivery.speed >= 0, self._delivery.speed, 0.0), entering
+            )
+        return entering + self._priming
+
+    @property
+    def carried(self) -> Scalar:
+        speed = -inner(terms.volume_flux(self.at), self.at.n)
+        if self._delivery is not None:
+            speed = self._delivered(self._delivery.speed, speed)
+        return speed * self.value + self._priming * (self.value - constant(self.value))
+
+    def _delivered(self, speed: Scalar, otherwise: Scalar) -> Scalar:
+        assert self._delivery is not None
+        return xp.where(self._delivery.counts, self._c.drive * speed, otherwise)
+
+    @property
+    def _priming(self) -> Scalar:
+        return self._c.priming * inner(self._unit, self._c.diffusivity.means) / self._c.length
 
 
-def wall_form(at: At, data: tuple[ScalarCondition, Vector, Scalar | None, FacetCoefficients]) -> Jets:
-    condition, unit, recharge, c = data
-    return {"phi": -unit * condition.diffusive_inflow(_WallPoint(at, unit, recharge, c.at(at)))}
+def wall_form(at: At, data: tuple[ScalarCondition, Vector, Delivery | None, FacetCoefficients]) -> Jets:
+    condition, unit, delivery, c = data
+    return {"phi": -unit * condition.diffusive_inflow(WallPoint(at, unit, delivery, c.at(at)))}
 
 
 def gradient_inflow_form(at: At, c: FacetCoefficients) -> Jets:
