@@ -7,20 +7,28 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
-from jaxdd._jax.arrays import program, to_jax
+from jaxdd._jax.arrays import program, to_jax, xp
 from jaxdd._jax.host import memory_errors
+from jaxdd._jax.tangents import without_derivative
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.faults import flagged
 from jaxdd.fem.basis import State
 from jaxdd.model.model import Model
 from jaxdd.problem.disturbances import linear_pressure
-from jaxdd.results.solution import Solution
+from jaxdd.results.solution import Solution, require_single
 from jaxdd.results.values import Values
 from jaxdd.solvers.failure import checked
 from jaxdd.solvers.options import require_count
 from jaxdd.solvers.system import System
-from jaxdd.stability.spectrum import MAX_VECTORS, Pencil
-from jaxdd.stability.steadiness import at_state, steady_setup
+from jaxdd.stability.search import Search, as_complex, find
+from jaxdd.stability.sensitivity import as_eigenvalues
+from jaxdd.stability.spectrum import MAX_VECTORS
+from jaxdd.stability.steadiness import matching_setup
+
+_OF_MODES = (
+    "The modes of stability have no derivatives by the model or the mesh; only the eigenvalues do. To hold "
+    "them fixed, call mode or perturbed on jax.lax.stop_gradient(result)."
+)
 
 _linear_pressure = program(linear_pressure)
 
@@ -55,9 +63,11 @@ class Stability(eqx.Module):
         return self._with(state, hydrostatic=steady.hydrostatic, convection=steady.convection)
 
     def _real(self, index: int, phase: float) -> State:
+        require_single(self._solution, "A mode")
         if not -len(self._modes) <= index < len(self._modes):
             raise IndexError(f"There is no mode {index} among the {len(self._modes)} found. Raise count.")
-        return (self._modes[index] * np.exp(1j * phase)).real
+        state = (self._modes[index] * xp.exp(1j * phase)).real
+        return without_derivative(state, self.eigenvalues, _OF_MODES)
 
     def _with(self, state: State, **others: Any) -> Solution:
         steady = self._solution
@@ -66,9 +76,9 @@ class Stability(eqx.Module):
         return dataclasses.replace(steady, values=to_jax(values), history=None)
 
     def __repr__(self) -> str:
-        return (
-            f"Stability(stable={self.stable}, eigenvalues={np.array2string(self.eigenvalues, precision=4)})"
-        )
+        values = self.eigenvalues
+        shown = values if is_traced(values) else np.array2string(np.asarray(values), precision=4)
+        return f"Stability(stable={self.stable}, eigenvalues={shown})"
 
 
 @memory_errors()
@@ -76,6 +86,9 @@ def stability(
     solution: Solution, model: Model, *, count: int = 6, max_vectors: int = MAX_VECTORS
 ) -> Stability:
     """The eigenvalues with the largest real parts, whatever their frequency, and their modes.
+
+    Works under `jit` and `vmap`. The eigenvalues have first and second derivatives by the model and the mesh,
+    in which the steady state moves with them, wherever `solution` was computed. The modes have none.
 
     Args:
         solution: A steady state, from `solve`.
@@ -85,22 +98,19 @@ def stability(
 
     Raises:
         ValueError: The solution is not a steady state of the model.
-        ConvergenceError: The eigenvalues did not converge.
+        ConvergenceError: The eigenvalues did not converge. Inside `jit` or `vmap`, both become a
+            `JaxRuntimeError`.
     """
     count = require_count("count", count, 1)
     max_vectors = require_count("max_vectors", max_vectors, count)
-    setup, code = steady_setup(solution, model, "stability")
-    if is_traced((solution, setup, code)):
-        raise TypeError(
-            "stability cannot run under jit, grad or vmap. Call it in a plain loop, or see onset."
-        )
-    checked(None, code, throw=True, on_host=True)
-    space = solution.space
-    pencil = Pencil(System.of(space, setup), *at_state(setup, space.tables, solution.values.state))
-    if not pencil.most:
-        raise ValueError("Nothing here can change in time: the flow has no inertia, and no scalar is free.")
-    if count > pencil.most:
-        raise ValueError(f"This mesh is too coarse for {count} modes. Refine it, or lower count.")
-    found = pencil.leading(count, max_vectors)
-    verdict = pencil.beyond_growing() if found.neutral.all() else found
-    return flagged(Stability(found.values, not verdict.growing, found.modes, solution), found.faults)
+    setup, space = matching_setup(solution, model, "stability"), solution.space
+    search = Search(System.of(space, setup), setup, space.tables, solution.values.state, count, max_vectors)
+    found = find(search, solution.status)
+    one = flagged(checked(np.ones(()), found.status, throw=True, on_host=True), found.faults)
+    if not is_traced((search, found)):
+        values, modes = (as_complex(np.asarray(pairs)) for pairs in (found.values, found.modes))
+        return Stability(values, bool(found.stable), modes, solution)
+    # Every result holds `one`, so that a program keeps the check and the warning.
+    values, modes = (as_complex(one * pairs) for pairs in (as_eigenvalues(search, found), found.modes))
+    stable = found.stable & (one == 1)
+    return Stability(values, stable if is_traced(stable) else bool(stable), modes, solution)

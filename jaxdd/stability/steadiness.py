@@ -19,6 +19,13 @@ _NEAR = 1e-3  # the relative distance from the model's own steady state that a l
 
 def steady_setup(solution: Solution, model: Model, what: str) -> tuple[Setup, Int[Array, ""]]:
     """The model on the solution's space, and a status that tells whether the solution solves it."""
+    setup, space = matching_setup(solution, model, what), solution.space
+    inputs = constant((setup, space.tables, solution.values.state, solution.status))
+    return setup, steady_status(System.of(space, setup), *inputs)
+
+
+def matching_setup(solution: Solution, model: Model, what: str) -> Setup:
+    """The model on the solution's space, for the function named `what`."""
     if not isinstance(solution, Solution):
         raise TypeError(f"{what} takes the result of jaxdd.solve first, not {type(solution).__name__}.")
     require_single(solution, what)
@@ -29,8 +36,7 @@ def steady_setup(solution: Solution, model: Model, what: str) -> tuple[Setup, In
             f"The solution has the scalars {list(space.names)}, and the model {list(setup.names)}, or they "
             "are not carried alike. Pass the model that it was solved with."
         )
-    inputs = constant((setup, space.tables, solution.values.state, solution.status))
-    return setup, _status(System.of(space, setup), *inputs)
+    return setup
 
 
 @program
@@ -41,7 +47,10 @@ def at_state(setup: Setup, tables: Tables, state: State) -> tuple[Problem, State
 
 
 @program
-def _status(system: System, setup: Setup, tables: Tables, state: State, before: Array) -> Int[Array, ""]:
+def steady_status(
+    system: System, setup: Setup, tables: Tables, state: State, before: Array
+) -> Int[Array, ""]:
+    """Whether the state solves the model, unless the status `before` is already a failure."""
     system, tables = opaque((system, tables))
     problem, invalid = discretize(setup, tables)
     near = system.one_by_one(_distance)(system, problem, without_remnants(problem, state)) <= _NEAR

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -115,13 +114,6 @@ def test_bad_input_is_named():
         jaxdd.stability(solution, cavity(), count=500)
     with pytest.raises(jaxdd.ConvergenceError, match="max_vectors"):
         jaxdd.stability(solution, cavity(), max_vectors=8)
-
-
-@pytest.mark.slow
-def test_a_transformation_is_refused():
-    solution = jaxdd.solve(SPACE, cavity())
-    with pytest.raises(TypeError, match="cannot run under jit"):
-        jax.jit(lambda: jaxdd.stability(solution, cavity()))()
 
 
 @pytest.mark.parametrize("n", [4, 24])
