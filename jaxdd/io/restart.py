@@ -10,12 +10,12 @@ Format 3 has these members:
     status, steps, factorizations, time
     values_state, ...        each attribute of `Values`; `inflow` is absent if the state was interpolated,
                              and `discharge` and `advected` unless the flow is nodal, and `wells` and
-                             `well_cells` unless a well has a name
+                             `well_cells` unless a well has a name, and `conduction` and `heat_sources` in 3D
     history_state, ...       each attribute of `History`; all are absent for a steady state
     trend_slope, ...         each attribute of `Trend`; all are absent unless the run chose its steps
     fluxes_volume, ...       each attribute of `EdgeFluxes`; only after bounded split steps of the nodal flow
 
-Format 2 knew no axisymmetry, no budgets, and no scalars but temperature and concentration.
+Format 2 knew no axisymmetry, no budgets, no heat function, and no scalars but temperature and concentration.
 
 Format 1 also knew only one scheme, no joins and no data on the mesh. In place of the last three lines it has:
 
@@ -61,7 +61,8 @@ _AS_IN_FORMAT_1 = _AS_IN_FORMAT_2 | {
     "cell_data": [],
     "point_data": [],
 }
-_LATER = ("supplies", "ledger", "inflows", "totals")  # what older files lack, and that are then NaN
+# What older files lack, and that are then NaN:
+_LATER = ("supplies", "ledger", "inflows", "totals", "conduction", "heat_sources")
 _COUNTS = ("status", "steps", "factorizations")
 _ZIP_SIGNATURE = b"PK\x03\x04"
 # What zipfile and NumPy raise for damaged bytes.

@@ -18,6 +18,7 @@ from jaxdd.fem.jets import Local
 from jaxdd.problem import fluxes, ledger
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
+from jaxdd.results import conduction
 from jaxdd.results.trend import Trend
 from jaxdd.results.wells import well_states
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -43,6 +44,7 @@ class Values(Record):
         supplies: The volume that the wells give to each cell, and that which storage does, if the flow
             `conserves`.
         wells, well_cells: See `well_states` and `Wells.labels`. Only if a well has a name.
+        conduction, heat_sources: What the heat function needs, in 2D. See `results.conduction`.
     """
 
     state: State
@@ -60,6 +62,8 @@ class Values(Record):
     supplies: Float[Array, "2 cell"] | None
     wells: Float[Array, "2+scalar well"] | None
     well_cells: Float[Array, " cell"] | None
+    conduction: Float[Array, "2*basis+1 cell"] | None
+    heat_sources: Float[Array, " 3"] | None
 
     @staticmethod
     def of(
@@ -96,7 +100,10 @@ class Values(Record):
         )
 
     @staticmethod
-    def from_moments(problem: Problem, state: State, moments: fluxes.Moments, imbalance: Array) -> "Values":
+    def from_moments(
+        problem: Problem, state: State, moments: fluxes.Moments, imbalance: Array, heat: bool = True
+    ) -> "Values":
+        """Without `heat`, what the heat function needs is left unknown."""
         problem = problem.resolved(state)
         carried = fluxes.carried(problem, state) if problem.tables.flow.lumped else None
         return dataclasses.replace(
@@ -112,6 +119,7 @@ class Values(Record):
             well_cells=problem.wells.labels(problem.basis.cells)
             if problem.wells and problem.wells.named
             else None,
+            **(conduction.kept(problem, state) if heat else {}),
         )
 
     @staticmethod
@@ -136,7 +144,7 @@ class Values(Record):
             else None,
             "well_cells": np.full(cells, np.nan) if tables.names.wells else None,
         }
-        return Values(state, **plain | others)
+        return Values(state, **plain | conduction.unknown(tables) | others)
 
     @staticmethod
     def zeros(tables: Tables) -> "Values":

@@ -70,7 +70,7 @@ def values_in(
     moments = (
         problem.inflow_moments(state) if exchanges is None else apportioned(problem, state, exchanges)[0]
     )
-    return Values.from_moments(problem, state, moments, xp.zeros(len(moments))), None
+    return Values.from_moments(problem, state, moments, xp.zeros(len(moments)), heat=False), None
 
 
 class Deferring(Stepper):
