@@ -2,14 +2,16 @@
 
 Each cell becomes a VTK Lagrange cell with points of its own, so that jumps between cells survive. Its
 degree is 2(k + 1), that of the pressure, which holds |u|²: every field is then represented exactly. The nodal
-flow needs only degree 1.
+flow needs only degree 1. A derived field is interpolated with the degree 2(k + 1).
 """
 
 import base64
 import os
 import re
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,8 +19,12 @@ from jaxtyping import Int
 
 from jaxdd._runtime.files import atomic_path
 from jaxdd._runtime.processes import by_leader
-from jaxdd.io.sampling import require_numbers
+from jaxdd.io.sampling import require_numbers, require_same_cells
+from jaxdd.mesh import Mesh
+from jaxdd.model.coefficients import Law
 from jaxdd.model.scalars import PAIR
+from jaxdd.results.field import Field
+from jaxdd.results.outputs import degree_of
 from jaxdd.results.solution import Solution, flow_fields
 
 _LAGRANGE_CELL = {2: 69, 3: 71}
@@ -30,21 +36,47 @@ _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 @by_leader
-def write(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write all fields as point data, and each region as a mask `region:name` in the cell data.
+def write(solution: Solution, path: str | os.PathLike[str], further: Mapping[str, Any] | None = None) -> None:
+    """Write all fields and the `further` ones as point data, and each region as a mask `region:name`.
 
     Cells keep the order of `mesh.cells`. In 2D, points, vectors and tensors are padded with zeros to 3D.
     """
+    _require_suffix(path)
+    require_numbers(solution, "write")
+    of_flow = flow_fields(solution.space)
+    fields = {name: solution[name] for name in (*of_flow[:2], *PAIR, *of_flow[2:], *solution.space.names)}
+    for name, given in (further or {}).items():
+        if name in fields:
+            raise ValueError(f"The file has a field named {name!r} already. Give this one another keyword.")
+        if not isinstance(given, Field | Law) and not callable(given):
+            raise TypeError(
+                f"write takes further fields such as {name}=solution.field(f), not a {type(given).__name__}."
+            )
+        fields[name] = given if isinstance(given, Field) else solution.field(given, name)
+        require_same_cells(solution, fields[name], "write")
+    _write(solution.space.mesh, fields, solution.time, path, Scalars="temperature", Vectors="velocity")
+
+
+@by_leader
+def write_field(field: Field, path: str | os.PathLike[str]) -> None:
+    """The same for one field, which does not know its time."""
+    _require_suffix(path)
+    require_numbers(field, "write")
+    _write(field.space.mesh, {field.name: field}, None, path)
+
+
+def _require_suffix(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() != ".vtu":
         raise ValueError(
             f"write makes a VTU file, so its name must end in .vtu, unlike {os.fspath(path)!r}. "
             "For a restart file use save, and for a picture plot().savefig."
         )
-    require_numbers(solution, "write")
-    mesh, degree = (
-        solution.space.mesh,
-        1 if solution.space.tables.flow.lumped else 2 * (solution.space.order + 1),
-    )
+
+
+def _write(
+    mesh: Mesh, fields: dict[str, Field], time: Any, path: str | os.PathLike[str], **roles: str
+) -> None:
+    degree = max(degree_of(field.key, field.space.tables) for field in fields.values())
     corners = mesh.points[mesh.cells]
     inverted = np.linalg.slogdet(corners[:, 1:] - corners[:, :1]).sign < 0
     corners[inverted, :2] = corners[inverted, 1::-1]
@@ -53,7 +85,8 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
     cells = np.arange(count).repeat(len(weights))
 
     root, grid = vtk_file("UnstructuredGrid")
-    add_arrays(grid, "FieldData", {"TimeValue": np.array([solution.time], float)})
+    if time is not None:
+        add_arrays(grid, "FieldData", {"TimeValue": np.array([time], float)})
     piece = ElementTree.SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(count))
     add_arrays(piece, "Points", {"Points": in_3d(points)})
     layout: dict[str, np.ndarray] = {
@@ -62,10 +95,10 @@ def write(solution: Solution, path: str | os.PathLike[str]) -> None:
         "types": np.full(count, _LAGRANGE_CELL[mesh.dim], np.uint8),
     }
     add_arrays(piece, "Cells", layout)
-    of_flow = flow_fields(solution.space)
-    names = *of_flow[:2], *PAIR, *of_flow[2:], *solution.space.names
-    fields = {name: in_3d(np.asarray(solution[name].in_cells(cells, points))) for name in names}
-    add_arrays(piece, "PointData", fields, Scalars="temperature", Vectors="velocity")
+    arrays = {name: np.asarray(field.in_cells(cells, points)) for name, field in fields.items()}
+    # What has other lengths is neither a vector nor a tensor, but a list of numbers.
+    arrays = {name: in_3d(a) if set(a.shape[1:]) == {mesh.dim} else a for name, a in arrays.items()}
+    add_arrays(piece, "PointData", arrays, **roles)
     masks = {
         f"region:{name}": np.bincount(members, minlength=count).astype(np.uint8)
         for name, members in mesh.regions.items()

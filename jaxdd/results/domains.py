@@ -19,14 +19,6 @@ from jaxdd.problem.space import Space, Tables
 _ROUNDING = 1e-6  # normals that cancel, or components that agree, to within this share of the area
 
 
-class Domain(Record):
-    """A domain of integration: cells, or one side of each. An interface has two `copies` of each facet."""
-
-    cells: Int[Array, " item"] | None = None
-    sides: Int[Array, " item"] | None = None
-    copies: int = static(default=1)
-
-
 class Surface(Record):
     """A boundary or an interface with an orientation: its facets, as sides of the cells that a flux enters.
 
@@ -53,7 +45,31 @@ class Surface(Record):
         return take(xp.where(leading < -slack, -1.0, 1.0), self.pieces)
 
 
-def domain(space: Space, name: str | None) -> Domain:
+class Domain(Record):
+    """A domain of integration: cells, or one side of each. An interface has two `copies` of each facet.
+
+    If its normals are read, it also has its `surface`.
+    """
+
+    cells: Int[Array, " item"] | None = None
+    sides: Int[Array, " item"] | None = None
+    copies: int = static(default=1)
+    surface: Surface | None = None
+
+    def facets(self, tables: Tables) -> Boundary:
+        assert self.cells is not None and self.sides is not None
+        return Boundary(tables.basis(self.cells), self.cells, self.sides)
+
+    def normals(self, tables: Tables) -> Float[Array, "dim 1 item"]:
+        """They point out of the side that a positive flux enters."""
+        if self.copies == 1:
+            return self.facets(tables).normals
+        assert self.surface is not None
+        signs = self.surface.signs * self.surface.orientation(tables)
+        return self.facets(tables).normals * xp.stack([signs, -signs], 1).ravel()
+
+
+def domain(space: Space, name: str | None, oriented: bool = False) -> Domain:
     """A name that several kinds share stands for a region first, then for a boundary."""
     mesh = space.unmoved.mesh
     if name is None:
@@ -70,7 +86,8 @@ def domain(space: Space, name: str | None) -> Domain:
         wall = surface(space, name)
         return Domain(wall.cells, wall.sides)
     topology, facets = mesh.topology, mesh.topology.find_facets(mesh.interfaces[name])
-    return Domain(topology.facet_cells[facets].ravel(), topology.facet_sides[facets].ravel(), 2)  # type: ignore[arg-type]
+    cells, sides = topology.facet_cells[facets].ravel(), topology.facet_sides[facets].ravel()
+    return Domain(cells, sides, 2, surface(space, name) if oriented else None)  # type: ignore[arg-type]
 
 
 def surface(space: Space, name: str) -> Surface:

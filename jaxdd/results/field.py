@@ -1,5 +1,7 @@
-"""One field of a solution: its values at points, its integrals, norms and errors."""
+"""One field of a solution: its values at points, its integrals, extremes, norms and errors."""
 
+import dataclasses
+import os
 from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
@@ -17,18 +19,21 @@ from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status, first_fault
 from jaxdd.fem.probes import OUTSIDE
+from jaxdd.model.point import NORMAL
 from jaxdd.model.preparation import prepare
 from jaxdd.problem.space import Space
 from jaxdd.results import integrals
 from jaxdd.results.domains import Domain, domain
-from jaxdd.results.outputs import sample
+from jaxdd.results.extended import Extended, expression_of
+from jaxdd.results.extremes import extreme
+from jaxdd.results.outputs import FUNCTION, sample, shape_of
 from jaxdd.results.values import Values
 
 Norm = Literal["L2", "H1", "Hdiv"]
 
 
 class Field(eqx.Module):
-    """A field of a `Solution`. All its methods are differentiable.
+    """A field of a `Solution`, or one `derived` from it by a function. All its methods are differentiable.
 
     If the solution is a batch, as `jax.vmap` returns it, each result has the batch axes first.
     """
@@ -37,6 +42,7 @@ class Field(eqx.Module):
     name: str = eqx.field(static=True)
     values: Values
     ok: Bool[Array, ""]
+    derived: bool = eqx.field(static=True, default=False)
 
     def __call__(self, points: Float[ArrayLike, "*point dim"]) -> Array:
         """The values at points of the mesh. Between two cells, a discontinuous field takes either's."""
@@ -51,17 +57,30 @@ class Field(eqx.Module):
 
         A field that jumps at an interface counts with the mean of both sides.
         """
-        where = domain(self.space, region)
-        return for_each(self, lambda one: one.compute(integrals.integral, (one.name, False), where))
+        where = self._domain(region)
+        return for_each(self, lambda one: one.compute(integrals.integral, (one.key, False), where))
 
     def mean(self, region: str | None = None) -> Array:
         """The integral, divided by the volume or the area."""
-        where, mesh = domain(self.space, region), self.space.unmoved.mesh
+        where, mesh = self._domain(region), self.space.unmoved.mesh
         if region and where.sides is not None and region in mesh.boundaries and mesh.is_axis(region):
             raise ValueError(
                 f"{region!r} lies on the axis, and has no area. Evaluate the field at points there."
             )
-        return for_each(self, lambda one: one.compute(integrals.integral, (one.name, True), where))
+        return for_each(self, lambda one: one.compute(integrals.integral, (one.key, True), where))
+
+    def max(self, region: str | None = None) -> Array:
+        """The largest value in the mesh, or in a named region, boundary or interface, between the nodes too.
+
+        A vector or a tensor gives that of each component. Where a field jumps, both sides count.
+        """
+        where = self._domain(region)
+        return for_each(self, lambda one: one.compute(extreme, (one.key,), where, np.array(1.0)))
+
+    def min(self, region: str | None = None) -> Array:
+        """The least value, as `max` gives the largest."""
+        where = self._domain(region)
+        return for_each(self, lambda one: one.compute(extreme, (one.key,), where, np.array(-1.0)))
 
     def norm(self, kind: Norm = "L2", region: str | None = None) -> Array:
         """The norm in L², H¹ or H(div). Derivatives are taken cell by cell."""
@@ -71,27 +90,58 @@ class Field(eqx.Module):
         """The norm of the difference from `exact`: a constant, a function of one point, or any field."""
         if kind not in ("L2", "H1", "Hdiv"):
             raise ValueError(f'kind must be "L2", "H1" or "Hdiv", not {kind!r}.')
-        if kind == "Hdiv" and self.name not in ("velocity", "stress", "strain"):
+        dim = self.space.tables.dim
+        flows = self.shape in ((dim,), (self.space.tables.measure.directions(dim),) * 2)
+        if kind == "Hdiv" and (not flows or self.key == "scalars"):
             raise ValueError(f'{self.name} has no divergence. Use "L2" or "H1".')
-        where = domain(self.space, region)
+        where = self._domain(region)
         if isinstance(exact, Field):
             return _distance(self, exact, kind, where)
         function, mesh = exact if callable(exact) else lambda x: exact, self.space.unmoved.mesh
         prepared = prepare(f"the exact {self.name}", function, [self.shape], mesh, in_cells=False)
         known = integrals.Function(prepared.function)
-        return for_each(self, lambda one: one.compute(integrals.error, (one.name, kind), where, known))
+        return for_each(self, lambda one: one.compute(integrals.error, (one.key, kind), where, known))
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the field, and return the matplotlib figure. It takes the options of `Solution.plot`."""
+        from jaxdd.io.plots import plot
+
+        return plot(self, self, **options)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Export this field alone to a VTU file for ParaView."""
+        from jaxdd.io.export import write_field
+
+        write_field(self, path)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the value at one point."""
-        dim = self.space.tables.dim
-        tensor = (self.space.tables.measure.directions(dim),) * 2
-        shapes = {"velocity": (dim,), "stress": tensor, "strain": tensor, "scalars": (len(self.space.names),)}
-        return shapes.get(self.name, ())
+        return shape_of(self.key, self.space.tables, self.values)
+
+    @property
+    def key(self) -> str:
+        """The name of its `Output`. For use within jaxdd."""
+        return FUNCTION if self.derived else self.name
+
+    @property
+    def needs_normal(self) -> bool:
+        """Whether it exists on facets alone. For use within jaxdd."""
+        expression = expression_of(self.values) if self.derived else None
+        return expression is not None and NORMAL in expression.used
 
     def in_cells(self, cells: Int[ArrayLike, " n"], points: Float[ArrayLike, "n dim"]) -> Array:
         """The value at `points[i]` of the polynomial in `cells[i]`, even outside it. For use within jaxdd."""
-        return for_each(self, lambda one: one.compute(sample, (one.name, False, False), cells, points))
+        self._domain(None)
+        return for_each(self, lambda one: one.compute(sample, (one.key, False, False), cells, points))
+
+    def projected(self) -> "Field":
+        """A derived field as polynomials, so that it is linear in its arrays. For use within jaxdd."""
+        self._domain(None)
+        nodes = self.compute(integrals.projection, ())
+        return dataclasses.replace(
+            self, values=Extended.adding(self.values, expression=None, projected=nodes)
+        )
 
     def compute(self, function: Callable[..., Array], options: tuple[Hashable, ...], *inputs: Any) -> Array:
         """`function(*options, tables, values, *inputs)`, or NaN if the solve failed. For use within jaxdd."""
@@ -101,6 +151,8 @@ class Field(eqx.Module):
         """A single field shows its range at the vertices, and a vector or a tensor that of its norm."""
         if not holds_numbers(self) or np.shape(self.values.state) != (self.space.tables.size,):
             return described(self, "values")
+        if self.needs_normal:
+            return summary(self, name=self.name, shape=self.shape, space=self.space)
         corners = np.asarray(self.space.tables.points)[self.space.unmoved.mesh.cells]
         count, each, dim = corners.shape
         values = np.asarray(self.in_cells(np.arange(count).repeat(each), corners.reshape(-1, dim)))
@@ -108,7 +160,17 @@ class Field(eqx.Module):
         shown = {"magnitude": span(sizes)} if self.shape else {"range": span(values)}
         return summary(self, name=self.name, **shown, mean=self.mean(), space=self.space)
 
+    def _domain(self, region: str | None) -> Domain:
+        where = domain(self.space, region, self.needs_normal)
+        if self.needs_normal and where.sides is None:
+            raise ValueError(
+                f"The function given for the field {self.name!r} reads at.normal, but only a wall has a "
+                "normal. Name a boundary or an interface in its integral, mean, norm, min or max."
+            )
+        return where
+
     def _probe(self, points: Any, gradient: bool) -> Array:
+        self._domain(None)
         dim = self.space.tables.dim
         points = jnp.asarray(points, float) if is_traced(points) else np.asarray(points, float)
         if points.shape[-1:] != (dim,):
@@ -119,7 +181,7 @@ class Field(eqx.Module):
 
         def probe(one: Field) -> Array:
             def sampled(x: Array) -> Array:
-                values = one.compute(sample, (one.name, gradient, True), cells, x)
+                values = one.compute(sample, (one.key, gradient, True), cells, x)
                 return values.reshape((*points.shape[:-1], *values.shape[1:]))
 
             cells = one.space.locate(flat)
@@ -159,7 +221,7 @@ def _distance(field: Field, other: Field, kind: Norm, where: Domain) -> Array:
     def distance(one: Field) -> Array:
         points = integrals.fine_points(one.space.tables, where)
         samples = integrals.Samples.of(other(points), None if kind == "L2" else other.gradient(points))
-        return one.compute(integrals.error, (one.name, kind), where, samples)
+        return one.compute(integrals.error, (one.key, kind), where, samples)
 
     return for_each(field, distance)
 

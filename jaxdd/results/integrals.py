@@ -7,22 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import program, xp
+from jaxdd._jax.arrays import opaque, program, take, xp
 from jaxdd._jax.records import Record
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem import assembly
 from jaxdd.fem.assembly import Integral
-from jaxdd.fem.boundary import Boundary
+from jaxdd.fem.chunks import map_cells
 from jaxdd.fem.jets import At, Cells
 from jaxdd.fem.measure import curvature
 from jaxdd.fem.quadrature import cell_rule, facet_rule
 from jaxdd.model.evaluation import pointwise
 from jaxdd.problem.space import Tables
 from jaxdd.results.domains import Domain
-from jaxdd.results.outputs import Output
+from jaxdd.results.extended import product_element
+from jaxdd.results.outputs import FUNCTION, Output
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
 
+_FACETS_AT_ONCE = 2**6
 _LEAST_SQUARE = 1e-150  # stands in for a squared norm of zero: its root has three finite derivatives
 
 
@@ -66,15 +68,32 @@ def fine_degree(tables: Tables) -> int:
 
 @program
 def fine_points(tables: Tables, domain: Domain) -> Float[Array, "cell point dim"]:
-    rule = (cell_rule if domain.sides is None else facet_rule)(tables.dim, fine_degree(tables))
-    return tables.basis(domain.cells).geometry.points(rule.points.reshape(-1, tables.dim).T[..., None]).T
+    if domain.sides is None:
+        reference: Any = cell_rule(tables.dim, fine_degree(tables)).points.T[..., None]
+    else:
+        reference = take(facet_rule(tables.dim, fine_degree(tables)).points.T, domain.sides)
+    return tables.basis(domain.cells).geometry.points(reference).T
 
 
 def integral(name: str, mean: bool, tables: Tables, values: Values, domain: Domain) -> Array:
-    output, cells = Output.on(name, tables, values, domain.cells)
-    degree = 3 * (tables.order + 1) + tables.measure.degree
+    output, cells = Output.over(name, tables, values, domain)
+    degree = (
+        _degree_of_functions(tables) if name == FUNCTION else 3 * (tables.order + 1) + tables.measure.degree
+    )
     total = _integrate(_value, output, degree, cells, domain)
     return total / (_measure(tables, domain) if mean else domain.copies)
+
+
+def projection(tables: Tables, values: Values) -> Float[Array, "*shape basis cell"]:
+    """Of a derived field on the `product_element`, in L². It has the same integral over each cell."""
+    (output, cells), degree = Output.on(FUNCTION, tables, values), _degree_of_functions(tables)
+    samples = assembly.at_points(cells, Integral(_value, output, degree))
+    return product_element(tables).projection(cell_rule(tables.dim, degree)) @ samples
+
+
+def _degree_of_functions(tables: Tables) -> int:
+    """A function need not be a polynomial, and may be the square of the paper's pressure."""
+    return max(fine_degree(tables), 2 * product_element(tables).degree + tables.measure.degree)
 
 
 @program
@@ -84,14 +103,25 @@ def function_mean(tables: Tables, function: Function) -> Array:
 
 
 def error(name: str, kind: str, tables: Tables, values: Values, domain: Domain, exact: Exact) -> Array:
-    output, cells = Output.on(name, tables, values, domain.cells)
+    output, cells = Output.over(name, tables, values, domain)
     square = _integrate(_SQUARES[kind], (output, exact), fine_degree(tables), cells, domain)
     return _root(square / domain.copies)
 
 
 def _integrate(form: Callable[..., Array], data: Any, degree: int, cells: Cells, domain: Domain) -> Array:
-    integral = Integral(form, data, degree, domain.sides is not None, domain.sides)
-    return assembly.cell_integrals(cells, integral).sum(-1)
+    if domain.sides is None:
+        return assembly.cell_integrals(cells, Integral(form, data, degree)).sum(-1)
+    integral = Integral(form, data, degree, True, domain.sides)
+    return map_cells(_on_own_side, (cells, integral), cells.count, _FACETS_AT_ONCE).sum(-1)
+
+
+def _on_own_side(cells: Cells, integral: Integral) -> Array:
+    """The other sides are not read, since a function may be infinite or undefined there."""
+    geometry, rule = cells.geometry, facet_rule(cells.geometry.dim, integral.degree)
+    at = cells.at_traced(take(rule.points.T, integral.sides))
+    sizes = jnp.take_along_axis(geometry.facet_sizes, jnp.asarray(integral.sides)[None], 0)
+    weights = geometry.measure.weighted(rule.weights[:, None] * sizes, at)
+    return opaque(integral.form(at, integral.data) * weights).sum(-2)
 
 
 @jax.custom_jvp
@@ -108,10 +138,9 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 def _measure(tables: Tables, domain: Domain) -> Array:
-    basis = tables.basis(domain.cells)
     if domain.sides is None:
-        return basis.geometry.volumes.sum()
-    return Boundary(basis, domain.cells, domain.sides).areas.sum()  # type: ignore[arg-type]
+        return tables.basis(domain.cells).geometry.volumes.sum()
+    return domain.facets(tables).areas.sum()
 
 
 def _value(at: At, field: Output | Function) -> Array:
@@ -134,7 +163,8 @@ def _errors(at: At, output: Output, exact: Exact) -> tuple[Array, Array]:
 
 def _h1(at: At, data: tuple[Output, Exact]) -> Array:
     error, slopes = _errors(at, *data)
-    gradient = at.measure.gradient(error, slopes, at) if data[0].name == VELOCITY else slopes
+    is_vector = data[0].name in (VELOCITY, FUNCTION) and data[0].shape == (at.geometry.dim,)
+    gradient = at.measure.gradient(error, slopes, at) if is_vector else slopes
     return _square(error) + _square(gradient)
 
 

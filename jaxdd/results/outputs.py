@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdd._jax.arrays import take, xp
@@ -16,48 +17,79 @@ from jaxdd.fem.assembly import Integral
 from jaxdd.fem.chunks import Gathered, map_arrays, map_cells
 from jaxdd.fem.jets import At, Cells, Operator
 from jaxdd.fem.probes import within
-from jaxdd.fem.tensors import Scalar, identity, inner, trace
+from jaxdd.fem.tensors import Scalar, Vector, identity, inner, trace
+from jaxdd.model.point import NORMAL, Reading, X
 from jaxdd.model.properties import STANDARD_GRAVITY
 from jaxdd.model.scalars import ScalarNames
 from jaxdd.problem.space import Tables
+from jaxdd.results.domains import Domain
+from jaxdd.results.extended import Expression, Extended, expression_of, potential_element, product_element
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import Flow
 
-_DERIVED = Operator("hydrostatic", "hydrostatic"), Operator("nu", "viscosity"), Operator("psi", "stream")
+FUNCTION = "_function"  # stands for the name of a derived field, which is the user's and may be any
+POTENTIALS = {"stream_function": "stream", "heat_function": "heat"}
+_DERIVED = (
+    Operator("nu", "viscosity"),
+    *(Operator(name, name) for name in ("hydrostatic", "projected", *POTENTIALS.values())),
+)
 _PLAIN = {"velocity": "u", "scalars": "phi", "_hydrostatic": "hydrostatic", "_nu": "nu"}
+_LEVELLED = {"pressure": "pressure", "head": "pressure", "stress": "stress"}
 _POINTS_AT_ONCE = 2**9
 
 
 class Output(Record):
-    """One field as a function of the unknowns. `level` is taken from the pressure, or added to the stress."""
+    """One field as a function of the unknowns.
+
+    Attributes:
+        levels: What is taken from the "pressure", and added to the "stress".
+        normal: Of a facet of each cell, if the `expression` of a derived field reads that.
+    """
 
     name: str = static()
+    shape: tuple[int, ...] = static()
     flow: Flow = static()
     names: ScalarNames = static()
     convection: Scalar
-    level: Scalar
+    levels: dict[str, Scalar]
+    expression: Expression | None = None
+    normal: Vector | None = None
 
     @staticmethod
     def on(name: str, tables: Tables, values: Values, cells: Any = None) -> tuple["Output", Cells]:
         """The field and the unknowns on some cells or all. Without an open wall, p and tr σ have mean 0."""
-        output = Output(
-            name, tables.flow, tables.names, values.convection * xp.ones((1, 1)), xp.zeros((1, 1))
-        )
-        if name in ("pressure", "head", "stress"):
+        expression, levels = expression_of(values) if name == FUNCTION else None, {}
+        read = [name] if expression is None else [each.name for each in expression.used]
+        convection = values.convection * xp.ones((1, 1))
+        for own in sorted({_LEVELLED[each] for each in read if each in _LEVELLED}):
+            unlevelled = Output(own, (), tables.flow, tables.names, convection, {own: xp.zeros((1, 1))})
             everywhere, basis = _cells(tables, values, None), tables.basis()
             totals = tables.by_part(
-                assembly.cell_integrals(everywhere, Integral(_as_pressure, output, basis.degree))
+                assembly.cell_integrals(everywhere, Integral(_as_pressure, unlevelled, basis.degree))
             )
             means = values.floating * totals / tables.by_part(basis.geometry.volumes[0])
-            level = take(means, tables.parts if cells is None else take(tables.parts, cells))[None]
-            output = dataclasses.replace(output, level=level)
+            levels[own] = take(means, tables.parts if cells is None else take(tables.parts, cells))[None]
+        shape = shape_of(name, tables, values)
+        output = Output(name, shape, tables.flow, tables.names, convection, levels, expression)
         return output, _cells(tables, values, cells)
+
+    @staticmethod
+    def over(name: str, tables: Tables, values: Values, domain: Domain) -> tuple["Output", Cells]:
+        """The same on a domain, whose facets have normals."""
+        output, cells = Output.on(name, tables, values, domain.cells)
+        if output.expression is not None and NORMAL in output.expression.used:
+            output = dataclasses.replace(output, normal=domain.normals(tables))
+        return output, cells
 
     def __call__(self, at: At) -> Array:
         if self.name in self.names:
             return at.phi[self.names.row(self.name)]
-        if self.name == "stream_function":
-            return at.psi[0]
+        if self.name in POTENTIALS:
+            return getattr(at, POTENTIALS[self.name])[0]
+        if self.name == FUNCTION and self.expression is None:
+            return at.projected.reshape(*self.shape, *at.projected.shape[1:])
+        if self.name == FUNCTION and self.expression is not None:
+            return self.expression({each: self._read(at, each) for each in (X, *self.expression.used)})
         if self.name == "head":
             return dataclasses.replace(self, name="pressure")(at) / STANDARD_GRAVITY
         if self.name in _PLAIN:
@@ -65,8 +97,20 @@ class Output(Record):
         own = self.flow.output(self.name, at, self.convection)
         if self.name == "strain":
             return own
-        pressure = at.hydrostatic[0] - self.level
+        pressure = at.hydrostatic[0] - self.levels[self.name]
         return own + pressure if self.name == "pressure" else own - pressure * identity(len(own))
+
+    def _read(self, at: At, reading: Reading) -> Any:
+        if reading in (X, NORMAL):
+            return at.x if reading == X else self.normal
+        field = dataclasses.replace(self, name=reading.name)
+        if reading.kind == "value":
+            return field(at)
+        if reading.name in self.names:
+            return at.grad_phi[self.names.row(reading.name)]
+        return (
+            at.grad_u if reading.name == "velocity" else field.gradient(at.cells, jnp.asarray(at.reference))
+        )
 
     def gradient(
         self, cells: Cells, reference: Float[Array, "dim point #cell"]
@@ -81,6 +125,26 @@ class Output(Record):
             slopes[..., None, :, :],
             inverse.reshape(len(inverse), *[1] * (slopes.ndim - 3), *inverse.shape[1:]),
         )
+
+
+def shape_of(name: str, tables: Tables, values: Values) -> tuple[int, ...]:
+    """Of a field's value at one point. The values may be a batch."""
+    if name == FUNCTION and isinstance(values, Extended):
+        if values.expression is not None:
+            return values.expression.function.shapes.shape
+        return np.shape(values.projected)[np.ndim(values.state) - 1 : -2]  # type: ignore[arg-type]
+    tensor = (tables.measure.directions(tables.dim),) * 2
+    shapes = {"velocity": (tables.dim,), "stress": tensor, "strain": tensor, "scalars": (len(tables.names),)}
+    return shapes.get(name, ())
+
+
+def degree_of(name: str, tables: Tables) -> int:
+    """At most that of a field's polynomials. A derived field counts as the product of two others."""
+    if name in POTENTIALS:
+        return potential_element(tables).degree
+    if name == FUNCTION or (name in _LEVELLED and not tables.flow.lumped):
+        return product_element(tables).degree
+    return tables.order + 1
 
 
 def sample(
@@ -110,5 +174,5 @@ def _cells(tables: Tables, values: Values, cells: Any) -> Cells:
 
 
 def _as_pressure(at: At, output: Output) -> Scalar:
-    value = output(at) * (STANDARD_GRAVITY if output.name == "head" else 1.0)
+    value = output(at)
     return value if value.ndim == 2 else -trace(value) / len(value)

@@ -2,9 +2,12 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -13,17 +16,22 @@ from jaxdd._jax.modes import to_xp
 from jaxdd._jax.tracing import is_traced
 from jaxdd._runtime.display import described, holds_numbers, span, summary
 from jaxdd._runtime.status import Status
+from jaxdd.model.coefficients import Law
+from jaxdd.model.point import Point
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.problem.space import Space
-from jaxdd.results import inflows
+from jaxdd.results import expressions, inflows
 from jaxdd.results.budget import Budget, budget
 from jaxdd.results.domains import Surface, surface
+from jaxdd.results.extended import Extended
 from jaxdd.results.field import Field, for_each
+from jaxdd.results.heat import with_heat
+from jaxdd.results.outputs import POTENTIALS
 from jaxdd.results.stream import with_stream
 from jaxdd.results.transfer import transfer
 from jaxdd.results.values import History, Values
 from jaxdd.results.wells import WellState
-from jaxdd.schemes.scheme import VELOCITY
+from jaxdd.schemes.scheme import SCALARS, VELOCITY
 
 if TYPE_CHECKING:  # it is slow to import
     from jaxdd.results.paths import Paths
@@ -138,6 +146,27 @@ class Solution(eqx.Module):
         return Field(self.space, "stream_function", values, self.converged)
 
     @property
+    def heat_function(self) -> Field:
+        """In 2D, the H with (∂H/∂y, −∂H/∂x) = uT − 𝕂∇T, whose contours are heatlines.
+
+        It is zero where ψ is, and differs along a wall by `flux(wall, total=True)`. The temperature counts
+        as it is given, so that raising it by T₀ adds T₀ψ. On an axisymmetric mesh the flux is times 2πr.
+
+        Raises:
+            ValueError: There is none, because heat comes from sources, wells, storage or a hole.
+        """
+        if self.values.conduction is None:
+            raise ValueError("Only a 2D solution has a heat function. In 3D, use flux with interfaces.")
+        self._require_solved()
+        if self._lacks(self.values.conduction):
+            raise ValueError(
+                "This solution was stored without the flux of heat in its cells, which the heat function "
+                "needs. Solve again, with it as the guess."
+            )
+        values = for_each(self, lambda one: with_heat(one.space, one.values, one.converged))
+        return Field(self.space, "heat_function", values, self.converged)
+
+    @property
     def velocity(self) -> Field:
         return self.field("velocity")
 
@@ -178,13 +207,13 @@ class Solution(eqx.Module):
         values, history = transfer(self.space, space, self.values, self.history, self.converged)
         return dataclasses.replace(self, space=space, values=values, history=history)
 
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Export all fields to a VTU file for ParaView."""
+    def write(self, path: str | os.PathLike[str], **fields: Field | Callable[[Point], Any]) -> None:
+        """Export all fields to a VTU file for ParaView, and under their keywords any further `fields`."""
         from jaxdd.io.export import write
 
-        write(self, path)
+        write(self, path, fields)
 
-    def plot(self, *fields: str, **options: Any) -> Any:
+    def plot(self, *fields: str | Field, **options: Any) -> Any:
         """Draw the fields, and return the matplotlib figure. See `jaxdd.io.plots.plot`."""
         from jaxdd.io.plots import plot
 
@@ -196,25 +225,55 @@ class Solution(eqx.Module):
 
         save(self, path)
 
-    def field(self, name: str) -> Field:
-        if name in FLOW_FIELDS and name not in flow_fields(self.space):
-            raise ValueError(
-                f'flow="{self.space.flow}" has no {name}, since its velocity is constant in each cell. '
-                'Use flow="darcy".'
-            )
-        return Field(self.space, name, self.values, self.converged)
+    def field(
+        self, function: str | Law | Callable[[Point], Any] | None = None, name: str | None = None
+    ) -> Field:
+        """The field of `function(at)`, such as the vorticity or an objective; or a field by its name.
+
+        Args:
+            function: It gets one point, as a `Law` does, and returns a number, a vector or a matrix. It may
+                also read `at["stress"]`, `at["stream_function"]`, `at["heat_function"]`, the gradients of the
+                pressure and the head, and on a wall `at.normal`. It may be a closure over traced values, or
+                an Equinox module.
+            name: The title in figures and files. By default it is the function's.
+        """
+        if function is None and name is not None:
+            return self._named(name)
+        if isinstance(function, str):
+            if name is not None:
+                raise TypeError(f"name= is for the field of a function, but {function!r} has its name.")
+            return self._named(function)
+        name, expression = expressions.traced(function, name, self.space.tables)
+        read = {each.name for each in expression.used}
+        more = {key: getattr(self[own].values, key) for own, key in POTENTIALS.items() if own in read}
+        if batch := np.shape(self.status):  # each member has its own copy, as of all other arrays
+            expression = jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *np.shape(x))), expression)
+        values = Extended.adding(self.values, expression=expression, **more)
+        return Field(self.space, name, values, self.converged, derived=True)
 
     def __getitem__(self, name: str) -> Field:
         """Any field by its name, a further scalar's too."""
-        known = (*self.space.names, *FLOW_FIELDS, "head", "stream_function")
         if not isinstance(name, str):
             raise TypeError(
                 f"A solution takes the name of a field, not {name!r}. "
                 "Pick a member of a batch with jax.tree.map(lambda leaf: leaf[index], solution)."
             )
-        if name not in known:
+        return self._named(name)
+
+    def _named(self, name: str) -> Field:
+        known = (*self.space.names, *FLOW_FIELDS, "head", *POTENTIALS)
+        if name not in (*known, SCALARS):
             raise KeyError(f"The solution has no field named {name!r}, only {list(known)}.")
-        return self.stream_function if name == "stream_function" else self.field(name)
+        if name in FLOW_FIELDS and name not in flow_fields(self.space):
+            raise ValueError(
+                f'flow="{self.space.flow}" has no {name}, since its velocity is constant in each cell. '
+                'Use flow="darcy".'
+            )
+        return (
+            getattr(self, name)
+            if name in POTENTIALS
+            else Field(self.space, name, self.values, self.converged)
+        )
 
     def __repr__(self) -> str:
         tables = self.space.unmoved.tables

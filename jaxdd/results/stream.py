@@ -4,6 +4,7 @@ Its values at the vertices are a least-squares fit to the volume that crosses ea
 cell by cell. For a divergence-free velocity the fit is exact. A periodic mesh is cut open along its seams.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -18,11 +19,12 @@ from jaxdd._jax.host import HostFunction
 from jaxdd._jax.isolation import isolated
 from jaxdd._jax.modes import linear_solve
 from jaxdd._jax.records import Record
+from jaxdd.fem.basis import State
 from jaxdd.fem.elements import Element
-from jaxdd.fem.jets import Local
 from jaxdd.fem.quadrature import barycentric, cell_rule, facet_vertices, reference_vertices
 from jaxdd.mesh._arrays import components, unique_rows
 from jaxdd.problem.space import Space, Tables
+from jaxdd.results.extended import Extended, potential_element
 from jaxdd.results.values import Values
 from jaxdd.schemes.scheme import VELOCITY
 from jaxdd.schemes.terms import REMAINDER
@@ -32,23 +34,11 @@ _ON_WALLS = 1e6  # the weight of an edge on a wall, so that no streamline crosse
 # Volume that appears or vanishes, as a share of the range of ψ, beyond which there is no stream function:
 _AT_WELLS = 1e-5  # in some cells, although the scheme conserves it
 _OVERALL = 1e-2  # in a hole, or evenly; walls that are polygons for curves leave less
-_CAUSES = (
+CAUSES = (
     "wells add or withdraw fluid",
     "more fluid leaves through the walls than enters, or less",
     "fluid comes out of a hole in the mesh, or goes into one",
 )
-
-
-class WithStream(Values):
-    """Values with the stream function in each cell, as a polynomial of one degree more than the velocity."""
-
-    stream: Float[Array, "basis cell"]
-
-    def derived(self, tables: Tables, cells: Any) -> dict[str, Local]:
-        stream = self.stream if cells is None else take(self.stream, cells)
-        return super().derived(tables, cells) | {
-            "stream": Local(_element(_order(tables)), (0,), stream[None])
-        }
 
 
 class Graph(Record):
@@ -98,49 +88,88 @@ class Graph(Record):
 
 @HostFunction
 def _solve(ends: np.ndarray, weights: np.ndarray, pins: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    first = (0,) * (loads.ndim - 1)  # all members of a batch have one graph
-    ends, weights, pins = ends[first].reshape(2, -1), weights[first].ravel(), pins[first]
-    entries = np.repeat([-1.0, 1.0], len(weights)), (np.tile(np.arange(len(weights)), 2), ends.ravel())
-    differences = scipy.sparse.csr_array(entries, (len(weights), len(pins)))
-    matrix = differences.T * weights @ differences + scipy.sparse.diags_array(pins)
-    factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    return factor.solve(loads.reshape(-1, len(pins)).T).T.reshape(loads.shape)
+    first = (0,) * (loads.ndim - 1)  # all members of a batch have the same edges
+    ends, pins = ends[first].reshape(2, -1), pins[first]
+    entries = np.repeat([-1.0, 1.0], ends.shape[1]), (np.tile(np.arange(ends.shape[1]), 2), ends.ravel())
+    differences, batch = scipy.sparse.csr_array(entries, (ends.shape[1], len(pins))), weights.shape[:-2]
+    found = np.full(np.broadcast_shapes((*batch, 1), loads.shape), np.nan)
+    for index in filter(lambda index: np.isfinite(weights[index]).all(), np.ndindex(batch)):
+        sharing = tuple(i if length > 1 else slice(None) for i, length in zip(index, batch, strict=True))
+        own = np.broadcast_to(loads, found.shape)[sharing]
+        columns, weighted = own.reshape(-1, len(pins)).T, differences.T * weights[index].ravel()
+        matrix = weighted @ differences + scipy.sparse.diags_array(pins)
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        # The factor loses digits where the weights jump, and a residual from the differences does not.
+        rough = factor.solve(columns)
+        residual = columns - weighted @ (differences @ rough) - pins[:, None] * rough
+        found[sharing] = (rough + factor.solve(residual)).T.reshape(own.shape)
+    return found
 
 
-def with_stream(space: Space, values: Values, ok: Array) -> WithStream:
+def graph_of(space: Space) -> Graph:
+    return space.kept("stream", lambda: Graph.of(space.unmoved))
+
+
+def with_stream(space: Space, values: Values, ok: Array) -> Extended:
     if space.tables.dim != 2:
         raise ValueError("Only a 2D flow has a stream function. In 3D, use discharge, or plot streamlines.")
-    graph = space.kept("stream", lambda: Graph.of(space.unmoved))
     # In a sweep, a member that has none gets NaN, and does not end the others.
-    stream = _stream(not marks.sweeping.value, space.tables, values, ok, graph)
-    return WithStream(**vars(values) | {"stream": stream})
+    stream = _stream(not marks.sweeping.value, space.tables, values, ok, graph_of(space))
+    return Extended.adding(values, stream=stream)
 
 
 @program(static=(0,))
 def _stream(throw: bool, tables: Tables, values: Values, ok: Array, graph: Graph) -> Array:
-    discharge = None if values.inflow is None else values.discharge
-
     def stream(inputs: tuple[Tables, Array, Array | None]) -> Array:
-        basis, (along, bubbles) = inputs[0].basis(), _integration(_order(tables))
-        nodes = Element("discontinuous", _order(tables) + 1, 2).points
-        u = basis.geometry.weighted(basis.evaluate(inputs[1], VELOCITY, points=nodes), nodes)
-        if REMAINDER in basis:
-            u = u + 2 * np.pi * basis.evaluate(inputs[1], REMAINDER, points=nodes)
-        slopes = xp.einsum("irc,ibc->rbc", basis.geometry.jacobian[:, :, 0], xp.stack([-u[1], u[0]]))
-        rises = xp.einsum("srb,rbc->sc", along, slopes)
-        deficits = rises[:0, 0]
-        if inputs[2] is not None:
-            rises, deficits = _between_boxes(tables, rises, inputs[2])
-        corners = graph.levelled(graph.fit(rises), tables.points)
-        psi = barycentric(_element(_order(tables)).points) @ take(corners, tables.vertices)
-        psi = psi + xp.einsum("nrb,rbc->nc", bubbles, slopes)
-        misfits = graph.differences(corners) - rises
-        causes = ok & _causes(*constant((tables, values, graph, rises, misfits, deficits, xp.ptp(psi))))
+        moved, state, discharge = inputs
+        psi, causes = fitted_stream(
+            moved, dataclasses.replace(values, state=state, discharge=discharge), graph
+        )
+        causes = ok & causes
         if throw:
             causes = _refuse(causes, causes, vmap_method="broadcast_all")
         return psi * xp.where(causes.any(), np.nan, 1.0)
 
-    return isolated(stream, (tables, values.state, discharge), ok)
+    return isolated(stream, (tables, values.state, values.discharge), ok)
+
+
+def fitted_stream(tables: Tables, values: Values, graph: Graph) -> tuple[Float[Array, "basis cell"], Array]:
+    """ψ, and which of the `CAUSES` hold for there to be none."""
+    rises, bubbles = integrated(tables, volume_flux_at_nodes(tables, values.state))
+    deficits = rises[:0, 0]
+    if values.inflow is not None and values.discharge is not None:
+        rises, deficits = _between_boxes(tables, rises, values.discharge)
+    corners = graph.levelled(graph.fit(rises), tables.points)
+    psi, misfits = interpolated(tables, corners) + bubbles, graph.differences(corners) - rises
+    return psi, _causes(*constant((tables, values, graph, rises, misfits, deficits, xp.ptp(psi))))
+
+
+def flux_nodes(tables: Tables) -> Float[np.ndarray, "node 2"]:
+    """The points at which a flux is given, to be `integrated`."""
+    return Element("discontinuous", _order(tables) + 1, 2).points
+
+
+def volume_flux_at_nodes(tables: Tables, state: State) -> Float[Array, "2 node cell"]:
+    """Times the measure's weight."""
+    basis, nodes = tables.basis(), flux_nodes(tables)
+    u = basis.geometry.weighted(basis.evaluate(state, VELOCITY, points=nodes), nodes)
+    return u + 2 * np.pi * basis.evaluate(state, REMAINDER, points=nodes) if REMAINDER in basis else u
+
+
+def integrated(tables: Tables, flux: Float[Array, "2 node cell"]) -> tuple[Array, Float[Array, "basis cell"]]:
+    """In each cell, a flux's potential: its rise along each side, and its excess over a linear function."""
+    (along, bubbles), jacobian = _integration(_order(tables)), tables.basis().geometry.jacobian
+    slopes = xp.einsum("irc,ibc->rbc", jacobian[:, :, 0], xp.stack([-flux[1], flux[0]]))
+    return xp.einsum("srb,rbc->sc", along, slopes), xp.einsum("nrb,rbc->nc", bubbles, slopes)
+
+
+def interpolated(tables: Tables, corners: Float[Array, " point"]) -> Float[Array, "basis cell"]:
+    return barycentric(potential_element(tables).points) @ take(corners, tables.vertices)
+
+
+def senses(tables: Tables) -> Float[Array, "side cell"]:
+    """The rise along each side, for each unit that leaves the cell through it."""
+    return _ROUND[:, None] * tables.orientation
 
 
 def _between_boxes(tables: Tables, rises: Array, discharge: Array) -> tuple[Array, Float[Array, " node"]]:
@@ -148,7 +177,7 @@ def _between_boxes(tables: Tables, rises: Array, discharge: Array) -> tuple[Arra
 
     Its velocity balances the control volumes, but crosses a facet unlike its neighbour's, and a wall too.
     """
-    signs, count, block = _ROUND[:, None] * tables.orientation, len(tables.wall_cells), tables.scalars
+    signs, count, block = senses(tables), len(tables.wall_cells), tables.scalars
     places = tables.wall_sides * rises.shape[1] + tables.wall_cells
     on_wall, outflows = (
         scatter(rises.size, places, values).reshape(rises.shape)
@@ -161,7 +190,7 @@ def _between_boxes(tables: Tables, rises: Array, discharge: Array) -> tuple[Arra
 def _causes(
     tables: Tables, values: Values, graph: Graph, rises: Array, misfits: Array, deficits: Array, size: Array
 ) -> Array:
-    """Which of `_CAUSES` hold. The paper's scheme leaks a little by itself, and that is no cause."""
+    """Which of `CAUSES` hold. The paper's scheme leaks a little by itself, and that is no cause."""
     volumes, solved = tables.basis().geometry.volumes[0], values.inflow is not None
     outflows = _ROUND @ rises * tables.orientation
     net = tables.by_part(outflows)
@@ -186,7 +215,7 @@ def _causes(
 @HostFunction
 def _refuse(causes: np.ndarray) -> np.ndarray:
     if causes.any():
-        cause = _CAUSES[causes.reshape(-1, len(_CAUSES)).any(0).argmax()]
+        cause = CAUSES[causes.reshape(-1, len(CAUSES)).any(0).argmax()]
         raise ValueError(
             f'This flow has no stream function, because {cause}. plot("streamlines") traces its paths, and '
             "discharge gives the volume that passes an interface."
@@ -199,14 +228,10 @@ def _order(tables: Tables) -> int:
     return tables.order + tables.measure.degree
 
 
-def _element(order: int) -> Element:
-    return Element("discontinuous", order + 2, 2)
-
-
 @functools.cache
 def _integration(order: int) -> tuple[Float[np.ndarray, "side 2 basis"], Float[np.ndarray, "node 2 basis"]]:
     """From ∇ψ in the reference cell to ψ's rise along each edge, and to ψ less its linear interpolant."""
-    velocity, element = Element("discontinuous", order + 1, 2), _element(order)
+    velocity, element = (Element("discontinuous", order + more, 2) for more in (1, 2))
     steps, weights = cell_rule(1, order + 1)
 
     def path(start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -149,10 +149,12 @@ def _observables(batch: Solution | Field) -> dict[str, np.ndarray]:
     """
     first = jax.tree.map(lambda leaf: jnp.asarray(leaf[(0,) * (batch.values.state.ndim - 1)]), batch)
     field = first if isinstance(first, Field) else first.velocity
-    names = dict.fromkeys((VELOCITY, *first.space.names, field.name))
-    norms = {name: dataclasses.replace(field, name=name).norm() for name in names}
+    names = dict.fromkeys((VELOCITY, *first.space.names, *[field.name] * (not field.derived)))
+    norms = {name: dataclasses.replace(field, name=name, derived=False).norm() for name in names}
     further = {f"the norm of {name}": norms.pop(name) for name in first.space.names if name not in PAIR}
     shown: dict[str, Any] = {"norms": list(norms.values()), **further}
+    if field.derived and not field.needs_normal:
+        shown["its own norm"] = field.norm()
     if isinstance(first, Solution):
         shown["time"] = first.time
         with contextlib.suppress(ValueError):  # a state that was not solved for has none

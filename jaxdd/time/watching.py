@@ -22,7 +22,9 @@ from jaxdd.schemes.scheme import SCALARS
 from jaxdd.time.deferral import Detail
 from jaxdd.time.steppers import Instant
 
+_OF_HEAT = "conduction", "heat_sources"
 _FLUXES = (
+    *_OF_HEAT,
     "inflow",
     "local_inflow",
     "imbalance",
@@ -33,7 +35,7 @@ _FLUXES = (
     "wells",
     "well_cells",
 )
-_UNREAD = {Detail.FIELDS: _FLUXES, Detail.FLUXES: ("imbalance",), Detail.ALL: ()}
+_UNREAD = {Detail.FIELDS: _FLUXES, Detail.FLUXES: ("imbalance", *_OF_HEAT), Detail.ALL: ()}
 
 
 class _Absent(Record):
@@ -131,14 +133,16 @@ def summable(tree: PyTree) -> PyTree:
 
 
 def _linear(field: Field) -> Field:
-    """The paper's pressure holds |u|², which goes into the part that is kept at the nodes."""
+    """A derived field is projected. The paper's pressure holds |u|², which goes into its nodal part."""
     tables, values = field.space.tables, field.values
+    if field.derived:
+        return field.projected()
     if field.name == "stress" and tables.flow.needs_viscosity:
         raise ValueError(
             f'average= cannot take the stress of flow="{field.space.flow}" as a field, since it is not '
             "linear in the unknowns. Return its values at points, or its integrals."
         )
-    if field.name != "pressure" or tables.flow.conserves:
+    if field.name not in ("pressure", "head") or tables.flow.conserves:
         return field
     basis = tables.basis()
     at = Cells.of(basis, values.state, tables.operators).at(basis[SCALARS].element.points)
