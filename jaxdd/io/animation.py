@@ -5,7 +5,7 @@ import itertools
 import numbers
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
@@ -27,6 +27,16 @@ class Film(FuncAnimation):
 
     def _repr_html_(self) -> str:
         return self.to_jshtml()
+
+
+class _Frame(NamedTuple):
+    """A solution, and by their names the observed fields that do not follow from its unknowns."""
+
+    solution: Solution
+    fields: dict[str, Field]
+
+    def panel(self, name: str) -> str | Field:
+        return self.fields.get(name, name)
 
 
 def animate(
@@ -55,15 +65,15 @@ def animate(
     writer = None if output is None else _writer(Path(output))
     frames, usual = _frames(trajectory, require_count("every", every, 1))
     fields = fields or usual
-    figure = plot(frames[0], *fields, **options | {"colorbar": False})
+    figure = plot(frames[0].solution, *map(frames[0].panel, fields), **options | {"colorbar": False})
     plt.close(figure)  # or a notebook would show it beside the film
     panels = [(name, ax) for name, ax in zip(fields, figure.axes, strict=True) if name != "mesh"]
     scales = {name: _scale(frames, name, options) for name, _ in panels if options.get("limits") is None}
 
-    def draw(solution: Solution, **changes: Any) -> list[Any]:
+    def draw(frame: _Frame, **changes: Any) -> list[Any]:
         for name, ax in panels:
             ax.clear()
-            plot(solution, name, ax=ax, **options | scales.get(name, {}) | changes)
+            plot(frame.solution, frame.panel(name), ax=ax, **options | scales.get(name, {}) | changes)
         return []
 
     draw(frames[-1])
@@ -81,8 +91,9 @@ def _save(film: Film, output: str | os.PathLike[str], writer: str | None) -> Non
         film.save(scratch, writer)
 
 
-def _scale(frames: list[Solution], name: str, options: dict[str, Any]) -> dict[str, Any]:
-    bands = common_bands(frames, name, **{key: options[key] for key in ("plane", "levels") if key in options})
+def _scale(frames: list[_Frame], name: str, options: dict[str, Any]) -> dict[str, Any]:
+    panels = [(frame.solution, frame.panel(name)) for frame in frames]
+    bands = common_bands(panels, **{key: options[key] for key in ("plane", "levels") if key in options})
     return {"limits": (bands[0], bands[-1]), "levels": len(bands) - 1}
 
 
@@ -96,7 +107,7 @@ def _writer(path: Path) -> str:
     return "ffmpeg"
 
 
-def _frames(trajectory: Trajectory, every: int) -> tuple[list[Solution], tuple[str, ...]]:
+def _frames(trajectory: Trajectory, every: int) -> tuple[list[_Frame], tuple[str, ...]]:
     """The solutions up to a failure, and the panels that suit them."""
     if is_traced(trajectory) or np.ndim(trajectory.completed):
         raise ValueError(
@@ -112,13 +123,33 @@ def _frames(trajectory: Trajectory, every: int) -> tuple[list[Solution], tuple[s
     if not (count := int(trajectory.completed)):
         raise ValueError(f"This run has no step to animate. {trajectory.final.message}")
 
-    def frame(step: int) -> Solution:
-        one = jax.tree.map(lambda leaf: np.asarray(leaf)[step], kept[0])
+    names, own = _names([part for part in kept if isinstance(part, Field)])
+
+    def frame(step: int) -> _Frame:
+        one, fields = jax.tree.map(lambda leaf: np.asarray(leaf)[step], (kept[0], own))
         time = np.asarray(trajectory.times)[step]
-        return dataclasses.replace(trajectory.last, space=one.space, values=one.values, time=time)
+        return _Frame(
+            dataclasses.replace(trajectory.last, space=one.space, values=one.values, time=time), fields
+        )
 
     frames = [frame(step) for step in [*range(0, count - 1, every), count - 1]]
     if all(isinstance(part, Field) for part in kept):
-        return frames, tuple(dict.fromkeys(f.name.replace("stream_function", "streamlines") for f in kept))  # type: ignore[union-attr]
-    present = np.any([each.space.tables.scalars.of(each.values.state) for each in frames], (0, 2))
-    return frames, (*itertools.compress(frames[0].space.names, present), "streamlines")
+        return frames, names
+    space = frames[0].solution.space
+    present = np.any([space.unmoved.tables.scalars.of(each.solution.values.state) for each in frames], (0, 2))
+    return frames, (*itertools.compress(space.names, present), "streamlines")
+
+
+def _names(observed: list[Field]) -> tuple[tuple[str, ...], dict[str, Field]]:
+    """The panels of these fields, and those that are drawn as they are. Namesakes get a number."""
+    names, own = list[str](), dict[str, Field]()
+    plain = [field.name for field in observed if not field.derived]
+    for field in observed:
+        name = field.name
+        if field.derived:
+            numbered = itertools.chain([name], (f"{field.name} {n}" for n in itertools.count(2)))
+            name = next(each for each in numbered if each not in (*own, *plain, "mesh"))
+        if field.derived or name == "heat_function":
+            own[name] = dataclasses.replace(field, name=name)
+        names.append("streamlines" if field.key == "stream_function" else name)
+    return tuple(dict.fromkeys(names)), own

@@ -7,23 +7,30 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
+from jaxdd._jax.arrays import to_jax
 from jaxdd.io.section import Section
 from jaxdd.results.field import Field
-from jaxdd.results.solution import Solution
+from jaxdd.results.stream import with_stream
 
 _LINES, _GRID = 12, 100
 _COLOUR, _WIDTH = "0.1", 0.7
 
 
-def draw_streamlines(
-    ax: Axes, section: Section, solution: Solution, velocity: Float[np.ndarray, "node 2"]
-) -> None:
-    """Draw lines with arrowheads. `velocity` has the in-plane components at the section's nodes."""
+def draw_streamlines(ax: Axes, section: Section, field: Field, velocity: Float[np.ndarray, "node 2"]) -> None:
+    """Draw lines with arrowheads. `velocity` has the field's in-plane components at the section's nodes."""
     try:
-        psi = section.values(solution.stream_function)
+        values = to_jax(with_stream(field.space, field.values, field.ok))
     except ValueError:  # this flow has no stream function
-        _trace(ax, section, solution.velocity)
+        _trace(ax, section, field)
         return
+    draw_contours(
+        ax, section, section.values(Field(field.space, "stream_function", values, field.ok)), velocity
+    )
+
+
+def draw_contours(ax: Axes, section: Section, psi: np.ndarray, velocity: np.ndarray | None = None) -> None:
+    """Of a stream function or a heat function, evenly spaced, with arrowheads along its curl."""
+    velocity = _curl(section, psi) if velocity is None else velocity
     levels = psi.min() + np.ptp(psi) * (np.arange(_LINES) + 0.5) / _LINES
     # Rounding error decides the course of a contour at the level of a wall at rest.
     still = psi[section.walls][np.ptp(psi[section.walls], axis=1) < 1e-6 * np.ptp(psi), 0]
@@ -38,6 +45,14 @@ def draw_streamlines(
             fastest = np.linalg.norm(along, axis=1).argmax()
             step = 1e-3 * size * along[fastest] / np.linalg.norm(along[fastest])
             ax.add_patch(_arrowhead(line[fastest], step))
+
+
+def _curl(section: Section, psi: np.ndarray) -> Float[np.ndarray, "node 2"]:
+    """The mean over the triangles round each node."""
+    (x, y), nodes = section.points.T, section.triangles.ravel()
+    grid = Triangulation(x, y, section.triangles)
+    along_x, along_y, _ = grid.calculate_plane_coefficients(psi).repeat(3, 0).T
+    return (np.stack([np.bincount(nodes, along_y), -np.bincount(nodes, along_x)]) / np.bincount(nodes)).T
 
 
 def _trace(ax: Axes, section: Section, field: Field) -> None:
