@@ -209,6 +209,7 @@ class Status(enum.IntEnum):
         "zero, so nothing fixes the head. More is pumped than they and the recharge can give. Pump less, "
         "add an Open wall, or use simulate with storage.",
     )
+    BAD_ISOTHERM = 49, "sorbed falls so steeply somewhere that more solute stores less. Check its sign."
     NOT_COMPUTED = 50, "The folder does not hold this member. Resume the sweep."
     LINEAR_STALLED = (
         60,
@@ -286,6 +287,9 @@ class Status(enum.IntEnum):
     COEFFICIENT_NOT_FINITE = _not_finite(120, "A coefficient")
     STORAGE_NOT_FINITE = _not_finite(121, "storage")
     MEAN_NOT_FINITE = _not_finite(122, "mean", may_be_law=False)
+    SORBED_NOT_FINITE = _not_finite(
+        124, "sorbed, at zero or at a value that its scalar takes,", may_be_law=False
+    )
     WALL_LAW_NOT_FINITE = _not_finite(123, "The Law of a Flux or a Robin condition", may_be_law=False)
 
 

@@ -83,6 +83,7 @@ class Manufactured:
             source=lambda x: source(x),
             wells=None,
             scalars={},
+            mean={},
         )
 
     def fields(self) -> dict[str, Callable[[Array], Array]]:
@@ -151,6 +152,11 @@ class _StrongForm:
     def scalars(self, x: Array) -> Array:
         return jnp.stack([self._field(self.chosen.temperature, x), self._field(self.chosen.concentration, x)])
 
+    def sorbed(self, x: Array) -> Array:
+        given = self.chosen.coefficients.sorbed
+        amount = given(self.scalars(x)[1]) if callable(given) else self._coefficient("sorbed", x, 0.0)
+        return jnp.array([0.0, amount])
+
     def strain(self, x: Array) -> Array:
         gradient = jax.jacfwd(self.velocity)(x)
         if self.axisymmetric:
@@ -188,7 +194,8 @@ class _StrongForm:
     def source(self, x: Array) -> Array:
         capacity = jnp.stack([self._coefficient(name, x, 1.0) for name in ("heat_capacity", "porosity")])
         advection = jax.jacfwd(self.scalars)(x) @ self.velocity(x)
-        return capacity * self._rate(_StrongForm.scalars, x) + advection - self._divergence(self.flux, x)
+        stored = capacity * self._rate(_StrongForm.scalars, x) + self._rate(_StrongForm.sorbed, x)
+        return stored + advection - self._divergence(self.flux, x)
 
     def _divergence(self, rows: Callable[[Array], Array], x: Array) -> Array:
         in_plane = jnp.trace(jax.jacfwd(rows)(x), axis1=1, axis2=2)

@@ -10,13 +10,13 @@ from jaxdd._jax.arrays import xp
 from jaxdd._jax.records import Record
 from jaxdd._runtime.faults import Fault
 from jaxdd.diagnostics import budgets, resolution
-from jaxdd.diagnostics.budgets import Earlier, Scalars, Share
+from jaxdd.diagnostics.budgets import Scalars, Share
 from jaxdd.diagnostics.omissions import Omissions
 from jaxdd.diagnostics.remedies import Remedies
 from jaxdd.fem.basis import State
 from jaxdd.fem.tensors import ratio
 from jaxdd.problem import positivity
-from jaxdd.problem.problem import Problem
+from jaxdd.problem.problem import Earlier, Problem
 from jaxdd.problem.scales import OF_VALUE
 from jaxdd.problem.space import Tables
 from jaxdd.schemes.scheme import SCALARS, VELOCITY
@@ -162,7 +162,7 @@ def overshoot(nodes: Float[Array, "scalar node"], low: Array, high: Array) -> Fl
 
 def _frozen(problem: Problem, state: State, locks: bool) -> Problem:
     """With values at `state` in place of the laws that the audit reads."""
-    read = {"diffusivity", "source", "capacity", "storage"}
+    read = {"diffusivity", "source", "capacity", "sorbed", "storage"}
     read |= set() if problem.tables.flow.conserves else {"force"}
     if locks or problem.walls.layout.openings is not None or problem.wells is not None:
         read |= {"gamma", "viscosity", "forchheimer", "inertia"}

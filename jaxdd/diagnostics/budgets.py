@@ -1,6 +1,5 @@
 """What the walls, the sources and the storage leave unaccounted for, of each scalar and of volume."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,7 @@ from jaxdd.fem.jets import At
 from jaxdd.fem.quadrature import cell_rule
 from jaxdd.fem.tensors import Scalar, Vector, inner, ratio
 from jaxdd.problem.ledger import divergence
-from jaxdd.problem.problem import Problem
+from jaxdd.problem.problem import Earlier, Problem
 from jaxdd.problem.walls import Patch
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import PRESSURE, SCALARS, VELOCITY
@@ -24,8 +23,6 @@ from jaxdd.schemes.transport import galerkin
 
 _ROUNDING = 1e-6  # of the speed that the stress would give, if nothing balanced it
 _PATH_DEGREE = 9  # of the rule that integrates a capacity over the values of its scalar
-
-Earlier = Sequence[tuple[Any, State]]  # the states that a time derivative counts from, with their weights
 
 
 class Share(NamedTuple):
@@ -141,7 +138,9 @@ def _storage_error(at: At, data: tuple[Coefficients, list[tuple[Scalar, Vector]]
         path = start + nodes[..., None, None] * (at.phi - start)
         return inner(weights, jax.vmap(capacities)(path)) * (at.phi - start)
 
-    return galerkin.storage(at, c.at(at)) - c.rate * sum(weight * gained(phi) for weight, phi in before)
+    return galerkin.storage(at, c.replace(sorbed=None).at(at)) - c.rate * sum(
+        weight * gained(phi) for weight, phi in before
+    )
 
 
 def stirring(problem: Problem, state: State, at: Scalars) -> Float[Array, " scalar"]:

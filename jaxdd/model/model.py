@@ -96,6 +96,7 @@ class Model(eqx.Module):
         scalars: Name → a further `Scalar`.
         storage: S ≥ 0 in S ∂p/∂t + div u = w, for Darcy and nodal flow in time.
         mean: A scalar's name → its mean in a steady state, where no wall fixes its level.
+        sorbed: The isotherm f, with which a volume stores ε φ₂ + f(φ₂). See `Scalar`.
     """
 
     gamma: Coefficient = _coefficient(
@@ -122,6 +123,7 @@ class Model(eqx.Module):
     scalars: Any = _by_name()
     storage: Coefficient = _coefficient("", refused=(Status.NEGATIVE_STORAGE, negative))
     mean: Any = _by_name()
+    sorbed: Any = _coefficient()
 
     @classmethod
     def from_numbers(

@@ -29,6 +29,8 @@ class Scalar(eqx.Module):
         alpha: It adds the force alpha s g to the buoyancy.
         capacity: By default the model's porosity.
         source: A coefficient such as a `Law`, a `PointSource`, or a list of sources with some of those.
+        sorbed: An isotherm f of s ≥ 0: a volume then stores capacity × s + f(s). It may also be a `Law` of
+            the position and the scalars, or a dict by region.
         carried: Whether the flow moves it. It does not move a mineral, or the temperature of the solid.
     """
 
@@ -38,6 +40,7 @@ class Scalar(eqx.Module):
     alpha: Coefficient = eqx.field(default=None, converter=as_pytree)
     capacity: Coefficient = eqx.field(default=None, converter=as_pytree)
     source: Coefficient = eqx.field(default=None, converter=as_pytree, metadata={"rate": True})
+    sorbed: Any = eqx.field(default=None, converter=as_pytree)
     carried: bool = eqx.field(default=True, static=True)
 
     def __check_init__(self) -> None:

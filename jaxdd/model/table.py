@@ -23,6 +23,7 @@ from jaxdd.model.preparation import Scope, depends_on_solution, fixed_shape, pre
 from jaxdd.model.properties import Anomaly
 from jaxdd.model.scalars import PAIR, ScalarNames
 from jaxdd.model.series import refuse_series
+from jaxdd.model.sorption import prepare_isotherm
 
 # What the forms can read. The heat capacity has become a row of the capacities.
 DECLARED = {name.removeprefix("heat_"): declared for name, declared in COEFFICIENTS.items()}
@@ -90,7 +91,15 @@ class Table(NamedTuple):
 
         one, porosity = np.ones(()), found.get("porosity", np.ones(()))
         alphas = column("alpha", 0 * one)
-        acting = [*found.values(), *alphas]
+        isotherms = {"sorbed": ("concentration", model.sorbed)}
+        isotherms |= {f"scalars[{name!r}].sorbed": (name, scalar.sorbed) for name, scalar in others.items()}
+        sorbed = [
+            0 * one,
+            *(prepare_isotherm(label, f, name, scope) for label, (name, f) in isotherms.items()),
+        ]
+        acting = [*found.values(), *alphas, sorbed[1]]
+        if depends_on_solution(together := Formula(evaluation.as_tuple, tuple(sorbed))):
+            found["sorbed"] = together
         found["alpha"] = _rows([found.get("alpha", np.zeros(2)), *alphas])
         capacities = found.pop("heat_capacity", one), porosity, *column("capacity", porosity)
         found["capacity"] = Formula(evaluation.stacked, capacities)
@@ -119,7 +128,7 @@ class Table(NamedTuple):
         active = frozenset().union(*map(scalars_read, [*acting, sources[0].spread]))
         for (name, scalar), source, k in zip(others.items(), sources[1:], diffusivities, strict=True):
             row = names.row(name)
-            reads = scalars_read(source.spread) | scalars_read(k) | scalars_read(capacities[row])
+            reads = scalars_read([source.spread, k, capacities[row], sorbed[row]])
             acts = row in active or not (scalar.alpha is None or _is_zero(scalar.alpha))
             rows.append(
                 Row(

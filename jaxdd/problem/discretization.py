@@ -19,6 +19,7 @@ from jaxdd.model import evaluation
 from jaxdd.model.diffusivity import Diffusivity
 from jaxdd.model.evaluation import Formula, Site, is_law, sample
 from jaxdd.model.preparation import is_uniform
+from jaxdd.model.sorption import Isotherms
 from jaxdd.model.table import DECLARED
 from jaxdd.problem import hydrostatics, offers, positivity, wall_laws
 from jaxdd.problem.bores import Bores
@@ -75,6 +76,8 @@ class Medium(Record):
         values["inertia"] = Formula.of(_as_pair, values["inertia"])
         if is_law(values["diffusivity"]):
             values["diffusivity"] = Formula(Diffusivity.plus, (values["diffusivity"], 0 * one))
+        if values["sorbed"] is not None:
+            values["sorbed"] = Isotherms.exact(values["sorbed"].arguments, values["capacity"])
         c = Coefficients(
             given=values,
             names=setup.names,
@@ -187,6 +190,7 @@ class Sampled(Record):
             earlier_u=xp.zeros((tables.dim, *(points if tables.flow.viscous else (1, 1)))),
             earlier_p=xp.zeros(points) if setup.stores else None,
             earlier_phi=xp.zeros((len(setup.names), *points)),
+            earlier_sorbed=None if self.coefficients.sorbed is None else xp.zeros((1, 1, 1)),
             bounds=levels.under(source, setup)[..., None, None],
         )
         spread = tuple(

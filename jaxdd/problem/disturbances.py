@@ -106,6 +106,8 @@ def _least(coefficient: Array) -> Scalar:
 def _local(at: At, data: Coefficients) -> _Local:
     c = data.at(at)
     capacities, k, each = c.capacity, c.diffusivity, np.arange(len(data.names))
+    if data.sorbed is not None:
+        capacities = capacities + data.sorbed.slopes(at, at.phi)
     pushes = derivatives(lambda at, c: terms.drag(at, c) - terms.forces(at, c), at, data, "phi")
     fluxes = derivatives(lambda at, c: c.diffusivity.flux(at.grad_phi), at, data, "phi")
     stirred = magnitude(derivatives(lambda _, c: c.source, at, data, "u"))

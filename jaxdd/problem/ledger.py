@@ -4,6 +4,7 @@ The scalars' equations are written for the water that is there, capacity ∂φ/�
 times the balance of volume is added, so that water brings its φ along from wherever it comes.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from jaxdd.problem.space import Tables
 from jaxdd.schemes import terms
 from jaxdd.schemes.scheme import PRESSURE, SCALARS, VELOCITY
 from jaxdd.schemes.terms import FacetCoefficients
+from jaxdd.schemes.transport import galerkin
 
 
 def blank(tables: Tables, value: float = np.nan) -> Ledger:
@@ -34,7 +36,7 @@ def ledger(
     problem: Problem, state: State, diffused: Float[Array, "scalar facet"], carried: Array | None = None
 ) -> Ledger:
     """`diffused` is the inflow through the walls, and `carried` that of `fluxes.carried`, if it is known."""
-    problem = problem.resolved(state).frozen({"source", "capacity", "storage"}, state)
+    problem = problem.resolved(state).frozen({"source", "capacity", "sorbed", "storage"}, state)
     basis, c, tables = problem.basis, problem.coefficients, problem.tables
     accounts, phi = tables.accounts, basis.evaluate(state, SCALARS)
 
@@ -72,7 +74,7 @@ def ledger(
     return Entries(
         walls=through_walls(problem, state, diffused, carried),
         sources=by_zone(spread, source) + wells[:, : accounts.zone_count],
-        storage=by_zone(_released(problem, state), c.rate * c.capacity * (c.earlier_phi - phi)),
+        storage=by_zone(_released(problem, state), -galerkin.storage(SimpleNamespace(phi=phi), c)),
         errors=by_zone(errors, evened),
         wells=wells[:, accounts.zone_count :],
         borders=borders,

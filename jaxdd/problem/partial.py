@@ -29,7 +29,7 @@ class Partial(Problem):
         if group == FLOW:  # which has no bounds to keep, and no reaction to guard
             tables = dataclasses.replace(problem.tables, transport=Galerkin(problem.tables.measure))
             problem = dataclasses.replace(problem, tables=tables).replace(
-                source=xp.zeros((len(tables.names), 1, 1))
+                source=xp.zeros((len(tables.names), 1, 1)), sorbed=None
             )
         return Partial(**vars(problem), group=group, given=given)
 

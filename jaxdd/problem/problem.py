@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxdd.fem.tensors import ratio
 from jaxdd.linear.partition import Partition
 from jaxdd.model.diffusivity import LEAST_DIFFUSION
 from jaxdd.model.evaluation import is_law
+from jaxdd.model.sorption import Tangent
 from jaxdd.model.table import DECLARED
 from jaxdd.problem import contact, means, wall_laws
 from jaxdd.problem.bores import Bores, Drawn, Local, LowRank, added, low_rank
@@ -39,6 +40,7 @@ from jaxdd.schemes.terms import REMAINDER, Coefficients, volume_flux
 from jaxdd.schemes.transport import galerkin
 
 WallIntegrals = list[tuple[Patch, Integral]]
+Earlier = Sequence[tuple[Any, State]]  # the states that a time derivative counts from, with their weights
 
 _WHOLE = Partition()
 _OF_DRIVE = 0.01  # of `driving_speed`: the flow at which a typical dispersion is taken
@@ -226,6 +228,8 @@ class Problem(Record):
             fields["earlier_u"] = volume_flux(at)
         if c.storage is not None:
             fields["earlier_p"] = at.p[0]
+        if c.sorbed is not None:
+            fields["earlier_sorbed"] = self.survey(_sorbed, earlier)
         mixed = {
             name: getattr(c, name) + share * (field - getattr(c, name)) for name, field in fields.items()
         }
@@ -235,9 +239,17 @@ class Problem(Record):
         on_walls = before + share * (self.basis[self.tables.flow.wall_pressure_field].of(earlier) - before)
         return dataclasses.replace(problem, walls=dataclasses.replace(self.walls, earlier=on_walls))
 
-    def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: State) -> "Problem":
-        """`relaxed`, as a step of length `dt`, to which a scheme may adapt."""
-        return self.relaxed(rate, earlier).replace(inverse_dt=xp.ones((1, 1)) / dt)
+    def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: Earlier) -> "Problem":
+        """`relaxed` from the weighted mean of some states, as a step of length `dt`."""
+        problem = self.relaxed(rate, _weighted(earlier)).replace(inverse_dt=xp.ones((1, 1)) / dt)
+        if (isotherms := self.coefficients.sorbed) is None:
+            return problem
+        # The mean of the amounts conserves, and the amount of the mean would not.
+        amounts = _weighted([(weight, self.survey(_sorbed, state)) for weight, state in earlier])
+        zero = xp.zeros((len(amounts), 1, 1))
+        return problem.replace(
+            earlier_sorbed=amounts, sorbed=isotherms.along(Tangent(zero > 0, zero, zero, zero))
+        )
 
     def conserving(self, state: State) -> "Problem":
         """For the disturbances of a steady state. See `Means.conserving`."""
@@ -572,6 +584,16 @@ def _values_of(names: tuple[str, ...]) -> Callable[[Any, Coefficients], dict[str
     return values
 
 
+def _weighted(parts: Earlier) -> Array:
+    """The weights sum to one. So written, equal parts leave no rounding error."""
+    (_, first), *others = parts
+    return first + sum(weight * (other - first) for weight, other in others)
+
+
+def _sorbed(at: At, c: Coefficients) -> Array:
+    return c.at(at).sorbed
+
+
 def _diffusivities(at: Any, c: Coefficients) -> Array:
     return c.at(at).diffusivity.means.mean(-2, keepdims=True)
 
@@ -596,6 +618,8 @@ def _diagnosis(flow: Flow) -> Callable[[At | None, Coefficients], tuple[Array, A
             faults += range_faults(
                 flow, c, [name for name in DECLARED if name in (*data.laws, "gamma", "viscosity")]
             )
+        if data.sorbed is not None:
+            faults.append((Status.BAD_ISOTHERM, c.capacity + data.sorbed.slopes(at, at.phi) <= 0))
         if "diffusivity" in data.laws:
             still = data.names.if_carried(c.diffusivity.means < 2 * LEAST_DIFFUSION)
             faults.append((Status.SINGULAR, still & (c.rate == 0)))

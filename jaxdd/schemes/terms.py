@@ -48,7 +48,7 @@ class Coefficients(_Data):
         level: The buoyancy counts from here. The weight of that fluid is in the hydrostatic pressure,
             but for the force `unbalanced`.
         drive: The fraction of all that moves the fluid.
-        rate: The time derivative of u is `rate * (u - earlier_u)`, and likewise for φ and p.
+        rate: The time derivative of u is `rate * (u - earlier_u)`, and likewise for φ, p and what is sorbed.
         expansion: What div u must be: the wells, and what quadrature leaves of the walls' net flux.
         injection, injected: For each scalar, the wells' volume that has a value, and that times the value.
         bounds: The least and the largest value that the data allow each scalar. They may be infinite.
@@ -73,6 +73,7 @@ class Coefficients(_Data):
     earlier_u: Any = None
     earlier_phi: Any = None
     earlier_p: Any = None
+    earlier_sorbed: Any = None
     bounds: Any = None
     limiter: Any = None
 

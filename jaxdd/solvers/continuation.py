@@ -243,7 +243,8 @@ class _Search(NamedTuple):
         )
 
     def attempt(self, path: _Path) -> _Attempt:
-        problem, scales = self.problem, self.scales
+        # Sorption would only make the steps in pseudo-time harder.
+        problem, scales = self.problem.replace(sorbed=None) if self.steady else self.problem, self.scales
         cold, relaxing = path.stage == Stage.COLD, path.stage == Stage.RELAX
         # Creeping flow is proportional to its drive, and flow in boundary layers about to its root.
         growth = (path.drive / path.reached) ** xp.where(path.creeping, 1, 0.5)

@@ -15,11 +15,13 @@ from jaxtyping import Array, ArrayLike
 
 from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
 from jaxdd.fem.basis import State
+from jaxdd.model.sorption import Tangent
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.scales import Scales
 from jaxdd.schemes.scheme import EVOLVING, SCALARS
 from jaxdd.solvers.active_set import active_set
 from jaxdd.solvers.anderson import Anderson
+from jaxdd.solvers.sorption import by_tangents
 from jaxdd.solvers.system import System
 
 _DEPTH = 8  # iterates that Anderson's acceleration combines
@@ -116,10 +118,16 @@ def newton(
     *,
     flow_only: bool = False,
     report: Callable[[Work, Array], Work] | None = None,
+    tangent: Tangent | None = None,
 ) -> tuple[State, Work, Array]:
     """Iterate from `state`. The flag tells of success. `flow_only` keeps the scalars as they are."""
-    smooth = functools.partial(_smooth, system, aim=aim, flow_only=flow_only, report=report)
-    return active_set(system, problem, smooth, state, work, aim.tolerance)
+
+    def solve(problem: Problem, state: State, work: Work, tolerance: Any) -> tuple[State, Work, Array]:
+        own = aim._replace(tolerance=tolerance, final=aim.final & (tolerance <= aim.tolerance))
+        smooth = functools.partial(_smooth, system, aim=own, flow_only=flow_only, report=report)
+        return active_set(system, problem, smooth, state, work, tolerance)
+
+    return by_tangents(problem, solve, state, work, aim.tolerance, tangent)
 
 
 def _smooth(

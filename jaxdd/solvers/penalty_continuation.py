@@ -17,11 +17,13 @@ from jaxtyping import Array
 from jaxdd._jax.arrays import choose, cond, first_of, norm, while_loop, xp
 from jaxdd._runtime.status import Status
 from jaxdd.fem.basis import State
+from jaxdd.model.sorption import Tangent
 from jaxdd.problem.bounds import excess, with_firmness
 from jaxdd.problem.problem import Problem
 from jaxdd.schemes.transport.bounded import STIFFNESS
 from jaxdd.solvers.newton import Aim, Root, Work, newton
 from jaxdd.solvers.options import Solver
+from jaxdd.solvers.sorption import first_tangent, next_tangent
 from jaxdd.solvers.system import System
 
 _FIRST_FORCE = 2.0  # the first penalty at the largest excess, in units of a cell's own terms
@@ -52,6 +54,7 @@ class _Path(NamedTuple):
     near: Array
     work: Work
     status: Array
+    tangent: Tangent | None
 
 
 def within_bounds(
@@ -115,9 +118,8 @@ def _raise_penalty(
     def step(path: _Path) -> _Path:
         aim = Aim(xp.where(path.near, solver.tolerance, np.inf), xp.where(path.near, _BUDGET, 1), path.near)
         work = path.work._replace(usable=path.work.usable & path.near)
-        target, work, success = newton(
-            system, with_firmness(problem, path.firmness, smoothing), path.state, work, aim
-        )
+        posed = with_firmness(problem, path.firmness, smoothing)
+        target, work, success = newton(system, posed, path.state, work, aim, tangent=path.tangent)
         change = choose(success, target - path.state, xp.zeros(len(target)))
         length, size = cond(
             path.near, lambda: (xp.ones(()), path.excess), lambda: _line_search(problem, path, change)
@@ -125,13 +127,15 @@ def _raise_penalty(
         small = norm(scales.weights(target, start.state) * change) < _NEAR
         diverged = ~success & ~path.near | (size > _DIVERGED * (1 + norm(first)))
         outcomes = [(success & path.near, Status.CONVERGED), (diverged, Status.BOUNDS_STALLED)]
+        state = path.state + length * change
         return _Path(
-            state=path.state + length * change,
+            state=state,
             excess=size,
             firmness=xp.minimum(path.firmness * xp.where(length == 1, _FIRMER, 1.0), 1.0),
             near=success & small & (path.firmness == 1),
             work=work,
             status=first_of(outcomes, Status.OUT_OF_STEPS),
+            tangent=next_tangent(posed, path.tangent, state),
         )
 
     def unfinished(path: _Path) -> Array:
@@ -140,9 +144,9 @@ def _raise_penalty(
     needed = (start.status == Status.CONVERGED) & (first.max() > 0)
     firmness = xp.where(first.max() < _SETTLED, 1.0, _FIRST_FORCE / (STIFFNESS * first.max()))
     running = first_of([], Status.OUT_OF_STEPS)
-    end = while_loop(
-        unfinished, step, _Path(start.state, norm(first), firmness, xp.asarray(False), start.work, running)
-    )
+    tangent = first_tangent(problem, start.state)
+    path = _Path(start.state, norm(first), firmness, xp.asarray(False), start.work, running, tangent)
+    end = while_loop(unfinished, step, path)
     cycles = (end.status == Status.OUT_OF_STEPS) & (limit - start.work.factorizations >= _PATIENCE)
     status = xp.where(cycles, np.int32(Status.BOUNDS_STALLED), end.status)
     # A factor with the penalty in it would make any later iteration seem converged.

@@ -144,7 +144,7 @@ class _OnEdges(Deferred):
         # The walls' fluxes need no time derivative, unless fluid is stored.
         inside = problem.coefficients.storage is not None or tables.interfaces is not None
         if detail is Detail.ALL or (detail is Detail.FLUXES and inside):
-            problem = problem.stepped(difference.dt, difference.rate, whole(difference.mean))
+            problem = problem.stepped(difference.dt, difference.rate, [(1.0, whole(difference.mean))])
         if problem.bores is not None:
             ahead = kernels.called(edge_step.ahead, self.plan, difference)
             problem = dataclasses.replace(problem, weighing=problem.basis.join({SCALARS: ahead}))
@@ -188,7 +188,7 @@ class EdgeSplit(Deferring):
         return (
             space.tables.flow.lumped
             and setup.in_turn is not None
-            and "forchheimer" not in given
+            and not {"forchheimer", "sorbed"} & set(given)
             and not any(reads_flow(given.get(name)) for name in _OF_FLOW)
             and not (reads_pressure(given) or reads_gradients(given))
             and all(each.linear and not each.counts_carried for each in conditions)

@@ -113,7 +113,8 @@ class _InTurn(Deferred):
 
 
 def _quick(solver: Newton, unchanged: bool, problem: Partial) -> Callable[..., Any] | None:
-    if problem.tables.transport.limits or isinstance(problem.coefficients.source, Guarded):
+    c = problem.coefficients
+    if problem.tables.transport.limits or isinstance(c.source, Guarded) or c.sorbed is not None:
         return None
     if unchanged:
         return solve_linear

@@ -10,13 +10,12 @@ from jaxdd._jax.arrays import first_of, xp
 from jaxdd._jax.records import Record
 from jaxdd._runtime.status import Status, either
 from jaxdd.diagnostics.audit import Audit
-from jaxdd.diagnostics.budgets import Earlier
 from jaxdd.fem.accounts import Ledger
 from jaxdd.fem.basis import State
 from jaxdd.fem.tensors import ratio
 from jaxdd.problem.discretization import Sampled
 from jaxdd.problem.levels import Past
-from jaxdd.problem.problem import Problem
+from jaxdd.problem.problem import Earlier, Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.values import History, Values
@@ -194,7 +193,9 @@ class Stepper:
 
     def pose(self, prepared: Any, difference: Difference, history: History) -> Equations:
         problem, invalid = prepared.problem(Past.of(prepared.basis, difference.state, history.bounds))
-        return Coupled(problem.stepped(difference.dt, difference.rate, difference.mean), difference, invalid)
+        return Coupled(
+            problem.stepped(difference.dt, difference.rate, difference.earlier), difference, invalid
+        )
 
     # What a run holds, in place of what a `Solution` has
 

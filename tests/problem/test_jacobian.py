@@ -91,7 +91,7 @@ def assert_is_the_derivative(space, model, dt, directions=None):
     problem, fault = discretize(
         Setup.of(space, model, None if dt is None else frozenset(space.names)), tables, past
     )
-    problem = problem if dt is None else problem.stepped(dt, 1.5 / dt, earlier)
+    problem = problem if dt is None else problem.stepped(dt, 1.5 / dt, [(1.0, earlier)])
     assert fault == 0
 
     unknowns, matrix = np.hstack(split_unknowns(problem.basis.blocks)), np.zeros((tables.size,) * 2)

@@ -16,8 +16,9 @@ from jaxdd.schemes.scheme import SCALARS, Transport
 from jaxdd.schemes.terms import Coefficients, FacetCoefficients
 
 
-def storage(at: At, c: Coefficients) -> Vector:
-    return c.rate * c.capacity * (at.phi - c.earlier_phi)
+def storage(at: Any, c: Coefficients) -> Vector:
+    dissolved = c.rate * c.capacity * (at.phi - c.earlier_phi)
+    return dissolved if c.sorbed is None else dissolved + c.rate * (c.sorbed - c.earlier_sorbed)
 
 
 def supply(at: At, c: Coefficients) -> Vector:
