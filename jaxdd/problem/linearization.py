@@ -34,6 +34,10 @@ class CellOperator(Record):
         products = scatter(states.shape[-1], self.rows, local)
         return products if self.means is None else self.means.projected(products)
 
+    def transposed(self, adjoints: Float[Array, "*some unknown"]) -> Float[Array, "*some unknown"]:
+        tests = adjoints if self.means is None else self.means.tests(adjoints)
+        return CellOperator(self.matrices.swapaxes(1, 2), self.columns, self.rows, None)(tests)
+
 
 def mass(problem: Problem, state: State) -> CellOperator:
     """The derivative of the residual by the state's rate of change."""

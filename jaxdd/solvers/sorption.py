@@ -31,7 +31,7 @@ _MOST_ROUNDS = 100
 
 
 class _Round(NamedTuple):
-    """`misfit` is what the last tangents missed, as a share of the stored amount. If `slow`, it hardly fell."""
+    """`misfit` is what the last tangents missed, of the stored amount. If `slow`, it has hardly fallen."""
 
     state: State
     work: Any
