@@ -5,6 +5,7 @@ Each scalar is measured on its own, or by the force that it exerts, so nothing d
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -26,6 +27,8 @@ from jaxdd.fem.tensors import (
     trace,
     transpose,
 )
+from jaxdd.model.evaluation import reads_gradients
+from jaxdd.problem import wall_laws
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.space import Tables
 from jaxdd.schemes import terms
@@ -73,7 +76,8 @@ class _Local(NamedTuple):
         stretching: The size of the convective term for each unit of a disturbance's velocity.
         lifts: The force for each unit of each scalar, and `slopes` the reverse.
         thinning: The change of the viscosity for each unit of each scalar.
-        drifts: The speed at which each scalar spreads because its diffusivity depends on it.
+        drifts: The speed at which each scalar spreads because its diffusivity depends on it, or its source
+            on its gradient.
     """
 
     mass: Scalar
@@ -111,6 +115,7 @@ def _local(at: At, data: Coefficients) -> _Local:
     pushes = derivatives(lambda at, c: terms.drag(at, c) - terms.forces(at, c), at, data, "phi")
     fluxes = derivatives(lambda at, c: c.diffusivity.flux(at.grad_phi), at, data, "phi")
     stirred = magnitude(derivatives(lambda _, c: c.source, at, data, "u"))
+    swept = _swept(at, data) if reads_gradients(data.source) else 0.0
     diffusivities = stack([_least(own) for own in k.own])
     return _Local(
         mass=c.inertia[0] / c.porosity,
@@ -124,9 +129,38 @@ def _local(at: At, data: Coefficients) -> _Local:
         lifts=lengths(pushes),
         slopes=(data.names.if_carried(lengths(at.grad_phi)) + stirred) / capacities,
         thinning=abs(derivatives(lambda _, c: c.viscosity, at, data, "phi")),
-        drifts=lengths(fluxes[each, each]) / capacities,
+        drifts=(lengths(fluxes[each, each]) + swept) / capacities,
         reactions=derivatives(lambda _, c: c.source, at, data, "phi") / capacities,
     )
+
+
+def _swept(at: At, data: Coefficients) -> Vector:
+    """The size of each source's slope by its own scalar's gradient."""
+    count, dim = at.grad_phi.shape[:2]
+
+    def source(at_flat: At, _: Any) -> Vector:
+        return data.at(at.replace({"grad_phi": at_flat.grad_phi.reshape(at.grad_phi.shape)})).source
+
+    flat = at.replace({"grad_phi": at.grad_phi.reshape(count * dim, *at.grad_phi.shape[2:])})
+    slopes, each = derivatives(source, flat, data, "grad_phi"), np.arange(count)
+    return lengths(slopes.reshape(count, dim, *slopes.shape[1:])[each, :, each])
+
+
+def _wall_growth(problem: Problem, state: State, at: _Local) -> Any:
+    """About the fastest growth by laws on the walls: in a thin layer, or throughout."""
+    walls, rate = problem.walls, 0.0
+    for law, slopes in wall_laws.surveys(walls, problem.tables, problem.coefficients, state, _wall_slopes):
+        speed = xp.maximum(slopes[law.row].max(), 0.0) / at.capacities[law.row].min()
+        thickness = problem.basis.geometry.volumes.sum() / walls.boundary.areas.sum()
+        rate = rate + speed / thickness + speed**2 / at.diffusivities[law.row].min()
+    return rate
+
+
+def _wall_slopes(at: At, data: tuple[Any]) -> Vector:
+    def gains(phi: Vector) -> Vector:
+        return terms.own_rows(lambda there: wall_laws.gain(there, *data), at, phi)
+
+    return jax.jvp(gains, (at.phi,), (jnp.ones(at.phi.shape),))[1]
 
 
 def _overturning(square: Array, mass: Array, drag: Array) -> Array:
@@ -163,7 +197,7 @@ def measures(problem: Problem, state: State) -> tuple[Rates, State]:
     )
     carried = xp.maximum(ratio(at.convection, at.mass), (moved / at.capacities).max(0))
     speed = (at.speed * carried + at.drifts.max(0)).max()
-    reacting = _reaction_rate(at.reactions * solved * solved[:, None])
+    reacting = _reaction_rate(at.reactions * solved * solved[:, None]) + _wall_growth(problem, state, at)
     slow = _SLOWEST_WAVE * diffusivity / length**2
     frequency = basis.mean(_overturning((lifts * at.slopes).sum(0), at.mass, drag) + reacting)
     fast = slow + frequency + _CROSSINGS * speed / length

@@ -200,3 +200,12 @@ def test_a_law_in_the_wrong_place_is_named(changes, message):
 def test_its_values_are_checked_at_the_solution(wall, message):
     with pytest.raises(ValueError, match=message):
         jaxdd.solve(jaxdd.Space(MESH, flow="darcy"), plain(temperature={"left": 1.0, "right": wall}))
+
+
+@pytest.mark.slow
+def test_stability_finds_the_fast_growth_of_a_catalytic_wall():
+    """The mode cosh(m x) has m tanh m = 40."""
+    model = plain(temperature={"right": Flux(Law(lambda at: 40 * (at.temperature - 1)))})
+    space = jaxdd.Space(jaxdd.rectangle(60, 1, upper=(1, 0.02)), 2, flow="darcy")
+    found = jaxdd.stability(jaxdd.solve(space, model, guess={"temperature": 1.0}), model, count=1)
+    assert_allclose(found.eigenvalues, 1600.0, rtol=1e-4)
