@@ -30,6 +30,7 @@ from jaxdd.problem.hydrostatics import Tree
 from jaxdd.problem.problem import Problem
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
+from jaxdd.solvers.balance import require_balance
 from jaxdd.solvers.continuation import Stage, find_root
 from jaxdd.solvers.failure import audited, checked
 from jaxdd.solvers.implicit import as_root
@@ -68,6 +69,11 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
         ValueError: The conduction state is not at rest, or no factor makes it unstable to a steady mode.
     """
     setup = Setup.of(space, model)
+    if setup.feels_pressure:
+        raise ValueError(
+            "A Law reads the pressure, which changes with the factor on alpha, so onset cannot be used. "
+            "Use stability or follow."
+        )
     space = space.carrying(setup.names)
     system, inputs = System.of(space, setup), (setup, space.tables)
     tree = space.kept("tree", lambda: Tree.of(space.unmoved.tables))
@@ -75,6 +81,8 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
     factor, code = to_jax((_factor(system, *inputs, found, bool(throw)), found.status))
     ok = found.status == Status.CONVERGED
     factor = audited(factor, audit, space.tables, ok, throw=throw, on_host=system.on_host)
+    if throw:
+        require_balance(factor, found.status, *inputs, found.conduction)
     return checked(factor, code, throw=throw, on_host=system.on_host)
 
 
@@ -131,7 +139,7 @@ def _factor(system: System, setup: Setup, tables: Tables, found: _Critical, thro
 
 def _product(problem: Problem, conduction: State, mode: State, factor: Array) -> State:
     """(J + f B) times the mode, with the identity's rows for the fixed unknowns."""
-    change = jax.jvp(with_buoyancy(problem, factor, conduction).reaction, (conduction,), (mode,))[1]
+    change = jax.jvp(with_buoyancy(problem, factor, conduction).residual, (conduction,), (mode,))[1]
     return jnp.where(problem.fixed, mode, change)
 
 

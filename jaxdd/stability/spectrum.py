@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxdd._jax.arrays import program
 from jaxdd._runtime.faults import Fault
 from jaxdd.fem.basis import State
+from jaxdd.fem.tensors import ratio
 from jaxdd.problem import disturbances, linearization
 from jaxdd.problem.disturbances import Rates
 from jaxdd.problem.linearization import CellOperator
+from jaxdd.problem.means import Means
 from jaxdd.problem.problem import Problem
 from jaxdd.solvers.failure import ConvergenceError
 from jaxdd.solvers.system import Factors, System
@@ -22,6 +24,7 @@ MAX_VECTORS = 1000
 _TWO_SHIFTS = 10  # the ratio of the fastest rate to the slowest, from which a second factorisation pays
 # A mode is a translation along a period if this share of it is one, and |λ| is below this share of `fast`.
 _ALONG, _PINNED = 0.9, 1e-2
+_CANCELLED = 1e-6  # of the terms of a sum, which the search's error may leave of it
 _TOLERANCE = 1e-9  # of GMRES
 
 _ROUGH = Fault(
@@ -34,7 +37,12 @@ _INCOMPLETE = Fault(
     "right of those found. Raise max_vectors of stability.",
     0.5,
 )
-FAULTS = _ROUGH, _INCOMPLETE
+_HELD = Fault(
+    "A mode keeps the mean of a scalar only because mean= holds it: reactions or walls would change its "
+    "amount by {size:.0%} of the mode. So its eigenvalue is not that of a run in time. Use simulate.",
+    0.05,
+)
+FAULTS = _ROUGH, _INCOMPLETE, _HELD
 
 
 class Spectrum(NamedTuple):
@@ -88,6 +96,7 @@ class Pencil:
         growing = np.array(modes)[(found.values.real > 0) & ~neutral]
         rough = max((float(roughness(self._problem, mode.real, weights)) for mode in growing), default=0.0)
         faults = {_ROUGH: rough, _INCOMPLETE: 0.0 if found.complete else max_vectors}
+        faults[_HELD] = self._held(found.values, np.array(modes))
         return Spectrum(found.values, np.array(modes), neutral, faults)
 
     def leading_left(
@@ -137,6 +146,14 @@ class Pencil:
             if found.growing < len(found.values) or count >= self.most:
                 return found
             count = 2 * count + 1
+
+    def _held(self, values: np.ndarray, modes: np.ndarray) -> float:
+        """The net gain that the constraint on a mean takes from the modes, over their changes in storage."""
+        if (means := self._problem.means) is None:
+            return 0.0
+        slopes, members = np.asarray(_slopes(means, self._problem, self._state)), np.asarray(means.members)
+        changes = (abs(values) + self.slowest)[:, None] * abs(self.mass(modes)) @ members.T
+        return float(np.max(ratio(abs(modes @ slopes.T), changes + _CANCELLED * abs(modes) @ abs(slopes).T)))
 
     def _search(self, count: int, max_vectors: int, left: bool) -> RitzPairs:
         def resolvent(index: int, vectors: np.ndarray) -> np.ndarray:
@@ -194,7 +211,8 @@ def _of_complex(linear: Callable[[np.ndarray], Any], vectors: np.ndarray) -> np.
     return real + 1j * imaginary
 
 
-_product, _conserving = program(CellOperator.__call__), program(Problem.conserving)
+_product, _transposed_product = program(CellOperator.__call__), program(CellOperator.transposed)
+_conserving, _slopes = program(Problem.conserving), program(Means.slopes)
 roughness, _translations = program(disturbances.roughness), program(disturbances.translations)
 
 
@@ -202,12 +220,6 @@ roughness, _translations = program(disturbances.roughness), program(disturbances
 def _linearize(problem: Problem, state: State) -> tuple[Rates, State, CellOperator]:
     rates, weights = disturbances.measures(problem, state)
     return rates, weights, linearization.mass(problem, state)
-
-
-@program
-def _transposed_product(mass: CellOperator, adjoints: Array) -> Array:
-    transposed = CellOperator(mass.matrices.swapaxes(1, 2), mass.columns, mass.rows, None)
-    return transposed(adjoints if mass.means is None else mass.means.tests(adjoints))
 
 
 @program

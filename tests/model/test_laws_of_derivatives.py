@@ -158,3 +158,19 @@ def test_a_jitted_law_gets_only_what_it_reads():
 def test_a_law_at_fault_is_named(flow, law, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxdd.solve(jaxdd.Space(jaxdd.rectangle(2, 2), flow=flow), plain(gamma=Law(law)))
+
+
+@pytest.mark.slow
+def test_a_source_that_reads_the_gradient_shifts_the_spectrum_as_a_drift_does():
+    drift = Law(lambda at: (6 * at.gradient("temperature")[0], 0.0))
+    model = plain(temperature={"left": 1.0, "right": 1.0}, source=drift)
+    space = jaxdd.Space(jaxdd.rectangle(20, 1, upper=(1, 0.05)), flow="darcy")
+    assert_allclose(
+        jaxdd.stability(jaxdd.solve(space, model), model, count=1).eigenvalues, -9 - np.pi**2, rtol=1e-4
+    )
+
+
+def test_onset_refuses_a_law_of_the_pressure():
+    model = plain(gamma=Law(lambda at: jnp.exp(at.pressure)), temperature={"bottom": 1.0, "top": 0.0})
+    with pytest.raises(ValueError, match="reads the pressure"):
+        jaxdd.onset(jaxdd.Space(jaxdd.rectangle(2, 2)), model)

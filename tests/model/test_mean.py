@@ -130,3 +130,78 @@ def test_it_has_the_derivatives_of_its_differences(flow):
     low, middle, high = map(warmth, (0.999, 1.0, 1.001))
     assert_allclose([jax.grad(warmth)(1.0), jax.jacfwd(warmth)(1.0)], (high - low) / 2e-3, rtol=1e-5)
     assert_allclose(jax.hessian(warmth)(1.0), (high - 2 * middle + low) / 1e-6, rtol=1e-3)
+
+
+def flux_heated_onset(k):
+    """Of a Darcy layer between walls of fixed flux, from (D² − k²)² θ = Ra k² θ and its even solutions."""
+
+    def determinant(rayleigh):
+        a, b = np.sqrt(k * np.sqrt(rayleigh) - k**2), np.sqrt(k * np.sqrt(rayleigh) + k**2)
+        return b * np.tanh(b / 2) * np.cos(a / 2) - a * np.sin(a / 2)
+
+    return scipy.optimize.brentq(determinant, 12.0, 60.0)
+
+
+def layer(rayleigh, **others):
+    walls = {"bottom": Flux(1.0), "top": Flux(-1.0)}
+    return jaxdd.Model.from_darcy_numbers(
+        rayleigh=rayleigh, temperature=walls, mean={"temperature": 300.0}, **others
+    )
+
+
+@pytest.mark.slow(minutes=2)
+def test_onset_stability_and_follow_agree_with_the_exact_threshold_under_fixed_fluxes():
+    space, exact = (
+        jaxdd.Space(jaxdd.rectangle(12, 6, upper=(2, 1)), flow="darcy"),
+        flux_heated_onset(np.pi / 2),
+    )
+    factor, slope = jax.value_and_grad(lambda rayleigh: jaxdd.onset(space, layer(rayleigh)))(1.0)
+    assert_allclose([factor, -slope], exact, rtol=1e-4)
+    branch = jaxdd.follow(space, layer, 10.0, 20.0, progress=False)
+    assert_allclose(branch.bifurcations, [factor], rtol=1e-5)
+    rolls = branch.switch()
+    assert branch.stable[0] and not branch.stable[-1] and rolls.stable.all()
+    assert_allclose([each.temperature.mean() for each in rolls.solutions], 300.0, rtol=1e-12)
+    with pytest.raises(ValueError, match="net inflow of temperature is 2"):
+        jaxdd.onset(space, layer(1.0, source=(1.0, 0.0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", ["pseudostress", "conservative"])
+def test_long_waves_set_in_at_720_between_rigid_walls_of_fixed_flux(flow):
+    """The solute of a Soret cell has such walls. Its gradient is 0.2 here, and its diffusivity 0.1."""
+    space = jaxdd.Space(jaxdd.rectangle(20, 6, upper=(10, 1)), 2, flow=flow)
+    model = plain(
+        gamma=0.0,
+        alpha=(0.0, 1.0),
+        diffusivity=((1.0, 0.0), (0.02, 0.1)),
+        temperature={"bottom": 1.0, "top": 0.0},
+        velocity={"left": jaxdd.Slip(), "right": jaxdd.Slip()},
+        mean={"concentration": 0.5},
+    )
+    assert_allclose(jaxdd.onset(space, model), 720 * 0.1 / 0.2, rtol=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", ["darcy", "nodal"])
+def test_a_disturbance_keeps_the_stored_amount_where_the_capacity_varies(flow):
+    """With capacities 1 and 9 in the two halves, the slowest mode has tan(s/2) + 3 tan(3s/2) = 0."""
+    mesh = jaxdd.rectangle(120 if flow == "nodal" else 16, 1, upper=(1, 0.05))
+    model = heated(0.0, heat_capacity=lambda x: jnp.where(x[0] < 0.5, 1.0, 9.0))
+    found = jaxdd.stability(jaxdd.solve(jaxdd.Space(mesh, flow=flow), model), model, count=1)
+    root = scipy.optimize.brentq(lambda s: np.tan(s / 2) + 3 * np.tan(1.5 * s), 1.1, 2.0)
+    assert_allclose(found.eigenvalues, -(root**2), rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_stability_warns_if_an_exchange_would_change_the_mean():
+    uptake = {
+        name: Law(lambda at, sign=sign: sign * (at["a"] - at["b"])) for name, sign in (("a", -1), ("b", 1))
+    }
+    model = jaxdd.Model(
+        1.0, scalars={n: Scalar(1.0, source=law) for n, law in uptake.items()}, mean={"a": 2.0}
+    )
+    found = jaxdd.solve(jaxdd.Space(MESH, flow="darcy"), model)
+    assert_allclose(found["b"].mean(), 2.0)
+    with pytest.warns(jaxdd.AccuracyWarning, match="only because mean= holds it"):
+        jaxdd.stability(found, model, count=1)

@@ -12,6 +12,7 @@ from jaxdd.fem.basis import split_unknowns
 from jaxdd.problem.discretization import discretize
 from jaxdd.problem.levels import Past
 from jaxdd.problem.setup import Setup
+from jaxdd.solvers.system import System
 
 pytestmark = pytest.mark.slow
 
@@ -135,3 +136,51 @@ def test_one_scalar_that_is_solved_for_alone():
 def test_three_dimensions(flow, transport):
     mesh, model = every_wall(flow, 3)
     assert_is_the_derivative(jaxdd.Space(mesh, 0, flow=flow, transport=transport), model, 0.3, directions=3)
+
+
+def literature(flow, closed):
+    """Laws of the pressure and of gradients, in cells and on walls; total fluxes, means and an isotherm."""
+
+    def factor(at):
+        shear = 0.0 if flow == "nodal" else jnp.sum(at.strain**2) + at.gradient("velocity")[0, 1]
+        slopes = at.gradient("temperature") @ at.gradient("concentration")
+        return 1.5 + 0.3 * jnp.sin(at.pressure) + 0.2 * jnp.sin((shear + slopes) / 30)
+
+    wall = Law(lambda at: factor(at) * at.temperature * (at.normal[0] + at["dye"]))
+    porous = flow in ("darcy", "nodal")
+    opened = {"right": Open(0.2), "top": Open(0.1, conductance=2.0) if porous else Slip()}
+    dye = jaxdd.Scalar(
+        Law(factor),
+        walls={"right": Flux(0.1, total=True), "top": Flux(wall, total=True)},
+        sorbed=Law(lambda at: at["dye"] / (1 + at["dye"] + at.temperature**2)),
+    )
+    return jaxdd.Model(
+        gamma=Law(factor),
+        viscosity=None if porous else Law(factor),
+        alpha=(-3.0, 2.0),
+        diffusivity=(Law(factor), 0.3),
+        force=Law(lambda at: factor(at) * at.gradient("temperature")),
+        source=Law(lambda at: (factor(at), at.gradient("temperature")[0])),
+        velocity={"left": lambda x: jnp.array([0.5 - x[1], 0.0])} | ({} if closed else opened),
+        temperature={"bottom": Robin(Law(factor), wall), "left": Flux(0.0, total=True)},
+        concentration={"top": Flux(wall)},
+        scalars={"dye": dye, "ink": jaxdd.Scalar(0.4, walls={"top": Flux(wall)})},
+        wells=[Well(((0.3, 0.1), (0.3, 0.9)), 0.0)] if porous else None,
+        mean={"concentration": 0.5, "ink": 0.1},
+    )
+
+
+@pytest.mark.parametrize("closed", [False, True])
+@pytest.mark.parametrize("flow", [*FLOWS, "nodal"])
+def test_newtons_step_is_exact_with_the_laws_of_the_literature(flow, closed):
+    """Through the solver, since means and screens are in no cell's matrix."""
+    space, model = jaxdd.Space(wobbled(jaxdd.rectangle(3, 2)), flow=flow), literature(flow, closed)
+    setup = Setup.of(space, model)
+    space = space.carrying(setup.names)
+    state, earlier, load = np.random.default_rng(0).uniform(0.1, 1.0, (3, space.tables.size))
+    problem = discretize(setup, space.tables)[0].relaxed(2.0, earlier)
+    system, (_, product) = System.of(space, setup), jax.linearize(jax.jit(problem.residual), state)
+    factor = system.factorise(problem, state)
+    step, adjoint = (system.solve(factor, load, transpose=transpose) for transpose in (False, True))
+    np.testing.assert_allclose(product(step), load, atol=1e-8)
+    np.testing.assert_allclose(adjoint @ load, load @ step, rtol=1e-8)
