@@ -334,3 +334,10 @@ def test_dropping_a_space_frees_its_factors():
     del space
     gc.collect()
     assert not host._workspaces
+
+
+@pytest.mark.slow
+def test_couette_flow_on_a_periodic_grid_whose_static_pivots_cancel():
+    space = jaxdd.Space(jaxdd.rectangle(3, 4).periodic("left", "right"), flow="conservative")
+    found = jaxdd.solve(space, jaxdd.Model(0.0, 1.0, velocity={"top": (3.0, 0.0)}))
+    assert found.velocity.error(lambda x: (3 * x[1], 0.0)) < 1e-9

@@ -29,6 +29,7 @@ _SCALING, _MATCHING = 10, 12
 _FACTOR_KILOBYTES, _TWO_LEVELS, _SINGLE, _FROM_ZERO, _FORMAT = 16, 23, 27, 34, 36
 # From this many rows on, merging those of equal sparsity more than halves the analysis's time and memory.
 _LEAST_MERGED = 2000
+_PERTURBATION = 10  # with row exchanges, a pivot is at least ten to the minus this
 _LEAST_THREADED = 30_000  # entries. With fewer, waking a second thread takes longer than a solve
 
 
@@ -96,6 +97,8 @@ class Pardiso(Factorisation):
         self._options[_SINGLE] = dtype is np.float32
         if pivoting:
             self._values[:], self._options[[_SCALING, _MATCHING]] = matrix.data[self._stored], 1
+            # It exchanges rows only within a supernode, so a pivot may still vanish. Refinement mends that.
+            self._options[_LEAST_PIVOT] = _PERTURBATION
         elif matrix.shape[0] >= _LEAST_MERGED:
             self._options[[_TWO_LEVELS, _FORMAT]] = 1, -90
         self._call(_ANALYSE)
@@ -103,7 +106,9 @@ class Pardiso(Factorisation):
 
     def factorise(self, values: np.ndarray) -> None:
         self._values[:], self._usable = values[self._stored], False
-        self._usable = self._call(_FACTORISE) and not self._options[_PERTURBED_PIVOTS]
+        self._usable = self._call(_FACTORISE) and bool(
+            self._options[_MATCHING] or not self._options[_PERTURBED_PIVOTS]
+        )
 
     def substitute(self, rhs: Rows, transpose: bool) -> Rows:
         solution = np.full(rhs.shape, np.nan, self._values.dtype)
