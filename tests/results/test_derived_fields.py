@@ -210,28 +210,24 @@ def test_the_highest_of_many_peaks_is_found_and_a_kink_too():
     assert_allclose(halves.temperature.max("low"), mesh.points[mesh.cells[mesh.regions["low"]], 0].max())
 
 
-# G. de Vahl Davis, Int. J. Numer. Methods Fluids 3 (1983) 249: |ψ| at the centre and at most, and Nu. He
-# puts his errors at 0.1% for Ra = 10³, rising to 1% for 10⁶.
-@slow(minutes=2)
+# G. de Vahl Davis, Int. J. Numer. Methods Fluids 3 (1983) 249, as others quote his table: |ψ| at the centre
+# and at most, and Nu. He puts his errors at 0.1% for Ra = 10³, rising to 1% for 10⁶.
+DE_VAHL_DAVIS = {1e3: (1.174, 1.174, 1.118), 1e4: (5.071, 5.071, 2.243), 1e5: (9.111, 9.612, 4.519)}
+
+
+@slow
 @pytest.mark.parametrize("flow", FLOWS[:2])
-@pytest.mark.parametrize(
-    ("rayleigh", "published", "tolerance"),
-    [
-        (1e3, (1.174, 1.174, 1.118), 1e-3),
-        (1e4, (5.071, 5.071, 2.243), 1e-3),
-        (1e5, (9.111, 9.612, 4.519), 1e-3),
-    ],
-)
-def test_the_stream_function_of_de_vahl_davis(flow, rayleigh, published, tolerance):
+@pytest.mark.parametrize("rayleigh", DE_VAHL_DAVIS)
+def test_the_stream_function_of_de_vahl_davis(flow, rayleigh):
     model = plain(gamma=0.0, viscosity=0.71, alpha=(-0.71 * rayleigh, 0.0), temperature=WALLS)
     solution = jaxdd.solve(jaxdd.Space(jaxdd.rectangle(12, 12, grading=0.5), 2, flow=flow), model)
     psi = solution.stream_function
     found = -psi([0.5, 0.5]), -psi.min(), solution.heat_function([0.5, 1.0])
-    assert_allclose(found, published, tolerance)
-    assert_allclose(solution.field(thermal).integral(), published[2], tolerance)
+    assert_allclose(found, DE_VAHL_DAVIS[rayleigh], 1e-3)
+    assert_allclose(solution.field(thermal).integral(), DE_VAHL_DAVIS[rayleigh][2], 1e-3)
 
 
-@slow(minutes=3)
+@slow
 @pytest.mark.parametrize("flow", ["pseudostress", "nodal"])
 def test_derivatives_by_the_model_and_by_the_function(flow):
     space = jaxdd.Space(MESH, flow=flow)
@@ -252,7 +248,7 @@ def test_derivatives_by_the_model_and_by_the_function(flow):
     assert_allclose(jax.vmap(numbers)(batch), list(map(numbers, batch)), rtol=1e-7)
 
 
-@slow(minutes=2)
+@slow
 def test_the_second_derivative_of_an_extreme_follows_it():
     solution = given(temperature=lambda x: x[0] ** 2 + 2 * x[1] ** 2)
 
@@ -266,7 +262,9 @@ def test_the_second_derivative_of_an_extreme_follows_it():
     assert_allclose(jax.hessian(largest)(np.array([0.83, 5.0])), np.diag([1 / 2, 0]), atol=1e-7)
 
     def circulation(strength):
-        return jaxdd.solve(*heated("darcy", strength, space)).stream_function.min()
+        solution = jaxdd.solve(*heated("darcy", strength, space))
+        weighted = solution.field(lambda at: jnp.exp(strength * at.temperature) * at["heat_function"])
+        return jnp.stack([solution.stream_function.min(), weighted.integral()])
 
     space = jaxdd.Space(MESH, flow="darcy")
     second = (circulation(1.001) - 2 * circulation(1.0) + circulation(0.999)) / 1e-6
@@ -301,7 +299,7 @@ def test_modules_batches_and_fresh_lambdas():
     assert kernels._executable.cache_info().misses == compiled
 
 
-@slow(minutes=2)
+@slow
 @pytest.mark.parametrize(("flow", "scheme"), [("pseudostress", "bdf2"), ("nodal", "split")])
 def test_runs_observe_and_average_them(flow, scheme):
     def square(at):
@@ -318,7 +316,7 @@ def test_runs_observe_and_average_them(flow, scheme):
     assert (run.average[0].max() <= run.average[2] + 1e-9).all()
 
 
-@slow(minutes=2)
+@slow
 def test_it_serves_as_the_goal_of_an_estimate():
     def goal(solution):
         return jnp.stack([solution.field(lambda at: thermal(at) / (2 + at.temperature) ** 2).integral()])

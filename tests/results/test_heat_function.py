@@ -203,9 +203,15 @@ def test_sources_and_wells_are_refused_although_they_cancel(flow):
     doublet = [jaxdd.Well((0.3, 0.4), 0.01), jaxdd.Well((0.7, 0.6), -0.01)]
     with pytest.raises(ValueError, match="no heat function, because sources"):
         _ = solve(flow, source=(lambda x: x[0] - 0.5, 0.0)).heat_function
+    with pytest.raises(ValueError, match="no heat function, because sources"):
+        _ = solve(flow, source=jaxdd.PointSource((0.3, 0.4), (0.1, 0.0))).heat_function
     if flow != "pseudostress":
         with pytest.raises(ValueError, match="no heat function, because wells"):
             _ = solve(flow, wells=doublet).heat_function
+    if flow in FLOWS[2:]:
+        screen = jaxdd.Well(((0.3, 0.2), (0.3, 0.6)), -1e-3)
+        with pytest.raises(ValueError, match="no heat function, because wells"):
+            _ = solve(flow, wells=[screen], velocity={"right": jaxdd.Open()}).heat_function
     salted = solve(flow, source=(0.0, 5.0), concentration=WALLS)
     assert_allclose(salted.heat_function(POINTS), POINTS[:, 1], atol=1e-9)
     uniform = solve(flow, temperature=dict.fromkeys(WALLS, 300.0), alpha=(-10.0, 0.0))
@@ -226,6 +232,13 @@ def test_a_run_has_one_only_once_it_is_steady(flow, scheme):
     run = jaxdd.simulate(space, heating, late, steps=2, observe=lambda s: s.heat_function, **options)
     steady = jaxdd.solve(space, heating).heat_function(POINTS)
     assert_allclose([late.heat_function(POINTS), *run.observed(POINTS)], [steady] * 3, atol=1e-5)
+
+
+@slow
+def test_a_leak_of_the_papers_scheme_is_refused_once_it_is_large():
+    with pytest.raises(ValueError, match=r'more heat enters through the walls.*flow="conservative"'):
+        _ = heated("pseudostress", order=0).heat_function
+    assert_walls_agree(heated("conservative", order=0), 1e-9)
 
 
 @slow
