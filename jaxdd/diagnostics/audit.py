@@ -93,7 +93,8 @@ class Audit(Record):
             locking = (pushed | moves) * resolution.locking(problem, state)
         # In equilibrium, a reaction's terms cancel but for the solver's error.
         missed = resolution.missed_source(problem, state)
-        cancelled = (typical.decay * noise + typical.feeding @ noise) * volume
+        spreading = problem.scales().speed / problem.scales().length  # for a law that reads gradients
+        cancelled = ((typical.decay + spreading) * noise + typical.feeding @ noise) * volume
         limiter = problem.coefficients.limiter
         return Audit(
             unbalanced=Share(varies * budget.part, through),

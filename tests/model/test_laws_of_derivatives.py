@@ -33,6 +33,7 @@ def test_a_shear_thinning_fluid_has_the_discharge_of_rabinowitsch_and_mooney(flo
     model = jaxdd.Model(
         0.0,
         Law(lambda at: carreau(shear_rate(at))),
+        inertia=0.0,
         velocity={"bottom": Open(drop), "top": Open(0.0), "left": jaxdd.Slip()},
     )
     found = jaxdd.solve(jaxdd.Space(mesh.axisymmetric() if pipe else mesh, 2, flow=flow), model)
@@ -88,7 +89,8 @@ def readers(flow):
         return 0.0 if flow == "nodal" else jnp.sum(at.strain**2) + at.gradient("velocity")[0, 1] ** 2
 
     def thinning(at):
-        return 1 + 0.3 * jnp.tanh(at.pressure) + 0.2 / (1 + stirring(at) + at.gradient("temperature")[0] ** 2)
+        shear = stirring(at) if flow in VISCOUS else 0.0  # a drag that reads it needs viscous stress
+        return 1 + 0.3 * jnp.tanh(at.pressure) + 0.2 / (1 + shear + at.gradient("temperature")[0] ** 2)
 
     return plain(
         gamma=Law(lambda at: 2 * thinning(at)),
