@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import reaction
 import schemes
+import soret_cell
 
 import jaxdd
 
@@ -45,6 +46,13 @@ def test_the_doublet_loses_the_heat_that_its_wells_exchange():
     assert lost == pytest.approx(
         doublet.RATE * 15 * doublet.YEAR * float((run.observed - doublet.COLD).sum()), rel=1e-6
     )
+
+
+def test_the_soret_cells_conduction_generates_as_much_entropy_as_it_passes_heat():
+    found = soret_cell.main(["--n", "10"])
+    conducted = found["Bejan number"] * found["mean entropy generation"]
+    assert conducted == pytest.approx(found["Nusselt number"], rel=1e-6)
+    assert found["Nusselt number"] > 1.5 and found["separation"] > 0.01
 
 
 def test_a_fast_reaction_suppresses_convection():
