@@ -54,6 +54,11 @@ CHOICES = {  # an entry that is repeated is drawn more often
     "screen": [False, True],
     "series": [False, True],
     "ring": [False, False, True],  # of regions
+    "reading": ["none", "none", "none", "gradients", "pressure"],
+    "wall": ["none", "none", "none", "radiation", "reaction"],
+    "sorption": ["none", "none", "none", "langmuir", "freundlich"],
+    "sieved": [False, False, False, True],  # a further scalar that no wall lets pass, with its mean
+    "derived": [False, False, True],
 }
 STEPS, DT = 3, 0.05
 
@@ -105,6 +110,7 @@ class Draw:
             self.solute = "zero"
         if self.diffusion == "soret" and self.source in ("monod", "logistic"):  # which need a positive solute
             self.source = "decay"
+        self.sieved &= self.wells == "none"
         (self.dim, order), (self.length, self.speed) = self.grid, self.units
         if self.dim == 3 or self.ends == "periodic":
             self.body = "plane"
@@ -156,12 +162,14 @@ class Draw:
             alpha=(-20 * lift * theta, 5 * lift),
             diffusivity=self._diffusivity(theta),
             velocity=self._velocity(theta),
-            temperature=self._temperature(pulse),
-            concentration=self._concentration(pulse),
+            temperature=self._temperature(pulse) | self._radiation(theta),
+            concentration=self._concentration(pulse) | self._surface_reaction(theta),
             force=5 * lift * self.along if self.ends == "periodic" else None,
             source=self._source(theta),
             wells=self.pumps(theta),
-            scalars=self._further(theta, pulse),
+            scalars=self._further(theta, pulse) | self._ink(theta),
+            mean={"ink": theta} if self.sieved else {},
+            sorbed=self._isotherm(theta),
             # The pressure starts at zero, and must rise by the offset's weight.
             storage=1e-3 * theta / self.speed**2 / (1 + self.offset) if self.storage else None,
             **self._drag(theta),
@@ -174,6 +182,8 @@ class Draw:
         start = {"temperature": self.offset}
         if self.start == "pattern":
             start = {"temperature": lambda x: self.offset + theta * (x[-1] / self.length) ** 2}
+        if self.sieved:
+            start["ink"] = theta
         options = {"tolerance": 0.05} if self.time == "chosen" else {"scheme": self.time}
         if self.split:
             options["scheme"] = "split"
@@ -191,6 +201,11 @@ class Draw:
     def results(self, solution):
         flux = solution.flux("bottom") / (self.rate * self.volume)
         further = sum(solution[name].mean() for name in self._further(1.0, 1.0))
+        if self.sieved:
+            further += solution["ink"].mean("top")
+        if self.derived:
+            slopes = solution.field(lambda at: jnp.sum((self.length * at.gradient("temperature")) ** 2))
+            further += slopes.mean("low")
         means = solution.temperature.mean() - self.offset, solution.concentration.mean() + further
         return jnp.stack([*means, *flux, (solution.velocity.norm() / self.speed) ** 2 / self.volume])
 
@@ -238,6 +253,37 @@ class Draw:
                 "mineral": Scalar(k / 4, source=Law(uptake), carried=False),
             },
         }[self.further]
+
+    def _ink(self, theta):
+        walls = dict.fromkeys(self.unmoved.mesh.boundaries, Flux(0.0, total=True))
+        ink = Scalar(self.speed * self.length * theta, walls=walls, alpha=self.speed * self.rate)
+        return {"ink": ink} if self.sieved else {}
+
+    def _isotherm(self, theta):
+        return {
+            "none": None,
+            "langmuir": lambda s: 2 * s / (1 + theta * s),
+            "freundlich": lambda s: 0.5 * theta * s**0.7,
+        }[self.sorption]
+
+    def _radiation(self, theta):
+        def coefficient(at):
+            return theta * self.speed * (1 + self._warmth(at) ** 2)
+
+        return {"bottom": Robin(Law(coefficient), self.offset)} if self.wall == "radiation" else {}
+
+    def _surface_reaction(self, theta):
+        def uptake(at):
+            return theta * self.speed * (0.2 - at.concentration * (1 + at.concentration**2))
+
+        return {"bottom": Flux(Law(uptake))} if self.wall == "reaction" else {}
+
+    def _felt(self, at):
+        """A factor near one."""
+        if self.reading == "pressure":
+            return 1 + 0.2 * jnp.tanh(at.pressure / self.speed**2 / (10 + 20 * self.offset))
+        shear = 0.0 if self.nodal else jnp.sum((at.strain / self.rate) ** 2)
+        return 1 + 0.2 / (1 + shear / 10 + (self.length * at.gradient("temperature")[-1]) ** 2)
 
     def _warmth(self, at):
         return at.temperature - self.offset
@@ -291,7 +337,7 @@ class Draw:
     def _drag(self, theta):
         gamma = 10 * self.rate * theta
         return {
-            "number": {"gamma": gamma},
+            "number": {"gamma": gamma if self.reading == "none" else Law(lambda at: gamma * self._felt(at))},
             "layers": {"gamma": {"low": gamma * (10 if self.flow == "pseudostress" else 1e6), "high": gamma}},
             "matrix": {"gamma": gamma * (np.eye(self.dim) + 0.3 * np.ones((self.dim, self.dim)))},
             "law": {"gamma": Law(lambda at: gamma * jnp.exp(-0.5 * self._warmth(at)))},
@@ -301,7 +347,7 @@ class Draw:
     def _diffusivity(self, theta):
         k = 0.3 * self.speed * self.length
         return {
-            "numbers": (k, k * theta / 2),
+            "numbers": (k if self.reading == "none" else Law(lambda at: k * self._felt(at)), k * theta / 2),
             "anisotropic": (Anisotropic(k * (1 + theta * self.along)), k),
             "dispersion": (k, Dispersion(k / 3, 0.2 * theta * self.length, 0.05 * self.length)),
             "law": (Law(lambda at: k * (1 + theta * jnp.linalg.norm(at.velocity / self.speed) ** 3)), k),

@@ -44,6 +44,7 @@ def assert_balanced(draw, solution, run, said):
         draw.source in ("none", "uniform", "decay")
         and draw.wells != "points"
         and not (draw.screen or draw.series)
+        and (run is None or draw.sorption == "none")
         and draw.time in ("steady", "euler")
     ):
         fields = solution.temperature, solution.concentration
