@@ -47,6 +47,7 @@ nav:
       - coming-from.md
       - schemes.md
       - model.md
+      - laws.md
       - scalars.md
       - walls.md
       - aquifers.md
