@@ -16,8 +16,9 @@ def by_varying(
     function: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree
 ) -> tuple[Callable[[PyTree], PyTree], PyTree, PyTree]:
     """`function` of only those leaves whose tangents are no symbolic zeros; those leaves; their tangents."""
+    # The tangent must tell, since what a closure has captured may arrive as a plain number.
     varies = jax.tree.map(
-        lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents
+        lambda t: not isinstance(t, SymbolicZero) and jnp.result_type(t) != jax.dtypes.float0, tangents
     )
     varying, fixed = eqx.partition(primals, varies)
     return lambda part: function(eqx.combine(part, fixed)), varying, eqx.filter(tangents, varies)

@@ -10,13 +10,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxdd._jax import tape
 from jaxdd._jax.arrays import constant
 from jaxdd._jax.custom_rules import keeping_rules
 from jaxdd._jax.modes import numpy_shortcut
+from jaxdd._jax.tangents import by_varying
 from jaxdd.fem.basis import State
 from jaxdd.problem.problem import Problem
 from jaxdd.solvers.system import System
@@ -46,15 +46,8 @@ def _as_root_jvp(
 ) -> tuple[State, State]:
     system, problem, _ = primals
     root = _as_root(*primals)
-    varies = jax.tree.map(
-        lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), problem, tangents[1]
-    )
-    varying, fixed = eqx.partition(problem, varies)
-    _, change = jax.jvp(
-        lambda part: eqx.combine(part, fixed).residual(root),
-        (varying,),
-        (eqx.filter(tangents[1], varies),),
-    )
+    residual, varying, directions = by_varying(lambda moved: moved.residual(root), problem, tangents[1])
+    _, change = jax.jvp(residual, (varying,), (directions,))
     return root, solve_linearized(system, problem, root, -change)
 
 

@@ -159,3 +159,12 @@ def test_it_has_the_derivatives_of_its_differences(name, flow, scheme):
 def test_a_bad_isotherm_is_named(sorbed, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxdd.simulate(column("nodal", 4), flushed(sorbed), {}, dt=0.1, steps=1)
+
+
+@pytest.mark.slow
+def test_an_eigenvalue_is_differentiated_by_a_number_that_the_isotherm_closes_over():
+    def rate(strength):
+        model = plain(mean={"concentration": 4.0}, sorbed=lambda s: strength * s**0.5)
+        return jaxdd.stability(jaxdd.solve(column("darcy", 12), model), model, count=1).eigenvalues[0].real
+
+    assert_allclose([jax.grad(rate)(6.0), jax.jacfwd(rate)(6.0)], np.pi**2 / 25, rtol=1e-4)
