@@ -15,14 +15,13 @@ from jaxdd._jax.stopping import after_programs
 from jaxdd.fem.geometry import Geometry
 from jaxdd.fem.quadrature import (
     CELL_TYPES,
-    LUMPED,
     Rule,
     barycentric,
     cell_rule,
     facet_vertices,
     least_squares,
     on_facets,
-    reference_vertices,
+    read_at,
 )
 from jaxdd.fem.tensors import Tensor, inner, transpose
 
@@ -93,8 +92,7 @@ class Element:
 
     def tabulate(self, kind: Kind, points: np.ndarray) -> Float[np.ndarray, "row *point basis"]:
         """The basis functions, or their derivatives, in reference coordinates."""
-        if points is cell_rule(self.dim, LUMPED).points:
-            points = reference_vertices(self.dim)
+        points = read_at(points, self.dim)
         table = self.reference.tabulate(1, np.ascontiguousarray(points.reshape(-1, self.dim)))
         if kind == "value":
             rows = np.moveaxis(table[0], -1, 0)

@@ -13,6 +13,7 @@ from jaxdd._jax.records import Record, static
 from jaxdd.fem.basis import Basis, State, selector, tabulated
 from jaxdd.fem.elements import Element, FacetElement, Kind
 from jaxdd.fem.geometry import Geometry
+from jaxdd.fem.quadrature import read_at
 
 Jets = dict[str, Array]
 
@@ -84,24 +85,28 @@ class Cells(Record):
         def rows(field: Local, kind: Kind) -> Array:
             return tabulated(field.element.tabulate(kind, points), field.values)
 
-        return At(self, rows, points.reshape(-1, points.shape[-1]).T[..., None])
+        dim = points.shape[-1]
+        return At(
+            self, rows, *(each.reshape(-1, dim).T[..., None] for each in (points, read_at(points, dim)))
+        )
 
     def at_traced(self, points: Float[Array, "dim point #cell"]) -> "At":
         """At reference points that may differ from cell to cell, and may be differentiated."""
-        return At(self, lambda field, kind: field.element.rows(kind, field.values, points), points)
+        return At(self, lambda field, kind: field.element.rows(kind, field.values, points), points, points)
 
 
 class At:
     """Has each operator's key as an attribute, the position `x`, and the `reference` points.
 
-    All end in the axes (point, cell).
+    All end in the axes (point, cell). The fields are read at `place`, which is `x` unless the rule lumps.
     On facets there are also the outward normal `n`, the `tangents`, and the cell's height `h` above the
     facet. Each is computed when it is first read. `noted` has the keys read, from its replacements too.
     """
 
-    def __init__(self, cells: Cells, rows: Callable[[Local, Kind], Array], points: Any):
+    def __init__(self, cells: Cells, rows: Callable[[Local, Kind], Array], points: Any, read_at: Any):
         self.cells, self.read, self._rows, self.reference = cells, dict[str, Any](), rows, points
         self.geometry, self.measure, self.noted = cells.geometry, cells.geometry.measure, set[str]()
+        self._read_at = read_at
 
     def __getattr__(self, key: str) -> Array:
         if key.startswith("_"):
@@ -133,6 +138,8 @@ class At:
         geometry = self.geometry
         if key == "x":
             return geometry.points(self.reference)
+        if key == "place":
+            return geometry.points(self._read_at)
         if key in _OF_FACETS:
             return self.by_point(getattr(geometry, _OF_FACETS[key]))
         _, name, kind = self.cells.operator(key)

@@ -39,6 +39,11 @@ def cell_rule(dim: int, degree: int) -> Rule:
     return Rule(points, weights / weights.sum())
 
 
+def read_at(points: np.ndarray, dim: int) -> np.ndarray:
+    """Where the fields are read for the points of a rule."""
+    return reference_vertices(dim) if points is cell_rule(dim, LUMPED).points else points
+
+
 @functools.cache
 def facet_rule(dim: int, degree: int) -> Rule:
     """One rule laid on each facet of the reference cell, in the cell's coordinates."""

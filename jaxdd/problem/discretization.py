@@ -181,7 +181,7 @@ class Sampled(Record):
         if past is None and setup.conditions.has_laws:
             levels = self._balanced(levels)
         weightless, points = _weightless(setup, source, past), (len(basis.rule.weights), basis.cells)
-        level, hydrostatic, force = self._hydrostatics(
+        level, weight, hydrostatic, force = self._hydrostatics(
             levels.typical if setup.tree is None else levels.lowest, weightless
         )
         c = self.coefficients.replace(
@@ -196,11 +196,16 @@ class Sampled(Record):
         spread = tuple(
             setup.coefficients[name] for name in ("source", "reaction") if name in setup.coefficients
         )
+        laws = c, self.walls, spread, _pressure_level(setup, tables)
+        if setup.feels_pressure and self.medium.gravity is not None:
+            carried = weight * c.gravity - (0.0 if force is None else force)
+            laws = offers.with_hydrostatic(laws, carried, basis.geometry.origin[..., :1])
+        c, walls, spread, pressure_level = laws
         problem = Problem.of(
             tables,
             basis,
             c,
-            self.walls.less_pressure(hydrostatic),
+            walls.less_pressure(hydrostatic),
             diffusing=setup.diffusing,
             units=self.medium.units,
             hydrostatic=hydrostatic,
@@ -216,7 +221,7 @@ class Sampled(Record):
             spread=c.expansion,
             typical=like and like.typical,
             means=_means(setup, tables, basis, levels),
-            pressure_level=_pressure_level(setup, tables),
+            pressure_level=pressure_level,
         )
         uniform = all(is_uniform(setup.coefficients.get(name)) for name in ("gamma", "viscosity"))
         if tables.flow.lumped or (setup.wells is not None and not uniform):
@@ -253,11 +258,11 @@ class Sampled(Record):
 
     def _hydrostatics(
         self, typical: Array, weightless: Array
-    ) -> tuple[Vector, Float[Array, " node"], Vector | None]:
-        """The level of the buoyancy, the pressure that carries that fluid's weight, and what it cannot."""
+    ) -> tuple[Vector, Any, Float[Array, " node"], Vector | None]:
+        """The buoyancy's level, that fluid's weight, the pressure that carries it, and what it cannot."""
         c, level, zero = self.coefficients, typical[:, None, None], weightless[:, None, None]
         if self.medium.gravity is None:
-            return zero, xp.zeros(self.basis[SCALARS].count), None
+            return zero, 0.0, xp.zeros(self.basis[SCALARS].count), None
         if c.buoyancy is not None:
             level = map_cells(evaluation.weighed, (*c.buoyancy.arguments, level), 1, 1)
         weight, (potential, rest) = inner(c.alpha, level - zero), self.medium.gravity
@@ -265,7 +270,7 @@ class Sampled(Record):
             total, given = constant((weight * c.gravity + c.force, c.force))
             removed = (total**2).sum(0).mean() > _OUTWEIGHS**2 * (given**2).sum(0).mean()
             level, weight = xp.where(removed, level, zero), removed * weight
-        return level, weight[0, 0] * potential, None if rest is None else weight * rest
+        return level, weight, weight[0, 0] * potential, None if rest is None else weight * rest
 
 
 def discretize(setup: Setup, tables: Tables, past: Past | None = None) -> tuple[Problem, Int[Array, ""]]:
@@ -339,9 +344,7 @@ def _pressure_level(setup: Setup, tables: Tables) -> PressureLevel | None:
     opened = any(not condition.sets_normal for condition in setup.conditions.flow.values())
     if not setup.feels_pressure or setup.stores or (opened and tables.part_count == 1):
         return None
-    return PressureLevel(
-        sample(offers.output(tables.flow, "pressure", setup.coefficients), _anywhere(tables))
-    )
+    return PressureLevel(sample(offers.output(tables, "pressure", setup.coefficients), _anywhere(tables)))
 
 
 def _with_wells(problem: Problem, wells: Wells, screens: Screens | None) -> Problem:
@@ -371,8 +374,8 @@ def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 
 
 
 def _split_gravity(setup: Setup, tables: Tables, basis: Basis, c: Coefficients) -> hydrostatics.Split | None:
-    """Storage and laws feel the whole pressure, so none of it may be left out."""
-    if setup.feels_pressure:
+    """Storage feels the whole pressure. A law does too, and can be told only of a linear part."""
+    if setup.stores or (setup.feels_pressure and setup.tree is not None):
         return None
     if not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
         return None

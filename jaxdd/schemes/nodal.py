@@ -51,7 +51,7 @@ def at_centroid(at: At) -> At:
 
     return at.replace(
         {
-            "x": at.geometry.points(centre),
+            **dict.fromkeys(("x", "place"), at.geometry.points(centre)),
             "u": at.read.get("cell_u", at.u[:, :1]),
             **{key: mean(key) for key in ("phi", "grad_phi", "p")},
         }

@@ -176,3 +176,18 @@ def test_onset_refuses_a_law_of_the_pressure():
     model = plain(gamma=Law(lambda at: jnp.exp(at.pressure)), temperature={"bottom": 1.0, "top": 0.0})
     with pytest.raises(ValueError, match="reads the pressure"):
         jaxdd.onset(jaxdd.Space(jaxdd.rectangle(2, 2)), model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flow", EVERY)
+@pytest.mark.parametrize("opened", [False, True])
+def test_a_law_reads_the_weight_of_a_fluid_in_kelvin_which_stays_at_rest(flow, opened):
+    """An immobile scalar copies the pressure."""
+    copy = jaxdd.Scalar(0.0, source=Law(lambda at: at.pressure - at["copy"]), carried=False)
+    model = plain(alpha=(2.0, 0.0), temperature={"left": 300.0}, scalars={"copy": copy})
+    model = model.replace(velocity={"top": Open(7.0)} if opened else {})
+    found = jaxdd.solve(
+        jaxdd.Space(wobbled(jaxdd.rectangle(3, 3, lower=(2, 3), upper=(3, 4))), 0, flow=flow), model
+    )
+    assert found["copy"].error(lambda x: 600 * (4 - x[1]) + (7 if opened else -300)) < 1e-7
+    assert found.velocity.norm() < 1e-9
