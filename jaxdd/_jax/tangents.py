@@ -12,14 +12,18 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 
+def nonzero(tangents: PyTree) -> PyTree:
+    """Which leaves vary. The primals cannot tell, since what a closure has captured may be a plain number."""
+    return jax.tree.map(
+        lambda t: not isinstance(t, SymbolicZero) and jnp.result_type(t) != jax.dtypes.float0, tangents
+    )
+
+
 def by_varying(
     function: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree
 ) -> tuple[Callable[[PyTree], PyTree], PyTree, PyTree]:
     """`function` of only those leaves whose tangents are no symbolic zeros; those leaves; their tangents."""
-    # The tangent must tell, since what a closure has captured may arrive as a plain number.
-    varies = jax.tree.map(
-        lambda t: not isinstance(t, SymbolicZero) and jnp.result_type(t) != jax.dtypes.float0, tangents
-    )
+    varies = nonzero(tangents)
     varying, fixed = eqx.partition(primals, varies)
     return lambda part: function(eqx.combine(part, fixed)), varying, eqx.filter(tangents, varies)
 

@@ -9,12 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from jaxdd._jax import marks
 from jaxdd._jax.interpreter import Slot, Verdict, interpret, survey
 from jaxdd._jax.isolation import isolated
+from jaxdd._jax.tangents import nonzero
 from jaxdd._jax.tracing import Traced, trace
 
 Guesses = list[tuple[Array, Array]]  # for each call of `solve` (a slot), a state and whether it is usable
@@ -97,9 +97,7 @@ _evaluate = jax.custom_jvp(_plainly)
 @functools.partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """Keep a failed member's NaN out of the others' derivatives: `isolated`, for the whole function."""
-    varies = jax.tree.map(
-        lambda p, t: eqx.is_inexact_array(p) and not isinstance(t, SymbolicZero), primals, tangents
-    )
+    varies = nonzero(tangents)
     (varying, constant), change = eqx.partition(primals, varies), eqx.filter(tangents, varies)
     values, linear, others = jax.linearize(
         lambda part: _plainly(*eqx.combine(part, constant)), varying, has_aux=True
