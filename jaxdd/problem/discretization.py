@@ -197,7 +197,7 @@ class Sampled(Record):
             setup.coefficients[name] for name in ("source", "reaction") if name in setup.coefficients
         )
         laws = c, self.walls, spread, _pressure_level(setup, tables)
-        if setup.feels_pressure and self.medium.gravity is not None:
+        if setup.reads_pressure and self.medium.gravity is not None:
             carried = weight * c.gravity - (0.0 if force is None else force)
             laws = offers.with_hydrostatic(laws, carried, basis.geometry.origin[..., :1])
         c, walls, spread, pressure_level = laws
@@ -342,7 +342,7 @@ def _means(setup: Setup, tables: Tables, basis: Basis, levels: Levels) -> Means 
 
 def _pressure_level(setup: Setup, tables: Tables) -> PressureLevel | None:
     opened = any(not condition.sets_normal for condition in setup.conditions.flow.values())
-    if not setup.feels_pressure or setup.stores or (opened and tables.part_count == 1):
+    if not setup.reads_pressure or setup.stores or (opened and tables.part_count == 1):
         return None
     return PressureLevel(sample(offers.output(tables, "pressure", setup.coefficients), _anywhere(tables)))
 
@@ -375,7 +375,7 @@ def _weightless(setup: Setup, source: Any, past: Past | None) -> Float[Array, " 
 
 def _split_gravity(setup: Setup, tables: Tables, basis: Basis, c: Coefficients) -> hydrostatics.Split | None:
     """Storage feels the whole pressure. A law does too, and can be told only of a linear part."""
-    if setup.stores or (setup.feels_pressure and setup.tree is not None):
+    if setup.stores or (setup.reads_pressure and setup.tree is not None):
         return None
     if not is_uniform(setup.coefficients["alpha"]) or is_law(c.gravity) or is_law(c.force):
         return None

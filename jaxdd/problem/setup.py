@@ -33,6 +33,7 @@ class Setup(Record):
     Attributes:
         solved: The scalars that have data. The others are zero.
         diffusing: Those whose diffusion tells how fast a flow must be to matter.
+        reads_pressure: Whether any law does.
         means: Only for a steady problem. In time, the start decides them.
     """
 
@@ -48,6 +49,7 @@ class Setup(Record):
     scalars: tuple[Row, ...] = static()
     solved: tuple[int, ...] = static()
     diffusing: tuple[int, ...] = static()
+    reads_pressure: bool = static()
 
     @staticmethod
     def of(space: Space, model: "Model | Setup", started: frozenset[str] | None = None) -> "Setup":
@@ -111,6 +113,7 @@ class Setup(Record):
             names=names,
             scalars=_reading_weights(rows) if flow.lumped else rows,
             solved=solved,
+            reads_pressure=reads_pressure((table.coefficients, conditions)),
             diffusing=diffusing or (0,) * (model.diffusivity is not None),
         )
         if started is None:
@@ -146,11 +149,6 @@ class Setup(Record):
     def stores(self) -> bool:
         """Whether the pressure has a time derivative."""
         return "storage" in self.coefficients
-
-    @property
-    def feels_pressure(self) -> bool:
-        """Whether the pressure acts by its value, and not by its gradient alone."""
-        return self.stores or reads_pressure((self.coefficients, self.conditions))
 
     @property
     def tracers(self) -> tuple[dependence.Tracer, ...]:

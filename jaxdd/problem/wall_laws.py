@@ -36,6 +36,8 @@ def surveys(
     walls: Walls, tables: Tables, c: Coefficients, state: State, form: Callable[..., Array], *others: Any
 ) -> Iterator[tuple[WallLaw, Array]]:
     """For each wall with a law, `form(at, (data, *others))` at its points, where `data` is for `gain`."""
+    if not any(isinstance(patch.condition, WallLaw) for patches in walls.scalars for patch in patches):
+        return
     for patch, integral in walls.scalar_integrals(tables, c.on_facets()):
         if isinstance(patch.condition, WallLaw):
             cells, over = _on(patch, tables, state, form, (integral.data, *others))

@@ -69,7 +69,7 @@ def onset(space: Space, model: Model, *, throw: bool = True) -> Float[Array, ""]
         ValueError: The conduction state is not at rest, or no factor makes it unstable to a steady mode.
     """
     setup = Setup.of(space, model)
-    if setup.feels_pressure:
+    if setup.reads_pressure:
         raise ValueError(
             "A Law reads the pressure, which changes with the factor on alpha, so onset cannot be used. "
             "Use stability or follow."

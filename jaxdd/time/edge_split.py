@@ -19,7 +19,7 @@ from jaxdd.fem.accounts import Ledger
 from jaxdd.fem.basis import State
 from jaxdd.fem.graph import Graph
 from jaxdd.linear.edges.solver import EdgeSolver
-from jaxdd.model.evaluation import reads_flow, reads_gradients, reads_pressure
+from jaxdd.model.evaluation import reads_flow, reads_gradients
 from jaxdd.problem.discretization import Medium, Sampled
 from jaxdd.problem.levels import Past
 from jaxdd.problem.network import Network
@@ -190,7 +190,7 @@ class EdgeSplit(Deferring):
             and setup.in_turn is not None
             and not {"forchheimer", "sorbed"} & set(given)
             and not any(reads_flow(given.get(name)) for name in _OF_FLOW)
-            and not (reads_pressure(given) or reads_gradients(given))
+            and not (setup.reads_pressure or reads_gradients(given))
             and all(each.linear and not each.counts_carried for each in conditions)
         )
 
