@@ -56,15 +56,12 @@ class Conditions(Record):
     def of(space: Space, table: Table, velocity: Any, scope: Scope) -> "Conditions":
         """`scope` is that of the cells."""
         scope, names = scope.on_wall(), table.names
-        scalars = tuple(
-            {
-                wall: _for_row(condition, wall, index, names.carried[index])
-                for wall, condition in _prepared(
-                    space, row.label, walls, ScalarCondition, Value, scope
-                ).items()
-            }
-            for index, (row, walls) in enumerate(zip(table.rows, table.walls, strict=True))
-        )
+
+        def of_scalar(row: int) -> dict[str, ScalarCondition]:
+            named = _prepared(space, table.rows[row].label, table.walls[row], ScalarCondition, Value, scope)
+            return {wall: _for_row(given, wall, row, names.carried[row]) for wall, given in named.items()}
+
+        scalars = tuple(map(of_scalar, range(len(names))))
         for name in table.names.immobile:
             if any(isinstance(given, Inlet) for given in scalars[table.names.row(name)].values()):
                 raise ValueError(
@@ -92,9 +89,8 @@ class Conditions(Record):
 def _for_row(condition: ScalarCondition, wall: str, row: int, carried: bool) -> ScalarCondition:
     if condition.counts_carried and not carried:
         condition = dataclasses.replace(condition, total=False)  # type: ignore[call-arg]
-    return (
-        WallLaw(condition, wall, row) if any(map(is_law, jax.tree.leaves(condition, is_law))) else condition
-    )
+    by_law = any(map(is_law, jax.tree.leaves(condition, is_law)))
+    return WallLaw(condition, wall, row) if by_law else condition
 
 
 def _prepared(space: Space, field: str, given: Any, family: Any, bare: Any, scope: Scope) -> dict[str, Any]:

@@ -52,14 +52,12 @@ def ledger(
     errors = (
         None if tables.flow.conserves else divergence(problem, state) - (0.0 if spread is None else spread)
     )
-    # What the mesh leaves of the net inflow of a scalar with a mean is given back evenly.
-    evened = None
-    if problem.means is not None:
+    source, evened = c.source, None
+    if problem.means is not None:  # what the mesh leaves of their net inflows is given back evenly
         volumes = tables.by_part(basis.geometry.volumes[0])
         evened = take(problem.means.multipliers(problem, state) / volumes, tables.parts)[:, None]
-    source, evened = (
-        (c.source + evened, None) if evened is not None and errors is None else (c.source, evened)
-    )
+        if tables.flow.conserves:  # and so has no item for errors
+            source, evened = source + evened, None
     wells = xp.zeros((1 + len(phi), accounts.zone_count * (1 + len(c.names.wells))))
     for exchange in problem.exchanges:
         assert problem.wells is not None
