@@ -61,7 +61,7 @@ def main(argv=None):
     for field, ax in zip(("streamlines", "concentration", "heat_function", decades), axes, strict=True):
         solution.plot(field, ax=ax)
     figure.savefig("soret_cell.png", dpi=100)
-    return found
+    return {name: float(value) for name, value in found.items()}
 
 
 if __name__ == "__main__":
