@@ -60,9 +60,9 @@ def assert_balanced(draw, solution, run, said):
         assert_allclose(gain / unit, stored / unit, atol=1e-7 * (1 + draw.offset))
 
 
-def differences(function):
-    low, middle, high = (function(1 + step) for step in (-H, 0.0, H))
-    return (high - low) / (2 * H), (high - 2 * middle + low) / H**2
+def differences(function, h=H):
+    low, middle, high = (function(1 + step) for step in (-h, 0.0, h))
+    return (high - low) / (2 * h), (high - 2 * middle + low) / h**2
 
 
 def under_jit(draw, results):
@@ -95,6 +95,8 @@ def second_derivative(draw, results):
     slope, curvature = (MIXTURE @ difference for difference in differences(results))
     if draw.time == "chosen":  # a second difference would magnify what another choice of steps changes
         curvature = differences(lambda theta: both(theta)[0])[0]
+    elif draw.time != "steady" and draw.sorption == "freundlich":  # whose curvature has no bound near zero
+        curvature = differences(lambda theta: both(theta)[0], 1e-5)[0]
     for derivative, difference, share in zip(both(1.0), (slope, curvature), (1e-3, 1e-2), strict=True):
         assert_allclose(derivative, difference, **tolerances(draw, share))
 
