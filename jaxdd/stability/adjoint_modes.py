@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxdd._jax.records import Record, static
@@ -48,6 +47,8 @@ def _unknown(search: Search) -> Eigenvectors:
 
 
 def _eigenvectors(search: Search, found: Found) -> Eigenvectors:
+    import scipy.optimize  # which would slow down every import of jaxdd
+
     if found.status:
         return _unknown(search)
     pencil, wanted = search.pencil(), as_complex(np.asarray(found.values))
