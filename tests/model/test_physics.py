@@ -179,7 +179,7 @@ def test_a_scalar_without_data_is_zero(flow, name, other):
         ({"gamma": 0.0}, ValueError, "gamma is zero somewhere"),
         ({"viscosity": lambda phi: 1 + phi[0]}, ValueError, r"gamma=jaxdd\.Law"),
         ({"gamma": Dispersion(1.0, 1.0, 1.0)}, TypeError, "entries of the pair diffusivity"),
-        ({"gamma": Law(lambda at: at.pressure)}, TypeError, "x, temperature, concentration and velocity"),
+        ({"gamma": Law(lambda at: at.density)}, TypeError, "x, temperature, concentration and velocity"),
         ({"gamma": Law(lambda at: at.x)}, ValueError, "gamma has shape"),
         ({"gamma": Law(lambda at: 0.2 - at.temperature)}, ValueError, "gamma is negative"),
         ({"diffusivity": (Anisotropic(((1.0, 2.0), (2.0, 1.0))), 1.0)}, ValueError, "positive definite"),
