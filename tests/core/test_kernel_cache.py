@@ -53,6 +53,7 @@ def check(function=jnp.sin, expected=np.sin):
     np.testing.assert_allclose(found, expected(POINTS), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_no_kernel_and_two_may_share_the_folder(folder):
     with concurrent.futures.ThreadPoolExecutor() as pool:
         runs = [*pool.map(run_python, [SCRIPT] * 2), run_python(SCRIPT)]

@@ -55,7 +55,7 @@ def test_a_fit_shows_its_numbers():
     assert repr(fit).startswith("Fit(alpha[0]=-2000 ± ") and "converged=True" in repr(fit)
 
 
-@pytest.mark.parametrize("damping", [1e-3, 0.0])
+@pytest.mark.parametrize("damping", [1e-3, pytest.param(0.0, marks=pytest.mark.slow)])
 def test_exact_data_are_recovered(damping):
     fit = identify(unknowns(), exact_pair(), optimizer=inverse.LevenbergMarquardt(damping=damping))
     assert fit.converged and not fit.undetermined

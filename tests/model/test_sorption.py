@@ -59,19 +59,14 @@ def test_a_front_becomes_the_travelling_wave(name, flow, scheme):
 
 
 @pytest.mark.filterwarnings("ignore::jaxdd.AccuracyWarning")
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ISOTHERMS)
 @pytest.mark.parametrize(
-    ("flow", "scheme", "transport", "name"),
+    ("flow", "scheme", "transport"),
     [
-        ("nodal", "bdf2", "galerkin", "freundlich"),
-        *(
-            pytest.param(*choice, name, marks=pytest.mark.slow)
-            for choice in [
-                *((flow, "bdf2", "galerkin") for flow in FLOWS),
-                ("darcy", "split", "bounded"),
-                ("nodal", "euler", "bounded"),
-            ]
-            for name in ISOTHERMS
-        ),
+        *((flow, "bdf2", "galerkin") for flow in (*FLOWS, "nodal")),
+        ("darcy", "split", "bounded"),
+        ("nodal", "euler", "bounded"),
     ],
 )
 def test_all_that_enters_is_stored_at_any_step(flow, scheme, transport, name):

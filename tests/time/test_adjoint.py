@@ -43,7 +43,8 @@ def never_hot(monkeypatch):
         monkeypatch.setattr(module, "MANY", 10**9)
 
 
-@pytest.mark.parametrize("kind", ["uniform", pytest.param("chosen", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["uniform", "chosen"])
 def test_checkpoints_give_the_derivatives_of_the_kept_states(kind, monkeypatch):
     options = RUNS[kind]
     assert simulated(POINT, **options).time_steps > adjoint.BLOCK + 2
