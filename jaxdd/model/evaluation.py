@@ -6,7 +6,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -104,6 +104,15 @@ def pointwise(function: Callable[[Any], Array], values: Any) -> Array:
     return jax.vmap(jax.vmap(function, -1, -1), -1, -1)(values)
 
 
+def at_readings(function: Traced, readings: Sequence[Reading | None], read: Mapping[Reading, Array]) -> Array:
+    """A program that takes these `readings`, at the points of `read[X]`. Arrays end in (#point, #cell)."""
+    points = read[X].shape[1:]
+    return pointwise(
+        lambda point: function([point.get(each, np.zeros(())) for each in readings]),
+        {each: xp.broadcast_to(values, (*values.shape[:-2], *points)) for each, values in read.items()},
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Reader:
     """Evaluates a `Law`, whose program takes these `readings`. See `trace_law`."""
@@ -115,12 +124,9 @@ class Reader:
         return Formula(self, (function, *(OfScheme(each.name) for each in self._of_scheme)), True)
 
     def __call__(self, at: At, function: Traced, *outputs: Array) -> Array:
-        known, points = dict(zip(self._of_scheme, outputs, strict=True)), at.x.shape[1:]
+        known = dict(zip(self._of_scheme, outputs, strict=True))
         read = {each: known[each] if each in known else self._read(at, each) for each in (X, *self.used)}
-        return pointwise(
-            lambda point: function([point.get(each, np.zeros(())) for each in self.readings]),
-            {each: xp.broadcast_to(values, (*values.shape[:-2], *points)) for each, values in read.items()},
-        )
+        return at_readings(function, self.readings, read)
 
     @property
     def used(self) -> list[Reading]:

@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxdd._jax.arrays import take, xp
+from jaxdd._jax.arrays import take
 from jaxdd._jax.records import Record, static
 from jaxdd._jax.tracing import Traced
 from jaxdd.fem.elements import Element
 from jaxdd.fem.jets import Local
-from jaxdd.model.evaluation import pointwise
-from jaxdd.model.point import Reading, X
+from jaxdd.model.evaluation import at_readings
+from jaxdd.model.point import Reading
 from jaxdd.problem.space import Tables
 from jaxdd.results.values import Values
 
@@ -29,11 +28,7 @@ class Expression(Record):
 
     def __call__(self, read: Mapping[Reading, Array]) -> Array:
         """From the position and all that is `used`, in arrays that end in the axes (#point, #cell)."""
-        points = read[X].shape[1:]
-        return pointwise(
-            lambda point: self.function([point.get(each, np.zeros(())) for each in self.readings]),
-            {each: xp.broadcast_to(values, (*values.shape[:-2], *points)) for each, values in read.items()},
-        )
+        return at_readings(self.function, self.readings, read)
 
 
 class Extended(Values):
