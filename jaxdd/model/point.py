@@ -1,4 +1,4 @@
-"""What a function of the solution reads at one point, and how to find out which of it the function needs."""
+"""What a function of the solution reads at one point."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
