@@ -62,12 +62,9 @@ class Audit(Record):
             low = xp.where(positivity.stays_positive(problem, state), xp.maximum(low, 0.0), low)
         problem, none = _frozen(problem, state, locks), Audit.empty(len(nodes))
         least, largest = nodes.min(1), nodes.max(1)
-        spread, typical, volume = (
-            largest - least,
-            problem.scales().typical,
-            problem.basis.geometry.volumes.sum(),
-        )
-        noise = _UNIFORM * problem.scales().sizes(state)[SCALARS][:, 0]
+        scales, volume = problem.scales(), problem.basis.geometry.volumes.sum()
+        spread, typical = largest - least, scales.typical
+        noise = _UNIFORM * scales.sizes(state)[SCALARS][:, 0]
         varies = xp.minimum(spread, high - low) > noise
         misstored *= sum(abs(problem.basis[SCALARS].of(state - old)).max(1) for _, old in earlier) > noise
 
@@ -93,7 +90,7 @@ class Audit(Record):
             locking = (pushed | moves) * resolution.locking(problem, state)
         # In equilibrium, a reaction's terms cancel but for the solver's error.
         missed = resolution.missed_source(problem, state)
-        spreading = problem.scales().speed / problem.scales().length  # for a law that reads gradients
+        spreading = scales.speed / scales.length  # for a law that reads gradients
         cancelled = ((typical.decay + spreading) * noise + typical.feeding @ noise) * volume
         limiter = problem.coefficients.limiter
         return Audit(
