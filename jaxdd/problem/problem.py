@@ -241,11 +241,11 @@ class Problem(Record):
 
     def stepped(self, dt: ArrayLike, rate: ArrayLike, earlier: Earlier) -> "Problem":
         """`relaxed` from the weighted mean of some states, as a step of length `dt`."""
-        problem = self.relaxed(rate, _weighted(earlier)).replace(inverse_dt=xp.ones((1, 1)) / dt)
+        problem = self.relaxed(rate, weighted_mean(earlier)).replace(inverse_dt=xp.ones((1, 1)) / dt)
         if (isotherms := self.coefficients.sorbed) is None:
             return problem
         # The mean of the amounts conserves, and the amount of the mean would not.
-        amounts = _weighted([(weight, self.survey(_sorbed, state)) for weight, state in earlier])
+        amounts = weighted_mean([(weight, self.survey(_sorbed, state)) for weight, state in earlier])
         zero = xp.zeros((len(amounts), 1, 1))
         return problem.replace(
             earlier_sorbed=amounts, sorbed=isotherms.along(Tangent(zero > 0, zero, zero, zero))
@@ -521,9 +521,9 @@ class Problem(Record):
         shares = walls.layout.shares[SCALARS] * take(self.diffusivities(state), boundary.cells)[:, None]
         inflow = estimate + ratio(shares, take(scalars.total(shares), scalars.nodes)) * remainder
         if (nodes := self.wall_nodes) is not None and nodes.any_inlet:
-            entering = nodes.entering(boundary.basis, self.wall_pressure(state), self.open_inflow(state))
+            flow = (boundary.basis, self.wall_pressure(state), self.open_inflow(state))
+            entering, crossing = nodes.entering(*flow), nodes.crossing(*flow)
             inflow = inflow + entering * (nodes.brought - nodes.inlets * scalars.local(state))
-            crossing = nodes.crossing(boundary.basis, self.wall_pressure(state), self.open_inflow(state))
             inflow = inflow - crossing * nodes.sieves * scalars.local(state)
         for patch, integral in walls.scalar_integrals(self.tables, c):
             local = assembly.vectors(self.cells(state, patch.wall.basis), [integral])[SCALARS]
@@ -584,7 +584,7 @@ def _values_of(names: tuple[str, ...]) -> Callable[[Any, Coefficients], dict[str
     return values
 
 
-def _weighted(parts: Earlier) -> Array:
+def weighted_mean(parts: Earlier) -> Array:
     """The weights sum to one. So written, equal parts leave no rounding error."""
     (_, first), *others = parts
     return first + sum(weight * (other - first) for weight, other in others)

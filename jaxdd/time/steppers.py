@@ -15,7 +15,7 @@ from jaxdd.fem.basis import State
 from jaxdd.fem.tensors import ratio
 from jaxdd.problem.discretization import Sampled
 from jaxdd.problem.levels import Past
-from jaxdd.problem.problem import Earlier, Problem
+from jaxdd.problem.problem import Earlier, Problem, weighted_mean
 from jaxdd.problem.setup import Setup
 from jaxdd.problem.space import Space, Tables
 from jaxdd.results.values import History, Values
@@ -81,7 +81,7 @@ class Difference(NamedTuple):
 
     @property
     def mean(self) -> State:
-        return self.state + sum(weight * (other - self.state) for weight, other in self.earlier[1:])
+        return weighted_mean(self.earlier)
 
     def reading(self, end: Array) -> Reading:
         """For a step that ends at `end`. Its `share` is `rate` times `dt`, less one."""
